@@ -1,0 +1,164 @@
+"""The commands. Exit status: 0 done, 1 the run failed, 2 bad usage or input."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import re
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..modeling import errors
+from ..modeling.errors import InputError, NumericalError
+from ..results import files, plots
+from ..results.recorder import versions
+from ..results.summary import summary, table
+from ..study.catalog import REQUIRED, Recipe, bundled
+from ..study.scenario import SCHEMES
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A name from 'cosim list', or file.py:function.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting. Repeat for more.")]
+SolverName = Annotated[str | None, typer.Option(metavar="NAME", help="gekko (the default), ipopt or sqp.")]
+
+
+def main() -> None:
+    # A name in Greek letters must not crash a console that cannot show it.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="cosim")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"cosim {versions()['cosim-mpc']}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Co-simulate predictive control on a plant that differs from its model, when computing takes time."""
+
+
+@contextlib.contextmanager
+def _messages() -> Iterator[None]:
+    """A user's mistake, or a full disk, gets a message and an exit status, not a traceback."""
+
+    def leave(message: str, status: int, error: BaseException) -> typer.Exit:
+        typer.echo("\n".join([message, *getattr(error, "__notes__", ())]), err=True)
+        return typer.Exit(status)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        try:
+            yield
+        except InputError as error:
+            raise leave(f"Error: {error}", 2, error) from None
+        except (OSError, NumericalError) as error:
+            raise leave(f"Error: {error}", 1, error) from None
+        except KeyboardInterrupt as error:
+            raise leave("Interrupted.", 130, error) from None
+        except SystemExit as error:
+            raise leave("Terminated.", error.code if isinstance(error.code, int) else 1, error) from None
+
+
+def _pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in given or ():
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not key:
+            raise InputError(f"{option} takes KEY=VALUE, not {text!r}.")
+        if key in pairs:
+            raise InputError(f"{option} gives {key} twice.")
+        pairs[key] = value
+    return pairs
+
+
+def _unused_name(stem: str, suffix: str) -> Path:
+    """A file name that the user did not choose must not replace anything."""
+    stem = re.sub(r"[^\w-]+", "-", stem.replace(".py:", "-"))
+    names = (Path(f"{stem}{'' if n == 1 else f'-{n}'}{suffix}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
+@app.command("list")
+def list_scenarios() -> None:
+    """The scenarios, with their settings and defaults."""
+    with _messages():
+        for name in bundled():
+            recipe = Recipe(name)
+            typer.echo(f"{name}\n  {(recipe.function.__doc__ or '').strip().partition(chr(10))[0]}")
+            for setting, default in recipe.defaults.items():
+                shown = setting if default is REQUIRED else f"{setting}={_spelt(default)}"
+                accepts = ", ".join(SCHEMES) if setting == "scheme" else recipe.describe(setting)
+                typer.echo(
+                    textwrap.fill(f"    {shown:<30} {accepts}", 110, subsequent_indent=" " * 35, break_on_hyphens=False)
+                )
+            typer.echo()
+
+
+def _spelt(value: Any) -> str:
+    return (
+        f"{value:g}" if isinstance(value, float) else str(value).lower() if value in (True, False, None) else str(value)
+    )
+
+
+@app.command()
+def run(
+    scenario: ScenarioName,
+    settings: Settings = None,
+    solver: SolverName = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds every random source; 0 by default.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.nc", help="By default, a new file in this folder.")] = None,
+) -> None:
+    """Simulate a scenario, save it and summarise it."""
+    with _messages():
+        recipe = Recipe(scenario)
+        built = recipe.build(recipe.settings(_pairs("--set", settings)))
+        out = out or _unused_name(recipe.name, ".nc")
+        result = built.run(solver=solver, out=out, **({} if seed is None else {"seed": seed}))
+    typer.echo(f"{summary(result)}\n{table({'file': str(out)})}")
+    raise typer.Exit(0 if result.attrs["status"] == "complete" else 1)
+
+
+@app.command()
+def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc")]) -> None:
+    """Summarise a saved run."""
+    with _messages():
+        typer.echo(f"{summary(files.load(file))}\n{table({'file': str(file)})}")
+
+
+@app.command()
+def plot(
+    paths: Annotated[list[Path], typer.Argument(metavar="FILE.nc...")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE.png", help="By default, a new file in this folder.")] = None,
+    names: Annotated[
+        list[str] | None, typer.Option("--only", metavar="NAME", help="Draw this signal. Repeat for more.")
+    ] = None,
+) -> None:
+    """Draw the signals and the job timeline. Several files overlay."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    with _messages():
+        stems = [path.stem for path in paths]
+        datasets = {path.stem if stems.count(path.stem) == 1 else str(path): files.load(path) for path in paths}
+        out = out or _unused_name(paths[0].stem, ".png")
+        figure = plots.plot(datasets, names or ())
+        kind = out.suffix.lower().lstrip(".") or "png"
+        errors.choice("picture format", kind, figure.canvas.get_supported_filetypes())
+        with matplotlib.rc_context(plots.STYLE):
+            files.write_atomically(files.check_writable(out), lambda file: figure.savefig(file, format=kind, dpi=110))
+    typer.echo(out)

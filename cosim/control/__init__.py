@@ -1,0 +1,1 @@
+"""The predictive controller: its problems, plans and schemes."""

@@ -1,0 +1,162 @@
+"""A controller's target problem and horizon problem (Vaccari et al. 2021, Eq. 15–26), and their data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..estimation.estimator import Estimate
+from ..modeling.arrays import Array
+from ..optim.criteria import Instant
+from ..optim.problem import Data, Iterate, Stage, StageProblem
+from ..optim.steady import steady_stage
+from ..optim.transcription import Interval, Node
+
+if TYPE_CHECKING:
+    from .design import Design
+
+
+class Situation(NamedTuple):
+    """Everything that changes from one solve to the next, but for the target.
+
+    ``anchor`` is the previous target input, about which the modifier acts. ``signals`` has a row per stage.
+    """
+
+    estimate: Estimate
+    modifier: Array
+    anchor: Array
+    last_input: Array
+    signals: Array
+
+
+class Formulation:
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._corrected = design.offsets.output or design.mpc.modifiers is not None
+        limited = np.isfinite(design.rate_limit).any() or design.moves < design.mpc.horizon
+        self._limits_moves = bool(limited)
+        self._remembers_input = bool(limited or design.move_penalty.any())
+        self.target = self._target() if design.mpc.terminal or design.mpc.modifiers else None
+        self.horizon = self._horizon()
+
+    def _correct(self, stage: Stage, y: ca.SX, u: ca.SX) -> ca.SX:
+        """Eq. 17 and 23."""
+        ny, nu = y.numel(), u.numel()
+        if self._design.offsets.output:
+            y = y + stage.parameter("output offset", ny)
+        if self._design.mpc.modifiers is not None:
+            y = y + ca.reshape(stage.parameter("modifier", ny * nu), nu, ny).T @ (u - stage.parameter("anchor", nu))
+        return y
+
+    def _drift(self, stage: Stage) -> ca.SX | float:
+        model = self._design.model
+        if not self._design.offsets.state:
+            return 0.0
+        return stage.parameter("state offset", len(model.states)) * model.drift(self._design.period)
+
+    def _target(self) -> StageProblem:
+        design, stage = self._design, Stage()
+        correct = (lambda y, u: self._correct(stage, y, u)) if self._corrected else None
+        instant = steady_stage(stage, design.criteria, correct, self._drift(stage))
+        for term in design.terms:
+            term.add_to_target(stage, instant)
+        return stage.finish(design.criteria.cost_scale(1.0))
+
+    def _horizon(self) -> StageProblem:
+        design, stage = self._design, Stage()
+        model, criteria = design.model, design.criteria
+        states, inputs = model.states, model.inputs
+        u = stage.free("u", inputs.scale, inputs.initial)
+        x, following = stage.state("x", states.scale, states.initial)
+        p = stage.parameter("signals", len(criteria.signals))
+        own = model.own(u, p)
+        interval = Interval(
+            stage, model, design.discretization, design.period, x, following, u, own, self._drift(stage)
+        )
+
+        def at(node: Node) -> Instant:
+            return Instant(node.x, node.z, u, p, self._correct(stage, model.output(node.x, node.z, u, own), u))
+
+        end = at(interval.last())
+        stage.bound("u", [f"the bound of {name!r}" for name in inputs.labels], inputs.lower, inputs.upper, every=True)
+        criteria.bound_states(stage, "x", end, self._corrected)
+        criteria.impose(stage, lambda: at(interval.first()), end, design.stage_length)
+        if design.integrates_cost:
+            stage.cost += interval.integral(lambda node: criteria.cost(*at(node)))
+        for term in design.terms:
+            term.add_to_horizon(stage, end)
+        if self._remembers_input:
+            self._add_moves(stage, u)
+        self._add_terminal(stage, end)
+        return stage.finish(criteria.cost_scale(design.stage_length))
+
+    def _add_moves(self, stage: Stage, u: ca.SX) -> None:
+        inputs = self._design.model.inputs
+        previous, kept = stage.state("previous", inputs.scale, inputs.initial)
+        stage.define([f"the input {name!r}" for name in inputs.labels], kept - u, inputs.scale)
+        stage.cost += ca.dot(self._design.move_penalty, (u - previous) ** 2)
+        if self._limits_moves:
+            labels = [f"the rate limit of {name!r}" for name in inputs.labels]
+            stage.constrain("moves", labels, u - previous, -np.inf, np.inf, inputs.scale)
+
+    def _add_terminal(self, stage: Stage, end: Instant) -> None:
+        design, states = self._design, self._design.model.states
+        if design.terminal_cost is not None:
+            stage.cost += stage.parameter("last") * design.terminal_cost(*end)
+        if design.mpc.terminal == "target":
+            miss = end.x - stage.parameter("target", len(states))
+            stage.cost += stage.parameter("last") * ca.dot(design.terminal_weight, miss**2)
+        elif design.mpc.terminal == "equality":
+            labels = [f"the terminal equality of {name!r}" for name in states.labels]
+            miss = end.x - stage.parameter("target", len(states))
+            stage.constrain("terminal", labels, miss, -np.inf, np.inf, states.scale)
+
+    def target_data(self, situation: Situation) -> Data:
+        """The target is for the signals at the horizon's end, where it is to be reached."""
+        assert self.target is not None
+        return self.target.data(1, np.zeros(0), _parameters(situation) | {"signals": situation.signals[-1]})
+
+    def horizon_data(self, situation: Situation, target: Array | None, skip: int = 0) -> Data:
+        """The data of the horizon problem, or of what is left of it without its first ``skip`` stages."""
+        design = self._design
+        stage = np.arange(skip, design.mpc.horizon)[:, None]
+        last, moving = stage == design.mpc.horizon - 1, stage < design.moves
+        parameters = _parameters(situation) | {
+            "signals": situation.signals[: len(stage)],
+            "target": target,
+            "first": stage == skip,
+            "last": last,
+            "moving": moving,
+        }
+        bounds = {}
+        if self._limits_moves:
+            limit = np.where(moving, design.rate_limit, 0.0)
+            bounds["moves"] = (-limit, limit)
+            # A held input needs no bounds of its own, which would only repeat those of the last move.
+            inputs = design.model.inputs
+            bounds["u"] = (np.where(moving, inputs.lower, -np.inf), np.where(moving, inputs.upper, np.inf))
+        if design.mpc.terminal == "equality":
+            bounds["terminal"] = (np.where(last, 0.0, -np.inf), np.where(last, 0.0, np.inf))
+        x0 = situation.estimate.x
+        if self._remembers_input:
+            x0 = np.concatenate((x0, situation.last_input))
+        return self.horizon.data(len(stage), x0, parameters, bounds)
+
+    def first_guess(self, problem: StageProblem, situation: Situation) -> Iterate:
+        """The present state and input, held."""
+        x, u = situation.estimate.x, situation.last_input
+        values = {"x": x, "interior": x, "u": u, "previous": u}
+        values |= {name: situation.estimate.z for name in problem.variables if name.startswith("algebraic")}
+        return problem.start(self._design.mpc.horizon if problem is self.horizon else 1, values)
+
+
+def _parameters(situation: Situation) -> dict[str, Any]:
+    return {
+        "state offset": situation.estimate.state_offset,
+        "output offset": situation.estimate.output_offset,
+        "modifier": situation.modifier.ravel(),
+        "anchor": situation.anchor,
+        "last input": situation.last_input,
+    }

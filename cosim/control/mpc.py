@@ -1,0 +1,90 @@
+"""The predictive controller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+from ..estimation.estimator import Estimator
+from ..modeling.model import Model
+from ..modifiers.modifier import ModifierEstimator
+from ..optim.solver import DEFAULT_TIME_LIMIT
+from ..optim.transcription import Discretization
+from .design import Design
+from .schemes import Plain, Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class MPC:
+    """A description of a predictive controller. It holds no state, so it can be used for any number of runs.
+
+    Parameters
+    ----------
+    model
+        What the controller believes. It is matched to a plant by the names of its inputs and outputs.
+    cost
+        A function of ``v``, integrated over each interval for an ``ode`` model and summed per step for a
+        ``step`` model. In it, an output's name means the corrected output.
+    horizon
+        The number of intervals predicted.
+    period
+        The sampling period τ. A step model brings its own.
+    control_horizon
+        The number of moves, after which the input is held. By default, the whole horizon.
+    constraints
+        Returns a dict or list of comparisons such as ``v.T <= 350``, each of which may be `Soft`.
+    parameters
+        Numbers or signals, such as prices, that the cost or the constraints use and the model does not.
+    move_penalty
+        By input, the weight on the square of each change, in the user's units.
+    rate_limit
+        By input, the largest change per period, counted from the input actually applied.
+    terminal
+        ``"target"`` penalises the distance of the last state from the best steady state, with
+        ``terminal_weight`` (one number, or one for each state). ``"equality"`` demands that it is zero.
+    terminal_cost
+        A function of ``v`` at the horizon's end.
+    estimator, estimator_period
+        By default, state feedback at each sample.
+    modifiers
+        Estimates how the plant's steady-state gradients differ from the model's.
+    scheme
+        When the controller computes.
+    discretization
+        `Collocation` or `Euler`, for an ``ode`` model. By default, Radau collocation of degree 3.
+    solver
+        ``"gekko"``, ``"ipopt"`` or ``"sqp"``.
+    time_limit
+        The wall-clock seconds after which a solve is ended and counts as failed.
+    """
+
+    model: Model
+    cost: Callable[[Any], Any]
+    _: KW_ONLY
+    horizon: int
+    period: float | None = None
+    control_horizon: int | None = None
+    constraints: Callable[[Any], Any] | None = None
+    parameters: Mapping[str, Any] | None = None
+    move_penalty: Mapping[str, Any] | float | None = None
+    rate_limit: Mapping[str, Any] | float | None = None
+    terminal: Literal["target", "equality"] | None = None
+    terminal_weight: Mapping[str, Any] | float | None = None
+    terminal_cost: Callable[[Any], Any] | None = None
+    estimator: Estimator | None = None
+    estimator_period: float | None = None
+    modifiers: ModifierEstimator | None = None
+    scheme: Scheme = field(default_factory=Plain)
+    discretization: Discretization | None = None
+    solver: str = "gekko"
+    time_limit: float = DEFAULT_TIME_LIMIT
+    _design: Design = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_design", Design(self))
+
+
+def design(controller: MPC) -> Design:
+    """The checked form of a controller, which the rest of the library works with."""
+    return controller._design

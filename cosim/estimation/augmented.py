@@ -1,0 +1,91 @@
+"""The model with integrating disturbances, x⁺ = f(x, u) + Bd d and y = h(x) + Cd d, and its observability."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..modeling import errors
+from ..modeling.arrays import Array
+from ..modeling.errors import InputError, NumericalError
+from ..modeling.prediction import Predictor, Stretch
+from ..modeling.variables import Layout
+
+
+def matrix(name: str, given: Any, rows: int, columns: int) -> Array:
+    """A matrix of the right shape. A number stands for that multiple of the identity."""
+    try:
+        value = np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or a matrix, not {given!r}.") from None
+    if value.ndim == 0 and (rows == columns or value == 0):
+        value = value * np.eye(rows, columns)
+    if value.shape != (rows, columns) or not np.isfinite(value).all():
+        raise InputError(f"{name} must be a finite matrix of shape ({rows}, {columns}), not {given!r}.")
+    return value
+
+
+def covariance(name: str, given: Any, layout: Layout, definite: bool = False) -> Array:
+    """From one variance for all, variances by name, or a full matrix."""
+    if isinstance(given, Mapping):
+        given = np.diag(layout.vector(name, given, 0.0, errors.non_negative))
+    value = matrix(name, given, len(layout), len(layout))
+    spread = np.sqrt(np.abs(value.diagonal())) + (value.diagonal() == 0)
+    lowest = np.linalg.eigvalsh(value / np.outer(spread, spread)).min()
+    if not np.allclose(value, value.T, atol=0) or lowest < (1e-12 if definite else -1e-9):
+        kind = f"positive definite, with a variance for every {layout.kind}" if definite else "positive semidefinite"
+        raise InputError(f"{name} must be a covariance: symmetric and {kind}.")
+    return value
+
+
+def linearisations(predictor: Predictor, bd: Array, cd: Array) -> Iterator[tuple[Array, Array]]:
+    """The augmented model's A for one period, and C: at the initial point, and at two less special ones."""
+    model, evaluator = predictor.model, predictor.evaluator
+    states, inputs = model.states, model.inputs
+    for size in (0.0, 0.01, 0.03):
+        x = states.initial + size * states.scale * (1.5 + np.sin(np.arange(len(states))))
+        u = np.clip(inputs.initial + size * inputs.scale, inputs.lower, inputs.upper)
+        try:
+            z = evaluator.algebraics(x, model.algebraics.initial, u, model.nominal)
+            a, _, c, _ = evaluator.linearise(x, z, u, model.nominal)
+        except (NumericalError, np.linalg.LinAlgError):
+            continue
+        if np.isfinite(a.sum() + c.sum()):
+            yield transition(predictor, x, z, Stretch(predictor.period, u, model.nominal), bd), np.hstack((c, cd))
+
+
+def transition(predictor: Predictor, x: Array, z: Array, stretch: Stretch, bd: Array) -> Array:
+    """The linearised map of (x, d) over a stretch."""
+    (a, spread), nd = predictor.transition(x, z, stretch), bd.shape[1]
+    return np.block([[a, spread @ bd], [np.zeros((nd, len(a))), np.eye(nd)]])
+
+
+def check_detectable(predictor: Predictor, bd: Array, cd: Array) -> None:
+    """Assumption 2 of Vaccari et al., by the Hautus test.
+
+    Only modes that do not decay have to be observable: the others are forgotten whatever the estimator does.
+    At the eigenvalue 1 this is the rank condition on [A − I, Bd; C, Cd].
+    """
+    model, hidden = predictor.model, []
+    for whole, seen in linearisations(predictor, bd, cd):
+        outputs = np.maximum(np.abs(seen[:, : len(bd)] * model.states.scale).max(axis=1), 1e-30)
+        effect = np.abs(np.vstack((bd / model.states.scale[:, None], cd / outputs[:, None]))).max(axis=0)
+        scale = np.concatenate((model.states.scale, 1 / np.where(effect > 0, effect, 1.0)))
+        whole, seen = whole * scale / scale[:, None], seen * scale / outputs[:, None]
+        lasting = {np.round(value, 12) for value in np.linalg.eigvals(whole) if abs(value) > 1 - 1e-9}
+        spaces = (null_space(np.vstack((whole - value * np.eye(len(whole)), seen)), 1e-10) for value in lasting)
+        hidden.append(next((space[:, 0] for space in spaces if space.size), None))
+        if hidden[-1] is None:
+            return
+    if hidden and hidden[0] is not None:
+        names = [repr(name) for name in model.states.labels]
+        names += [f"the disturbance of {name!r}" for name in model.outputs.labels][: bd.shape[1]]
+        involved = [name for name, part in zip(names, np.abs(hidden[0])) if part > 1e-3]
+        raise InputError(
+            f"The {'augmented ' * bool(bd.size)}model is not observable: a lasting change of "
+            f"{errors.listing(involved)} does not show in the outputs. Measure more, or choose other Bd and Cd: "
+            "an integrating state needs a disturbance on its balance (Bd), not on its output (Cd)."
+        )

@@ -1,0 +1,109 @@
+"""What every estimator is: a description, stepped with an explicit estimate."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..modeling import errors
+from ..modeling.arrays import Array
+from ..modeling.errors import InputError
+from ..modeling.prediction import Predictor, Stretch
+
+
+class Estimate(NamedTuple):
+    """The model's state, and the corrections with which a controller predicts.
+
+    ``state_offset`` is added to the state once per period and ``output_offset`` to the outputs. ``d`` is the
+    disturbance that is recorded, one value for each output. ``memory`` is the estimator's own.
+    """
+
+    x: Array
+    z: Array
+    d: Array
+    state_offset: Array
+    output_offset: Array
+    memory: Any = None
+
+
+class Offsets(NamedTuple):
+    """Which corrections an estimator makes."""
+
+    state: bool
+    output: bool
+
+
+class Estimator(ABC):
+    @abstractmethod
+    def check(self, predictor: Predictor) -> Offsets:
+        """Refuse a model that this estimator cannot work with, and say which corrections it will make."""
+
+    def init(self, predictor: Predictor, solver: str, time_limit: float) -> Estimate:
+        model = predictor.model
+        nothing = np.zeros(len(model.outputs))
+        return Estimate(model.states.initial, model.algebraics.initial, nothing, 0 * model.states.initial, nothing)
+
+    def predict(self, predictor: Predictor, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
+        return forecast(predictor, estimate, stretches)
+
+    @abstractmethod
+    def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
+        """Use a measurement, in which NaN marks an output that is missing."""
+
+    def step(
+        self,
+        predictor: Predictor,
+        estimate: Estimate,
+        stretches: Sequence[Stretch],
+        y: Array,
+        u: Array,
+        p: Array,
+    ) -> Estimate:
+        """Predict up to a measurement, and use it."""
+        return self.correct(predictor, self.predict(predictor, estimate, stretches), y, u, p)
+
+
+def forecast(predictor: Predictor, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
+    """The estimate carried forward by the corrected model."""
+    x, z = predictor.advance(estimate.x, estimate.z, stretches, estimate.state_offset)
+    return estimate._replace(x=x, z=z)
+
+
+@dataclass(frozen=True)
+class StateFeedback(Estimator):
+    """Takes each state from its measurement. Where that is missing, the prediction stands."""
+
+    def check(self, predictor: Predictor) -> Offsets:
+        model = predictor.model
+        unmeasured = [name for j, name in enumerate(model.states.labels) if j not in model.measured[0].values()]
+        if unmeasured:
+            raise InputError(
+                f"State feedback needs every state as an output, but {errors.listing(unmeasured)} "
+                f"{'is' if len(unmeasured) == 1 else 'are'} not. Give the controller an estimator, such as "
+                "cosim.OutputDisturbance() or cosim.Kalman(...)."
+            )
+        return Offsets(False, False)
+
+    def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
+        measured = predictor.model.measured[0]
+        outputs, states = np.array(list(measured)), np.array(list(measured.values()))
+        seen = np.isfinite(y[outputs])
+        x = estimate.x.copy()
+        x[states[seen]] = y[outputs[seen]]
+        return estimate._replace(x=x)
+
+    def step(
+        self,
+        predictor: Predictor,
+        estimate: Estimate,
+        stretches: Sequence[Stretch],
+        y: Array,
+        u: Array,
+        p: Array,
+    ) -> Estimate:
+        # A complete measurement replaces the whole prediction, so none is made.
+        return super().step(predictor, estimate, () if np.isfinite(y).all() else stretches, y, u, p)

@@ -1,0 +1,73 @@
+"""Observers with fixed gains for the augmented model (Vaccari et al. 2021, Eq. 9–12)."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..modeling.arrays import Array
+from ..modeling.errors import InputError
+from ..modeling.prediction import Predictor
+from .augmented import check_detectable, linearisations, matrix
+from .estimator import Estimate, Estimator, Offsets
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AugmentedObserver(Estimator):
+    """Estimates the states, and one disturbance for each output, with fixed gains.
+
+    The model is x⁺ = f(x, u) + Bd d and y = h(x) + Cd d. A prediction error e moves x by Kx e and d by
+    Kd e. Rows and columns follow the model's order, and a number stands for that multiple of the identity.
+    An ``ode`` model receives Bd d evenly over each period.
+    """
+
+    Bd: ArrayLike
+    Cd: ArrayLike
+    Kx: ArrayLike
+    Kd: ArrayLike
+
+    def _matrices(self, predictor: Predictor) -> list[Array]:
+        nx, ny = len(predictor.model.states), len(predictor.model.outputs)
+        return [
+            matrix(name, getattr(self, name), rows, ny) for name, rows in zip(("Bd", "Cd", "Kx", "Kd"), (nx, ny) * 2)
+        ]
+
+    def check(self, predictor: Predictor) -> Offsets:
+        bd, cd, kx, kd = self._matrices(predictor)
+        check_detectable(predictor, bd, cd)
+        radii = []
+        for whole, seen in linearisations(predictor, bd, cd):
+            radii.append(np.abs(np.linalg.eigvals(whole - np.vstack((kx, kd)) @ seen @ whole)).max())
+        if radii and min(radii) > 1 - 1e-9:
+            message = (
+                f"The observer's error does not decay at the initial state: it is multiplied by {radii[0]:.4g} "
+                "each period. An unstable model needs a gain Kx, or cosim.Kalman, and Kd must be invertible."
+            )
+            if np.ptp(radii) < 1e-12:
+                raise InputError(message)
+            # A nonlinear model may still be run where it is stable.
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+        return Offsets(bool(bd.any()), bool(cd.any()))
+
+    def init(self, predictor: Predictor, solver: str, time_limit: float) -> Estimate:
+        return super().init(predictor, solver, time_limit)._replace(memory=self._matrices(predictor))
+
+    def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
+        bd, cd, kx, kd = estimate.memory
+        predicted = predictor.output(estimate.x, estimate.z, u, p) + estimate.output_offset
+        error = np.where(np.isfinite(y), y - predicted, 0.0)
+        d = estimate.d + kd @ error
+        return estimate._replace(x=estimate.x + kx @ error, d=d, state_offset=bd @ d, output_offset=cd @ d)
+
+
+class OutputDisturbance(AugmentedObserver):
+    """The model runs open loop, and the whole prediction error is a disturbance on the outputs.
+
+    A ``gain`` of 1 is the deadbeat observer. A smaller one filters noise.
+    """
+
+    def __init__(self, gain: float = 1.0) -> None:
+        super().__init__(Bd=0.0, Cd=1.0, Kx=0.0, Kd=gain)

@@ -1,0 +1,1 @@
+"""Variables, models, signals and their integration."""

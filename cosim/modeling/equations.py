@@ -1,0 +1,187 @@
+"""A model traced into CasADi functions on flat vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from . import errors, units
+from .arrays import Array, column, compile_dense
+from .errors import InputError
+from .signals import Signal, Signals
+from .symbols import Symbol, call, unwrap
+from .variables import Layout, Var
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+class Equations:
+    """The functions ``rhs``, ``residual`` and ``output``, each of (x, z, u, p).
+
+    x holds the states, z the algebraic variables, u the inputs, and p the signals and then the delayed
+    values. Constant parameters are traced as plain numbers. ``rhs`` is dx/dt, or the next state if
+    ``period`` is set.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.states = Layout("state", model.states)
+        self.inputs = Layout("input", model.inputs)
+        self.algebraics = Layout("algebraic variable", model.algebraics)
+        self.time_units = units.short_name(model.time_units)
+        self.constants, self.signals = split_parameters(model.parameters)
+        self.delays = self._delays(model)
+        self.nominal = self.settled(self.inputs.initial, Signals(self.signals, self.time_units).nominal)
+        self.period = _period(model)
+        self._check_variables(model)
+
+        self.arguments = [
+            ca.SX.sym(name, size)
+            for name, size in zip(
+                "xzup",
+                (
+                    len(self.states),
+                    len(self.algebraics),
+                    len(self.inputs),
+                    len(self.signals) + len(self.delays),
+                ),
+            )
+        ]
+        values = self._variables(*self.arguments)
+        what, function = ("ode", model.ode) if model.ode is not None else ("step", model.step)
+        assert function is not None
+        rhs = self.states.equations(what, call(what, function, values))
+        residual = column([])
+        if model.residuals is not None:
+            residual = self.algebraics.equations("residuals", call("residuals", model.residuals, values))
+            self._check_index(residual)
+        self.outputs, output = self._outputs(model, values)
+        self.rhs = compile_dense("rhs", self.arguments, [rhs])
+        self.residual = compile_dense("residual", self.arguments, [residual])
+        self.output = compile_dense("output", self.arguments, [output])
+        # The outputs that are simply a state, and those that are an algebraic variable, with its index.
+        self.measured: list[dict[int, int]] = [
+            {i: j for i, j in zip(*ca.jacobian_sparsity(output, vector).get_triplet()) if output[i].is_symbolic()}
+            for vector in self.arguments[:2]
+        ]
+
+    def namespace(self, x: ca.SX, z: ca.SX, u: ca.SX, p: ca.SX, y: ca.SX | None = None) -> dict[str, Any]:
+        """Every name's value for a cost or a constraint. An output hides a state of the same name."""
+        y = self.output(x, z, u, p) if y is None else y
+        return self._variables(x, z, u, p) | self.outputs.symbols(y)
+
+    def check_multiple(self, what: str, duration: float) -> None:
+        """A discrete-time model has values at its own steps only."""
+        if self.period is not None and abs(duration / self.period - round(duration / self.period)) > 1e-9:
+            raise InputError(f"{what} is {duration:g}, not a multiple of the step model's period, {self.period:g}.")
+
+    def drift(self, period: float) -> float:
+        """How much of a state offset per period is added to ``rhs``. An ode model gets it evenly over time."""
+        return 1 / period if self.period is None else 1.0
+
+    def settled(self, u: Array, signals: Array) -> Array:
+        """The p of constant inputs and signals, where each delayed value equals its source."""
+        sources = np.concatenate((u, signals))
+        return np.concatenate((signals, [sources[source] for source, _ in self.delays.values()]))
+
+    def own(self, u: ca.SX, signals: ca.SX) -> ca.SX:
+        """`settled` for symbols. Signals past the model's own are left out."""
+        own = column(signals[i] for i in range(len(self.signals)))
+        return column([own, *(ca.vertcat(u, own)[source] for source, _ in self.delays.values())])
+
+    def _variables(self, x: ca.SX, z: ca.SX, u: ca.SX, p: ca.SX) -> dict[str, Any]:
+        varying = {name: Symbol(p[i]) for i, name in enumerate([*self.signals, *self.delays])}
+        named = self.states.symbols(x) | self.algebraics.symbols(z) | self.inputs.symbols(u)
+        return named | self.constants | varying
+
+    def _check_variables(self, model: Model) -> None:
+        for layout in (self.states, self.inputs):
+            if not len(layout):
+                raise InputError(f"A model needs at least one {layout.kind}.")
+        if bool(len(self.algebraics)) != (model.residuals is not None):
+            raise InputError("algebraics= and residuals= go together: give both or neither.")
+        seen: dict[str, str] = {}
+        groups = [(layout.kind, layout.slices) for layout in (self.states, self.inputs, self.algebraics)]
+        for kind, names in [*groups, ("parameter", model.parameters or {}), ("delay", self.delays)]:
+            for name in names:
+                if seen.setdefault(name, kind) != kind:
+                    raise InputError(f"The name {name!r} is used twice: as {seen[name]} and as {kind}.")
+        inputs = self.inputs
+        for name, value, low, high in zip(inputs.labels, inputs.initial, inputs.lower, inputs.upper):
+            if not low <= value <= high:
+                raise InputError(f"The input {name!r} starts at {value:g}, outside its bounds {low:g} to {high:g}.")
+
+    def _check_index(self, residual: ca.SX) -> None:
+        pattern = ca.jacobian_sparsity(residual, self.arguments[1])
+        if ca.sprank(pattern) < len(self.algebraics):
+            absent = [name for i, name in enumerate(self.algebraics.labels) if i not in pattern.get_col()]
+            raise InputError(
+                f"The residuals do not determine {errors.listing(absent or self.algebraics.labels)}: the model "
+                "is not of index 1. Differentiate the constraint, or make the variable a state."
+            )
+
+    def _delays(self, model: Model) -> dict[str, tuple[int, float]]:
+        """For each delayed name: its source's index among the inputs and then the signals, and its delay."""
+        sources = [*self.inputs.labels, *self.signals]
+        delays = {}
+        for name, given in errors.mapping("delays", model.delays).items():
+            if not isinstance(given, tuple | list) or len(given) != 2:
+                raise InputError(f"The delay {name!r} must be (name of an input or signal, dead time).")
+            errors.choice("input or signal", given[0], sources)
+            dead_time = errors.non_negative(f"The dead time of {name!r}", given[1])
+            delays[errors.label("a delay", name)] = (sources.index(given[0]), dead_time)
+        return delays
+
+    def _outputs(self, model: Model, values: Mapping[str, Any]) -> tuple[Layout, ca.SX]:
+        given = list(self.states.slices) if model.outputs is None else model.outputs
+        if isinstance(given, str) or not isinstance(given, Mapping | list | tuple) or not given:
+            raise InputError(f"outputs must be a non-empty list of names or dict of functions, not {given!r}.")
+        variables, columns = {}, []
+        for name in given:
+            if name in variables:
+                raise InputError(f"The output {name!r} is listed twice.")
+            source = next((g for g in (self.states, self.algebraics) if name in g.slices), None)
+            if isinstance(given, Mapping):
+                if name in values and source is None:
+                    raise InputError(f"The output {name!r} has the name of an input or a parameter.")
+                value = call(f"the output {name!r}", given[name], values)
+            elif source is None:
+                raise InputError(f"In outputs: {errors.unknown('state', name, self.states.slices)}")
+            else:
+                value = values[name]
+            columns.append(unwrap(f"The output {name!r}", value))
+            shape = (columns[-1].numel(),) if isinstance(value, list | tuple | np.ndarray) else ()
+            variables[name] = Var(np.zeros(shape), units=source.units[source.slices[name].start] if source else "")
+        return Layout("output", variables), column(columns)
+
+
+def split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Signal]]:
+    """The constants and the signals."""
+    constants: dict[str, Any] = {}
+    signals = {}
+    for name, value in errors.mapping("parameters", parameters).items():
+        errors.label("a parameter", name)
+        if isinstance(value, Signal):
+            signals[name] = value
+        elif isinstance(value, list | tuple | np.ndarray):
+            for item in np.ravel(np.array(value, object)):
+                errors.finite(f"Every entry of the parameter {name!r}", item)
+            constants[name] = np.array(value, float)
+        else:
+            if not isinstance(value, bool):
+                errors.finite(f"The parameter {name!r}, if it is not a cosim.Signal,", value)
+            constants[name] = value
+    return constants, signals
+
+
+def _period(model: Model) -> float | None:
+    if (model.ode is None) == (model.step is None):
+        raise InputError("A model needs either ode= (continuous time) or step= with period= (discrete time).")
+    if model.ode is None:
+        return errors.positive("The period of a step model", model.period)
+    if model.period is not None:
+        raise InputError("period= belongs to a step model. For an ode model, give it to the controller.")
+    return None

@@ -1,0 +1,92 @@
+"""The library's exceptions, and the checks that raise them for a user's mistake."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """A model, setting or file that cannot be used. The message names the cause."""
+
+
+class NumericalError(ArithmeticError):
+    """An integration or a solve that gave no usable answer. The message names the cause."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a name that is not among ``valid``, with the nearest one that is."""
+    names = list(valid)
+    if not names:
+        return InputError(f"Unknown {kind} {name!r}: there are none.")
+    text = str(name).lower()
+    nearest = max(names, key=lambda n: difflib.SequenceMatcher(None, text, n.lower()).ratio())
+    return InputError(f"Unknown {kind} {name!r}. Did you mean {nearest!r}? Valid: {listing(names)}.")
+
+
+def listing(names: Collection[str], most: int = 20) -> str:
+    shown = ", ".join(list(names)[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def choice(kind: str, name: object, valid: Collection[str]) -> None:
+    if not isinstance(name, str) or name not in valid:
+        raise unknown(kind, name, valid)
+
+
+def mapping(what: str, given: Any) -> Mapping[str, Any]:
+    """``given`` as a mapping; None is an empty one."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{what} must be a dict keyed by name, not {given!r}.")
+    return given
+
+
+def instance(what: str, given: object, kind: type[T], example: str) -> T:
+    if not isinstance(given, kind):
+        raise InputError(f"{what} must be {example}, not {given!r}.")
+    return given
+
+
+def finite(what: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(what: str, value: Any) -> float:
+    if finite(what, value) <= 0:
+        raise InputError(f"{what} must be positive, not {value!r}.")
+    return float(value)
+
+
+def non_negative(what: str, value: Any) -> float:
+    if finite(what, value) < 0:
+        raise InputError(f"{what} must not be negative, but is {value!r}.")
+    return float(value)
+
+
+def fraction(what: str, value: Any) -> float:
+    """A number in (0, 1]."""
+    if positive(what, value) > 1:
+        raise InputError(f"{what} must be at most 1, not {value!r}.")
+    return float(value)
+
+
+def count(what: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def label(kind: str, name: object) -> str:
+    """A name that a NetCDF string and a terminal can both hold."""
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise InputError(f"The name of {kind} must be printable, non-empty text, not {name!r}.")
+    return name

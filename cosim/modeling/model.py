@@ -1,0 +1,84 @@
+"""A dynamic system, written once and used as a plant or as a controller's model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .equations import Equations
+from .errors import unknown
+from .variables import Var
+
+Function = Callable[[Any], Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """A continuous-time or discrete-time system.
+
+    Every function takes one argument, ``v``, which holds each variable and parameter under its name.
+
+    Parameters
+    ----------
+    states, inputs
+        A `Var` for each name.
+    parameters
+        A number, an array or a `Signal` for each name.
+    ode
+        Returns a dict of each state's time derivative.
+    step, period
+        In place of ``ode``: returns a dict of each state's value one ``period`` later.
+    algebraics, residuals
+        A `Var` for each algebraic variable, and a function that returns a dict of expressions that are
+        zero, one for each. They must determine the algebraic variables (index 1).
+    outputs
+        What is measured: a list of names of states or algebraic variables, or a dict of functions.
+        By default, all states.
+    delays
+        Dead times of a plant. ``{"late_q": ("q", 2.5)}`` makes ``v.late_q`` the input or signal ``q``
+        as it was 2.5 time units ago.
+    time_units
+        The unit of every time, period and latency.
+    """
+
+    states: Mapping[str, Var]
+    inputs: Mapping[str, Var]
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    ode: Function | None = None
+    step: Function | None = None
+    period: float | None = None
+    algebraics: Mapping[str, Var] = field(default_factory=dict)
+    residuals: Function | None = None
+    outputs: Sequence[str] | Mapping[str, Function] | None = None
+    delays: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    time_units: str = "s"
+    _equations: Equations = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("states", "inputs", "parameters", "algebraics", "delays"):
+            if isinstance(getattr(self, name), Mapping):
+                object.__setattr__(self, name, dict(getattr(self, name)))
+        object.__setattr__(self, "_equations", Equations(self))
+
+    def with_parameters(self, /, **values: Any) -> Model:
+        """The same model with other values, or signals, for some parameters."""
+        for name in values:
+            if name not in self.parameters:
+                raise unknown("parameter", name, self.parameters)
+        return replace(self, parameters={**self.parameters, **values})
+
+    def with_initial(self, /, **values: Any) -> Model:
+        """The same model, starting from other values of some states or inputs."""
+        groups: dict[str, Any] = {"states": dict(self.states), "inputs": dict(self.inputs)}
+        for name, value in values.items():
+            group = next((group for group in groups.values() if name in group), None)
+            if group is None:
+                raise unknown("state or input", name, [*self.states, *self.inputs])
+            group[name] = replace(group[name], value=value) if isinstance(group[name], Var) else Var(value)
+        return replace(self, **groups)
+
+
+def equations(model: Model) -> Equations:
+    """The traced form of a model, which the rest of the library works with."""
+    return model._equations

@@ -1,0 +1,1 @@
+"""Estimators of the gradient mismatch between plant and model."""

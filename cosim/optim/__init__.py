@@ -1,0 +1,1 @@
+"""Stage-wise nonlinear programs, their solvers and their sensitivities."""

@@ -1,0 +1,54 @@
+"""What all solvers have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..modeling.errors import NumericalError
+from .kkt import Derivatives, Point
+from .problem import Data, Iterate
+
+# Scaled KKT residuals: what solvers aim for, and the worst that is accepted from any of them.
+TOLERANCE = 1e-8
+ACCEPTABLE = 1e-4
+
+
+class Solution(NamedTuple):
+    """A point that meets the KKT conditions, and the solver that really found it."""
+
+    point: Point
+    solver: str
+
+
+class Backend(ABC):
+    """Solves instances of one problem. ``template`` shows which rows are bounded at which stages."""
+
+    def __init__(self, derivatives: Derivatives, template: Data, time_limit: float) -> None:
+        self.derivatives, self.problem = derivatives, derivatives.problem
+        self.template, self.time_limit = template, time_limit
+
+    @abstractmethod
+    def solve(self, guess: Point, warm: bool) -> Solution:
+        """Solve for ``guess.data``, or raise `NumericalError`. A ``warm`` guess is near, with multipliers."""
+
+    def checked(self, iterate: Iterate, data: Data, solver: str) -> Solution:
+        """A solver's word is not enough: the KKT conditions decide."""
+        point = self.derivatives.point(iterate, data)
+        if not point.residual() <= ACCEPTABLE:
+            raise SolverFailure(f"its answer has a KKT residual of {point.residual():.1e}", solver)
+        return Solution(point, solver)
+
+
+class SolverFailure(NumericalError):
+    """A solve that gave no solution. With ``timed_out``, the problem itself may be sound."""
+
+    def __init__(self, reason: str, solver: str, timed_out: bool = False) -> None:
+        super().__init__(f"{solver} failed: {reason}")
+        self.solver, self.timed_out = solver, timed_out
+        # Finding the cause takes a solve of its own, so it waits until someone asks.
+        self.diagnose: Callable[[], str] = str
+
+    def explanation(self) -> str:
+        return f"{self}. {self.diagnose()}".strip()

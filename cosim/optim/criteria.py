@@ -1,0 +1,185 @@
+"""A user's cost and constraints, traced once and imposed wherever a problem needs them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..modeling import errors
+from ..modeling.arrays import Array, column, compile_dense
+from ..modeling.equations import Equations, split_parameters
+from ..modeling.errors import InputError
+from ..modeling.signals import Signals
+from ..modeling.symbols import Relation, Symbol, call, unwrap
+from .problem import Stage
+from .transcription import sensitivity
+
+
+@dataclass(frozen=True, eq=False)
+class Soft:
+    """A constraint that may be violated at a price: ``weight`` × the violation is added to the cost.
+
+    With a large enough weight it is violated only when it cannot be met.
+    """
+
+    constraint: Any
+    weight: float
+
+    def __post_init__(self) -> None:
+        errors.positive("The weight of a soft constraint", self.weight)
+
+
+class Constraint(NamedTuple):
+    """``residual`` ≤ 0, or = 0. A hard constraint has no weight."""
+
+    name: str
+    residual: ca.SX
+    equality: bool
+    weight: float | None
+
+
+class Instant(NamedTuple):
+    """The arguments of a cost: states, algebraic variables, inputs, signals and corrected outputs."""
+
+    x: ca.SX
+    z: ca.SX
+    u: ca.SX
+    p: ca.SX
+    y: ca.SX
+
+
+def trace_constraints(function: Callable[[Any], Any] | None, values: Mapping[str, Any]) -> list[Constraint]:
+    returned = [] if function is None else call("constraints", function, values)
+    if not isinstance(returned, Mapping):
+        items = returned if isinstance(returned, list | tuple) else [returned]
+        returned = {f"constraint {i}": item for i, item in enumerate(items, 1)}
+    constraints = []
+    for name, item in returned.items():
+        errors.label("a constraint", name)
+        weight, given = (item.weight, item.constraint) if isinstance(item, Soft) else (None, item)
+        relations = list(given.flat) if isinstance(given, np.ndarray) else [given]
+        for i, relation in enumerate(relations):
+            if not isinstance(relation, Relation):
+                raise InputError(f"The constraint {name!r} must compare variables, as in v.T <= 350, not {relation!r}.")
+            label = f"{name}[{i}]" if isinstance(given, np.ndarray) else name
+            constraints.append(Constraint(label, relation.residual, relation.sign == "==", weight))
+    return constraints
+
+
+class Criteria:
+    """A cost and constraints as functions of an `Instant`. Its p holds the model's signals, then the extra ones."""
+
+    def __init__(
+        self,
+        model: Equations,
+        cost: Callable[[Any], Any],
+        constraints: Callable[[Any], Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model = model
+        constants, extra = split_parameters(parameters or {})
+        self.signals = model.signals | extra
+        self.nominal = Signals(self.signals, model.time_units).nominal
+        x, z, u, _ = model.arguments
+        p, y = ca.SX.sym("p", len(self.signals)), ca.SX.sym("y", len(model.outputs))
+        self._instant = Instant(x, z, u, p, y)
+        self.values = model.namespace(x, z, u, model.own(u, p), y)
+        for name in [*constants, *extra]:
+            if name in self.values:
+                raise InputError(f"The controller's parameter {name!r} is already a name in the model.")
+        self.values |= constants | {name: Symbol(p[i]) for i, name in enumerate(self.signals)}
+
+        self.cost = self.function("cost", cost)
+        self.constraints = trace_constraints(constraints, self.values)
+        residuals = column(constraint.residual for constraint in self.constraints)
+        self._residuals = compile_dense("constraints", list(self._instant), [residuals])
+        self._residual_scale = self._sensitivity(self._residuals(*self._uncorrected()))
+        self._names_input = [ca.depends_on(constraint.residual, u) for constraint in self.constraints]
+        self.size = self._cost_size()
+
+    def function(self, what: str, function: Callable[[Any], Any]) -> ca.Function:
+        """A user's scalar function, traced."""
+        value = unwrap(f"The {what}", call(f"the {what}", function, self.values), 1)
+        return compile_dense("scalar", list(self._instant), [value])
+
+    def lookup(self, names: list[str], context: str) -> ca.Function:
+        """The named states, outputs or algebraic variables, or entries of them."""
+        x, z, _, _, y = self._instant
+        model = self.model
+        known: dict[str, ca.SX] = {}
+        for layout, vector in ((model.algebraics, z), (model.states, x), (model.outputs, y)):
+            known |= {name: vector[i] for i, name in enumerate(layout.labels)}
+        for name in names:
+            if name not in known:
+                raise InputError(f"In {context}: {errors.unknown('state or output', name, known)}")
+        return compile_dense("lookup", list(self._instant), [column(known[name] for name in names)])
+
+    def scale_of(self, function: ca.Function) -> Array:
+        """The typical size of a change in each result of a function of an `Instant`."""
+        return self._sensitivity(function(*self._uncorrected()))
+
+    def cost_scale(self, duration: float) -> float:
+        """The divisor that brings a stage's cost to a size that suits the solvers' tolerances."""
+        return self.size * duration / float(np.clip(self.size * duration, 1.0, 100.0))
+
+    def bound_states(self, stage: Stage, block: str, at: Instant, corrected: bool) -> None:
+        """The bounds of states and algebraic variables. Those of a measured one hold for its corrected output."""
+        model = self.model
+        for layout, values, measured in ((model.states, at.x, 0), (model.algebraics, at.z, 1)):
+            moved = {j: i for i, j in model.measured[measured].items()} if corrected else {}
+            labels = [f"the bound of {name!r}" for name in layout.labels]
+            simple = np.array([layout is model.states and j not in moved for j in range(len(layout))], bool)
+            if layout is model.states:
+                stage.bound(
+                    block,
+                    labels,
+                    np.where(simple, layout.lower, -np.inf),
+                    np.where(simple, layout.upper, np.inf),
+                )
+            rest = np.flatnonzero(~simple & (np.isfinite(layout.lower) | np.isfinite(layout.upper)))
+            rows = column(at.y[moved[j]] if j in moved else values[j] for j in rest.tolist())
+            stage.constrain(
+                "bounds",
+                [labels[j] for j in rest],
+                rows,
+                layout.lower[rest],
+                layout.upper[rest],
+                layout.scale[rest],
+            )
+
+    def impose(self, stage: Stage, start: Callable[[], Instant], end: Instant, duration: float) -> None:
+        """The constraints. One that names an input holds where that input starts, any other at the end."""
+        instants = {False: end, True: start() if any(self._names_input) else end}
+        residuals = {early: self._residuals(*instant) for early, instant in instants.items()}
+        for i, (constraint, scale) in enumerate(zip(self.constraints, self._residual_scale)):
+            residual, labels = residuals[self._names_input[i]][i], [f"the constraint {constraint.name!r}"]
+            if constraint.weight is None:
+                stage.constrain("constraints", labels, residual, 0.0 if constraint.equality else -np.inf, 0.0, scale)
+                continue
+            slack = stage.free(f"slack {i}", np.array([scale]), np.zeros(1))
+            stage.cost += duration * constraint.weight * slack
+            if constraint.equality:
+                stage.constrain("constraints", labels, -residual - slack, -np.inf, 0.0, scale)
+            else:
+                stage.bound(f"slack {i}", labels, 0.0, np.inf)
+            stage.constrain("constraints", labels, residual - slack, -np.inf, 0.0, scale)
+
+    def _uncorrected(self) -> Instant:
+        x, z, u, p, _ = self._instant
+        return Instant(x, z, u, p, self.model.output(x, z, u, self.model.own(u, p)))
+
+    def _sensitivity(self, expression: ca.SX, default: float = 1.0) -> Array:
+        return sensitivity(self.model, expression, self._instant.p, self.nominal, default)
+
+    def _cost_size(self) -> float:
+        """How much the cost changes over the variables' own scales. A tracking cost may start with no slope."""
+        cost, layouts = (
+            self.cost(*self._uncorrected()),
+            (self.model.states, self.model.algebraics, self.model.inputs),
+        )
+        slopes = ca.gradient(cost, column(self._instant[:3])) * np.concatenate([layout.scale for layout in layouts])
+        return float(self._sensitivity(ca.vertcat(cost, slopes), default=0.0).max()) or 1.0

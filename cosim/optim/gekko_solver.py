@@ -1,0 +1,173 @@
+"""GEKKO, always on this machine.
+
+The stage is written once and repeated by GEKKO's simultaneous dynamic mode: on a unit time grid with two
+nodes, x minus its derivative is the previous stage's x. Each solve has a folder of its own, so that no file
+of an earlier solve is ever read.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import platform
+import subprocess
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from gekko import GEKKO
+
+from ..modeling.arrays import Array
+from ..modeling.errors import NumericalError
+from .apm import translate
+from .backend import Backend, Solution, SolverFailure
+from .kkt import Derivatives, Point
+from .problem import Data, Iterate
+from .qp import Linearization
+
+_NAMES = {1: "apopt", 2: "bpopt", 3: "ipopt"}
+_HAS_IPOPT = sys.platform == "win32" or (sys.platform == "linux" and platform.machine() == "x86_64")
+_COLD = ["tol 1e-9", "compl_inf_tol 1e-10", "bound_relax_factor 1e-10"]
+_WARM = [*_COLD, "mu_init 1e-6", "mu_strategy monotone", "bound_push 1e-7", "bound_frac 1e-7"]
+
+
+class Gekko(Backend):
+    def __init__(self, derivatives: Derivatives, template: Data, time_limit: float) -> None:
+        super().__init__(derivatives, template, time_limit)
+        problem = self.problem
+        self._dynamic = problem.nx > 0
+        variables = [f"w{i}" for i in range(problem.width)]
+        before = [f"({name}-${name})" for name in variables[problem.width - problem.nx :]]
+        # An objective may not contain a derivative, so the first states that it needs become variables.
+        self._copies = {i: before[i] for i in problem.function.jac_sparsity(0, 0).get_col() if i < problem.nx}
+        before = [f"b{i}" if i in self._copies else text for i, text in enumerate(before)]
+        parameters = [f"c{i}" for i in range(template.p.shape[1])]
+        self._text = translate(problem.function, [before + variables, parameters])
+        derivatives.compile(len(template.p))
+
+    def solve(self, guess: Point, warm: bool) -> Solution:
+        try:
+            return self._attempt(guess, _WARM if warm else _COLD)
+        except SolverFailure as failure:
+            if not warm or failure.timed_out:
+                raise
+        return self._attempt(guess, _COLD)
+
+    def _attempt(self, guess: Point, options: list[str]) -> Solution:
+        with _session() as m:
+            variables = self._write(m, guess)
+            m.options.SOLVER = 3 if _HAS_IPOPT else 1
+            m.options.MAX_TIME = self.time_limit
+            m.options.MAX_ITER = 1000
+            m.options.RTOL = m.options.OTOL = 1e-9
+            m.options.SCALING = m.options.WEB = 0
+            m.solver_options = list(options) if _HAS_IPOPT else []
+            try:
+                # GEKKO prints what it cannot read, and signals every failure with a bare Exception.
+                with contextlib.redirect_stdout(io.StringIO()):
+                    m.solve(disp=False)
+                w = np.array([list(variable.value) for variable in variables], float).T
+            except Exception as error:
+                raise self._failure(error) from None
+            solver = f"gekko ({_NAMES.get(int(m.options.SOLVER), 'unknown')})"
+        return self.checked(self._with_multipliers(w[self._dynamic :], guess, solver), guess.data, solver)
+
+    def _write(self, m: Any, guess: Point) -> list[Any]:
+        """Declare the problem in ``m``, and return the variables."""
+        problem, data = self.problem, guess.data
+
+        def series(values: Array) -> Any:
+            # The first point in time holds only the initial state: no equation applies there.
+            return np.concatenate((values[:1], values)) if self._dynamic else float(values[0])
+
+        constant = ((data.lower == data.lower[0]) & (data.upper == data.upper[0]) & (data.lower < data.upper)).all(0)
+        # GEKKO would move a first state that is outside its bounds, so such a bound is written as a constraint.
+        first = np.concatenate((np.full(problem.width - problem.nx, np.nan), data.x0))
+        outside = (first[problem.bounded] <= data.lower[0, : len(problem.bounded)]) | (
+            first[problem.bounded] >= data.upper[0, : len(problem.bounded)]
+        )
+        bounds = {int(i): row for row, i in enumerate(problem.bounded) if constant[row] and not outside[row]}
+        variables = []
+        for i, values in enumerate(map(series, guess.iterate.w.T)):
+            if i >= problem.width - problem.nx:
+                values[0] = first[i]
+            low, high = (data.lower[0, bounds[i]], data.upper[0, bounds[i]]) if i in bounds else (-np.inf, np.inf)
+            variables.append(m.Var(values, lb=_finite(low), ub=_finite(high), name=f"w{i}"))
+        for i, text in self._copies.items():
+            m.Equation(f"{m.Var(series(guess.stages[:, i]), name=f'b{i}').name}={text}")
+        for i, values in enumerate(data.p.T):
+            m.Param(series(values), name=f"c{i}")
+        for i, text in enumerate(self._text.intermediates, 1):
+            m.Intermediate(text, name=f"i{i}")
+        (cost,), defects, rows = self._text.results
+        m.Obj(cost)
+        m.Equations([f"{text}=0" for text in defects])
+
+        def coefficient(values: Array) -> str:
+            return f"({float(values[0])!r})" if (values == values[0]).all() else m.Param(series(values)).name
+
+        for row in sorted(set(range(len(rows))) - set(bounds.values())):
+            low, high, value = data.lower[:, row], data.upper[:, row], guess.rows[:, row]
+            equal = low == high
+            if equal.all():
+                m.Equation(f"{rows[row]}={coefficient(low)}")
+                continue
+            # At a stage where a side does not apply, its equation only fixes the spare variable at 1.
+            for sign, bound, applies in ((0, low, equal), (1, low, low > -np.inf), (-1, high, high < np.inf)):
+                on = applies & (equal == (sign == 0))
+                if not on.any():
+                    continue
+                level, off = np.where(on, bound, 0.0), coefficient(1.0 - on)
+                start = np.where(on, np.maximum(sign * (value - level), 0.0), 1.0)
+                spare = m.Var(series(np.nan_to_num(start)), lb=0 if sign else None).name
+                gap = f"{coefficient(on * (sign or 1.0))}*({rows[row]}-{coefficient(level)})+{off}"
+                m.Equation(f"{gap}={spare}" if sign else f"{gap}={off}*{spare}")
+                if not sign:
+                    m.Obj(f"(1-{off})*{spare}^2")
+        if self._dynamic:
+            m.time = np.arange(len(data.p) + 1.0)
+            m.options.IMODE, m.options.NODES, m.options.TIME_SHIFT, m.options.CSV_READ = 6, 2, 0, 2
+        return variables
+
+    def _with_multipliers(self, w: Array, guess: Point, solver: str) -> Iterate:
+        """GEKKO returns no multipliers. They follow from the KKT conditions at its solution."""
+        try:
+            point = self.derivatives.point(Iterate(w, 0 * guess.iterate.lam, 0 * guess.iterate.mu), guess.data)
+            found = Linearization(self.derivatives, point, curvature=False).step(guess.data).iterate
+        except (NumericalError, ValueError) as error:
+            raise SolverFailure(f"its answer is no solution: {error}", solver) from None
+        return found._replace(w=w)
+
+    def _failure(self, error: Exception) -> SolverFailure:
+        text = " ".join(str(error).replace("@error:", "").split())
+        if "time limit" in text.lower():
+            return SolverFailure(f"the time limit of {self.time_limit:g} s has passed", "gekko", True)
+        crashed = isinstance(error, OSError)
+        return SolverFailure(f"its process left no result ({text})" if crashed else text[:200].lower(), "gekko")
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if np.isfinite(bound) else None
+
+
+@contextlib.contextmanager
+def _session() -> Iterator[Any]:
+    """A local model whose process and folder do not outlive the block."""
+    m = GEKKO(remote=False)
+    try:
+        # GEKKO's use of NumPy warns, which must not fail a solve in a program that turns warnings into errors.
+        with warnings.catch_warnings(action="ignore"):
+            yield m
+    except BaseException as error:
+        # GEKKO keeps its process in a local variable, and leaves it running when it is interrupted.
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            process = frame.f_locals.get("app")
+            if isinstance(process, subprocess.Popen) and process.poll() is None:
+                process.kill()
+                process.communicate()
+        raise
+    finally:
+        m.cleanup()

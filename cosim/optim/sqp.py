@@ -1,0 +1,44 @@
+"""Sequential quadratic programming: the sensitivity update's step, repeated until it converges."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from functools import cached_property
+
+from ..modeling.errors import NumericalError
+from .backend import TOLERANCE, Backend, Solution, SolverFailure
+from .ipopt import Ipopt
+from .kkt import Point
+from .qp import Linearization
+
+_MOST_ITERATIONS = 25
+_PATIENCE = 5
+
+
+class Sqp(Backend):
+    """Takes full Newton steps, which is fast near a solution. IPOPT takes over when they do not converge."""
+
+    def solve(self, guess: Point, warm: bool) -> Solution:
+        deadline = time.monotonic() + self.time_limit
+        point, best, stalled = guess, float("inf"), 0
+        with contextlib.suppress(NumericalError):
+            for _ in range(_MOST_ITERATIONS):
+                residual = point.residual()
+                if residual <= TOLERANCE and (warm or point is not guess):
+                    return Solution(point, "sqp")
+                best, stalled = (residual, 0) if residual < best / 2 else (best, stalled + 1)
+                if stalled > _PATIENCE or time.monotonic() > deadline:
+                    break
+                step = Linearization(self.derivatives, point).step(guess.data)
+                if not step.exact and not warm:
+                    # Far from a solution and without curvature, a full step picks an arbitrary local optimum.
+                    break
+                point = self.derivatives.point(step.iterate, guess.data)
+        if time.monotonic() > deadline:
+            raise SolverFailure(f"the time limit of {self.time_limit:g} s has passed", "sqp", True)
+        return self._safety_net.solve(guess, warm)
+
+    @cached_property
+    def _safety_net(self) -> Ipopt:
+        return Ipopt(self.derivatives, self.template, self.time_limit)

@@ -1,0 +1,116 @@
+"""The best steady state of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..modeling import errors
+from ..modeling.arrays import Array
+from ..modeling.errors import NumericalError
+from ..modeling.integration import Evaluator
+from ..modeling.model import Model, equations
+from ..modeling.signals import Signals
+from .backend import SolverFailure
+from .criteria import Criteria, Instant
+from .problem import Stage
+from .solver import Solver
+from .transcription import define_algebraics, sensitivity
+
+Correction = Callable[[ca.SX, ca.SX], ca.SX]
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """A steady state: a dict of values by name for each group, and the cost per unit time or per step."""
+
+    states: dict[str, Any]
+    inputs: dict[str, Any]
+    outputs: dict[str, Any]
+    cost: float
+
+
+def steady_stage(
+    stage: Stage,
+    criteria: Criteria,
+    correct: Correction | None = None,
+    drift: ca.SX | float = 0.0,
+) -> Instant:
+    """Add a steady state "x", "u" with its cost and constraints to a stage.
+
+    ``correct`` turns outputs and inputs into corrected outputs. ``drift`` is added to the model's right-hand side.
+    """
+    model = criteria.model
+    states, inputs = model.states, model.inputs
+    u, x = stage.free("u", inputs.scale, inputs.initial), stage.free("x", states.scale, states.initial)
+    p = stage.parameter("signals", len(criteria.signals))
+    own = model.own(u, p)
+    z = define_algebraics(stage, model, "steady", x, u, own)
+    balance = model.rhs(x, z, u, own) + drift
+    if model.period is not None:
+        balance, size = balance - x, states.scale
+    else:
+        size = sensitivity(model, model.rhs(*model.arguments), model.arguments[3], model.nominal)
+    stage.constrain("balances", [f"the steady state of {name!r}" for name in states.labels], balance, 0.0, 0.0, size)
+    y = model.output(x, z, u, own)
+    instant = Instant(x, z, u, p, y if correct is None else correct(y, u))
+    stage.bound("u", [f"the bound of {name!r}" for name in inputs.labels], inputs.lower, inputs.upper, every=True)
+    criteria.bound_states(stage, "x", instant, corrected=correct is not None)
+    criteria.impose(stage, lambda: instant, instant, 1.0)
+    stage.cost += criteria.cost(*instant)
+    return instant
+
+
+def steady_optimum(
+    model: Model,
+    cost: Callable[[Any], Any],
+    *,
+    constraints: Callable[[Any], Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    time: float | None = None,
+    solver: str = "gekko",
+) -> SteadyState:
+    """The steady state with the lowest cost, searched locally from the model's initial values.
+
+    Parameters
+    ----------
+    cost, constraints, parameters
+        As for `MPC`. Fix an input with a constraint such as ``v.q == 1``.
+    time
+        Take the signals as they are at this time. By default they have their nominal values.
+    """
+    e = equations(errors.instance("The model", model, Model, "a cosim.Model"))
+    criteria = Criteria(e, cost, constraints, parameters)
+    signals = criteria.nominal
+    if time is not None:
+        signals = Signals(criteria.signals, e.time_units).actual(np.array([errors.finite("time", time)]))[0]
+    return Optimizer(criteria, solver).solve(signals)
+
+
+class Optimizer:
+    """Solves one steady-state problem for any values of the signals."""
+
+    def __init__(self, criteria: Criteria, solver: str) -> None:
+        self._criteria, stage = criteria, Stage()
+        steady_stage(stage, criteria)
+        self._problem = stage.finish(criteria.cost_scale(1.0))
+        self._solver = Solver(self._problem, self._problem.data(1, np.zeros(0), {"signals": criteria.nominal}), solver)
+
+    def solve(self, signals: Array) -> SteadyState:
+        problem, e = self._problem, self._criteria.model
+        data = problem.data(1, np.zeros(0), {"signals": signals})
+        try:
+            point = self._solver.solve(self._solver.derivatives.point(problem.start(1), data)).point
+        except SolverFailure as failure:
+            raise NumericalError(f"No steady-state optimum was found: {failure.explanation()}") from None
+        x, u = (problem.value(point.iterate, name)[0] for name in "xu")
+        u = np.clip(u, e.inputs.lower, e.inputs.upper)
+        z = problem.value(point.iterate, "algebraic steady")[0] if len(e.algebraics) else np.zeros(0)
+        y = Evaluator(e).output(x, z, u, e.settled(u, signals[: len(e.signals)]))
+        cost = float(self._criteria.cost(x, z, u, signals, y))
+        states = e.states.named(x) | e.algebraics.named(z)
+        return SteadyState(states, e.inputs.named(u), e.outputs.named(y), cost)

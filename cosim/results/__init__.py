@@ -1,0 +1,1 @@
+"""Datasets, files, metrics and plots."""

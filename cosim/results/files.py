@@ -1,0 +1,88 @@
+"""Writing files without ever destroying an earlier one, and reading them back."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+import xarray as xr
+
+from ..modeling.errors import InputError
+from .schema import FORMAT_VERSION
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> Path:
+    """Find out now, and not after a long run, that a file cannot be written. Missing folders are made."""
+    target = Path(path).expanduser()
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {target}: it is {'a folder' if target.is_dir() else 'not a regular file'}.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"Cannot write {target}: it is read-only.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        probe = _temporary(target.resolve())
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        reason = "part of its path is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Cannot write {target}: {reason}.") from None
+    return target
+
+
+def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
+    """Write under a temporary name, then rename: a reader sees the old file or the new, never a part."""
+    target = path.resolve()
+    temporary = _temporary(target)
+    try:
+        write(temporary)
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except (OSError, RuntimeError) as error:
+        # The NetCDF library reports a full disk as a RuntimeError that does not say so.
+        full = target.parent.is_dir() and shutil.disk_usage(target.parent).free < 2**20
+        reason = "the disk is full" if full else getattr(error, "strerror", None) or str(error)
+        raise OSError(f"Cannot write {path}: {reason}. Any earlier file of that name is unchanged.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write a dataset as NetCDF-4. If that fails, an earlier file of that name is left as it was."""
+    write_atomically(check_writable(path), lambda file: dataset.to_netcdf(file, engine="netcdf4"))
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Read a file that cosim wrote into memory, and check that this version understands it."""
+    dataset = read_netcdf(path)
+    version = dataset.attrs.get("format_version")
+    if not str(version).isdigit():
+        raise InputError(f"{path} is NetCDF, but was not written by cosim: it has no format_version.")
+    if int(str(version)) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this cosim reads up to {FORMAT_VERSION}. "
+            "Upgrade cosim-mpc, or open the file with xarray.open_dataset."
+        )
+    return dataset
+
+
+def read_netcdf(path: PathLike) -> xr.Dataset:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"Cannot read {path}: {'it is a folder' if file.is_dir() else 'there is no such file'}.")
+    try:
+        return xr.load_dataset(file.resolve(), engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: it is not a NetCDF file, or it is damaged ({reason}).") from None
+
+
+def _temporary(target: Path) -> Path:
+    return target.with_name(f".cosim-{uuid.uuid4().hex[:12]}.tmp")

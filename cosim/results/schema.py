@@ -1,0 +1,78 @@
+"""The variables of a run's dataset."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+class Variable(NamedTuple):
+    """``dims`` follow the table's own dimension. ``missing`` fills a row that has no value."""
+
+    meaning: str
+    dims: tuple[str, ...] = ()
+    missing: Any = np.nan
+    is_time: bool = False
+
+
+def _time(meaning: str) -> Variable:
+    return Variable(meaning, is_time=True)
+
+
+TABLES: dict[str, dict[str, Variable]] = {
+    "time": {
+        "time": _time("time"),
+        "y": Variable("measured output", ("output",)),
+        "x_hat": Variable("state estimate", ("state",)),
+        "d_hat": Variable("disturbance estimate", ("output",)),
+        "d_state": Variable("estimated disturbance of the state, per period", ("state",)),
+        "u": Variable("input decided from the sample", ("input",)),
+        "u_source": Variable("what decided the input", missing="held"),
+        "u_target": Variable("target input", ("input",)),
+        "x_target": Variable("target state", ("state",)),
+        "feedback_delay": _time("time from the sample until its input acts"),
+    },
+    "time_plant": {
+        "time_plant": _time("time"),
+        "x_plant": Variable("plant state", ("plant_state",)),
+        "z_plant": Variable("plant algebraic variable", ("plant_algebraic",)),
+        "y_plant": Variable("plant output", ("output",)),
+        "u_plant": Variable("input in force", ("input",)),
+        "signals": Variable("true value of the signal", ("signal",)),
+        "stage_cost": Variable("stage cost"),
+        "accumulated_cost": Variable("accumulated cost"),
+        "violation": Variable("constraint violation", ("constraint",)),
+    },
+    "time_modifier": {
+        "time_modifier": _time("time"),
+        "modifier": Variable("output modifier", ("output", "input")),
+        "modifier_raw": Variable("modifier estimate before filtering", ("output", "input")),
+        "modifier_accepted": Variable("whether the update was accepted", missing=False),
+        "modifier_note": Variable("why the update was skipped", missing=""),
+    },
+    "time_sensor": {
+        "time_sensor": _time("time"),
+        "y_sensor": Variable("reading, at the time it was taken", ("output",)),
+    },
+    "time_estimator": {
+        "time_estimator": _time("time"),
+        "x_estimator": Variable("state estimate", ("state",)),
+        "d_estimator": Variable("disturbance estimate", ("output",)),
+    },
+    "job": {
+        "job_task": Variable("process", missing=""),
+        "job_release": _time("release"),
+        "job_start": _time("start"),
+        "job_end": _time("end"),
+        "job_latency": _time("computing time"),
+        "job_wall_seconds": Variable("wall-clock seconds"),
+        # Only a run that was cut short leaves a job without an outcome.
+        "job_status": Variable("status", missing="skipped"),
+        "job_solver": Variable("solver that ran", missing=""),
+        "job_residual": Variable("scaled KKT residual"),
+        "job_message": Variable("cause of a failure or a skip", missing=""),
+    },
+}

@@ -1,0 +1,149 @@
+"""Finding scenario functions, and filling their typed settings from text."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import inspect
+import sys
+import traceback
+import types
+import typing
+from collections.abc import Callable, Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal
+
+from ..modeling import errors
+from ..modeling.errors import InputError
+from .scenario import Scenario
+
+REQUIRED = inspect.Parameter.empty
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_WORDS = {float: "a number", int: "a whole number", bool: "true or false", type(None): "none", str: "text"}
+
+
+def bundled() -> dict[str, metadata.EntryPoint]:
+    """The installed scenarios: ours, and any that another package registers in the same group."""
+    return {entry.name: entry for entry in sorted(metadata.entry_points(group="cosim.scenarios"), key=lambda e: e.name)}
+
+
+class Recipe:
+    """A scenario function, given as itself, by its installed name, or as ``file.py:function``."""
+
+    def __init__(self, source: str | Callable[..., Scenario]) -> None:
+        if callable(source):
+            self.function, self.name = source, getattr(source, "__name__", type(source).__name__)
+        elif ":" in source or source.endswith(".py"):
+            self.function, self.name = _from_file(source)
+        else:
+            errors.choice("scenario", source, bundled())
+            self.function, self.name = bundled()[source].load(), source
+        parameters = inspect.signature(self.function).parameters.values()
+        named = [p for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        self.defaults = {p.name: p.default for p in named}
+        hints: dict[str, Any] = {}
+        with contextlib.suppress(NameError, TypeError):
+            hints = typing.get_type_hints(self.function)
+        self._kinds = {p.name: _kinds(hints.get(p.name), p.default) for p in named}
+
+    def describe(self, setting: str) -> str:
+        """What a setting accepts."""
+        return " or ".join(
+            ", ".join(map(str, typing.get_args(kind)))
+            if typing.get_origin(kind) is Literal
+            else _WORDS.get(kind, "text")
+            for kind in self._kinds[setting]
+        )
+
+    def convert(self, setting: str, value: Any) -> Any:
+        """A setting's value in its own type. Text is parsed, and anything else is taken as it is."""
+        errors.choice("setting", setting, self.defaults)
+        if not isinstance(value, str):
+            return value
+        for kind in self._kinds[setting]:
+            with contextlib.suppress(ValueError, KeyError):
+                return _parse(kind, value)
+        choices = [
+            str(c) for kind in self._kinds[setting] if typing.get_origin(kind) is Literal for c in typing.get_args(kind)
+        ]
+        if choices:
+            raise errors.unknown(f"value of {setting}", value, choices)
+        raise InputError(f"The setting {setting} must be {self.describe(setting)}, not {value!r}.")
+
+    def settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """All settings: those given, converted, and the defaults."""
+        settings = self.defaults | {name: self.convert(name, value) for name, value in given.items()}
+        missing = [name for name, value in settings.items() if value is REQUIRED]
+        if missing:
+            raise InputError(f"The scenario {self.name} has no default for {errors.listing(missing)}: set a value.")
+        return settings
+
+    def build(self, settings: Mapping[str, Any]) -> Scenario:
+        with _users_code(f"The scenario {self.name}"):
+            scenario = self.function(**settings)
+        if not isinstance(scenario, Scenario):
+            raise InputError(
+                f"The scenario {self.name} must return cosim.Scenario(plant, controller, until=...), "
+                f"not {type(scenario).__name__}."
+            )
+        attrs = {"scenario": self.name, "settings": dict(settings)} | dict(scenario.options.get("attrs") or {})
+        return scenario._with(attrs=attrs)
+
+
+def _kinds(hint: Any, default: Any) -> list[Any]:
+    if hint is None:
+        # A default of 1 without an annotation should not rule out 0.5.
+        guesses: dict[type, list[Any]] = {bool: [bool], int: [int, float], float: [float, str], str: [str]}
+        return guesses.get(type(default), [type(None), int, float, str])
+    kinds = typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+    # Text accepts anything, so it is tried last.
+    return sorted(kinds, key=lambda kind: kind is str)
+
+
+def _parse(kind: Any, text: str) -> Any:
+    if typing.get_origin(kind) is Literal:
+        return {str(choice): choice for choice in typing.get_args(kind)}[text]
+    if kind is bool:
+        return _BOOLEANS[text.lower()]
+    if kind is type(None):
+        return {"none": None}[text.lower()]
+    return kind(text) if kind in (int, float, Path) else text
+
+
+def _from_file(source: str) -> tuple[Callable[..., Scenario], str]:
+    file, _, name = source.rpartition(":")
+    if not file.endswith(".py") or not name:
+        raise InputError(f"Give a scenario of your own as file.py:function, not as {source!r}.")
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise InputError(f"Cannot read {file}: there is no such file.")
+    spec = importlib.util.spec_from_file_location("_cosim_scenario", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    # As for a script, the file's neighbours can be imported.
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
+    with _users_code(file):
+        spec.loader.exec_module(module)
+    functions = {key: value for key, value in vars(module).items() if inspect.isfunction(value)}
+    errors.choice(f"function in {path.name}", name, functions)
+    return functions[name], f"{path.name}:{name}"
+
+
+@contextlib.contextmanager
+def _users_code(what: str) -> Iterator[None]:
+    """An exception in a user's own code is a mistake in the input: say where it is."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        library = str(Path(__file__).parents[1])
+        frames = traceback.extract_tb(error.__traceback__)
+        frame = next(
+            (f for f in frames if not f.filename.startswith((library, "<")) and "contextlib" not in f.filename),
+            None,
+        )
+        where = f" (line {frame.lineno} of {Path(frame.filename).name})" if frame else ""
+        raise InputError(f"{what} raised {type(error).__name__}{where}: {error}") from error

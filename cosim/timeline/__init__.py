@@ -1,0 +1,1 @@
+"""Simulated time: the clock, the processes and their jobs."""

@@ -1,0 +1,122 @@
+"""The co-simulation of a plant and a controller."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from ..control.mpc import MPC, design
+from ..modeling import errors
+from ..modeling.model import Model, equations
+from ..results.autosave import Autosave
+from ..results.progress import progress_bar
+from .interrupts import interruptible
+from .run import Conditions, Run
+from .sensors import Sensor
+from .world import RunFailure
+
+
+def simulate(
+    plant: Model,
+    controller: MPC,
+    *,
+    until: float,
+    latency: Mapping[str, Any] | None = None,
+    overrun: Mapping[str, str] | str = "skip",
+    processors: int | None = None,
+    noise: Mapping[str, Any] | float | None = None,
+    sensors: Mapping[str, Sensor] | None = None,
+    actuator_delay: float = 0.0,
+    cost: Callable[[Any], Any] | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    attrs: Mapping[str, str | float] | None = None,
+) -> xr.Dataset:
+    """Run a closed loop, and return every signal and job.
+
+    If the plant diverges, the result holds the run up to then, with ``status="failed"`` and a ``message``
+    among its attributes, and a `RuntimeWarning` repeats the message.
+
+    Parameters
+    ----------
+    until
+        The end of the run, in the model's time unit. The sample at this time is recorded.
+    latency
+        How long the jobs of ``"estimator"``, ``"modifiers"``, ``"nlp"`` and ``"update"`` take; zero by default.
+        Each is a number, a sequence that is used in turn, a SciPy distribution, or one of the texts
+        ``"measured"``, ``"measured*20"``, ``"uniform:LOW:HIGH"``, ``"lognormal:MEDIAN:SIGMA"`` and
+        ``"exponential:MEAN"``.
+    overrun
+        What happens to a job that is released while the last has not ended: ``"skip"``, ``"queue"``, or
+        ``"abort"`` the old one. One policy for all, or a dict by process.
+    processors
+        The number of processors that the jobs share, with pre-emption. By default, each process has its own.
+    noise
+        The standard deviation of each output's measurement noise.
+    sensors
+        A `Sensor` for each output that has its own period, delay or dropouts.
+    actuator_delay
+        The time from sending an input until it acts.
+    cost
+        What to record as the plant's cost, if not the controller's cost.
+    seed
+        Seeds noise, dropouts, random signals and latencies, each in a stream of its own.
+    out
+        A NetCDF file that is saved as the run goes, and however it ends.
+    progress
+        Whether to show a progress bar. By default, on a terminal.
+    attrs
+        More attributes for the dataset.
+    """
+    errors.instance("The controller", controller, MPC, "a cosim.MPC")
+    conditions = Conditions(until, seed, latency, overrun, processors, noise, sensors, actuator_delay, cost)
+    with contextlib.ExitStack() as stack:
+        # The matrices are small, so more BLAS threads only get in each other's way.
+        stack.enter_context(threadpool_limits(1, "blas"))
+        saver = Autosave(out)
+        run = Run(
+            equations(errors.instance("The plant", plant, Model, "a cosim.Model")),
+            design(controller),
+            conditions,
+        )
+        about = {
+            "scheme": type(controller.scheme).__name__,
+            "solver": controller.solver,
+            "period": design(controller).period,
+            "until": float(until),
+            "seed": seed,
+            "latency": {task: model.text for task, model in run.latency.items()},
+        } | dict(errors.mapping("attrs", attrs))
+
+        def snapshot(status: str, message: str = "") -> xr.Dataset:
+            return run.dataset(about | {"status": status, "message": message})
+
+        show = stack.enter_context(progress_bar(until, design(controller).period, controller.solver, progress))
+        check_interrupt = stack.enter_context(interruptible())
+
+        def watch(time: float) -> None:
+            check_interrupt()
+            show(time)
+            saver.checkpoint(lambda: snapshot("interrupted", f"Saved at time {time:g}, while running."))
+
+        try:
+            run.execute(watch)
+            result = snapshot("complete")
+        except RunFailure as failure:
+            result = snapshot("failed", str(failure))
+        except BaseException as error:
+            status = "failed" if isinstance(error, Exception) else "interrupted"
+            reason = f"{type(error).__name__} at time {run.clock.time(run.clock.now):g}. {error}".strip()
+            saver.rescue(snapshot(status, reason), error)
+            raise
+        saver.finish(result)
+    if result.attrs["status"] == "failed":
+        warnings.warn(result.attrs["message"], RuntimeWarning, stacklevel=2)
+    return result

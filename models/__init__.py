@@ -1,0 +1,1 @@
+"""Benchmark plants, each with its model and its scenario function."""
