@@ -4,6 +4,7 @@ The names in ``__all__``, `cosim.math` and `cosim.models` are public. Everything
 """
 
 from . import math
+from .control.manual import ControllerState
 from .control.mpc import MPC
 from .control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration
 from .estimation.observer import AugmentedObserver, OutputDisturbance
@@ -13,8 +14,10 @@ from .modeling.signals import Signal
 from .modeling.variables import Var
 from .modifiers.secant import Broyden, Regression
 from .optim.criteria import Soft
+from .optim.parametric import ParametricNLP
 from .optim.path_following import PathFollowing
-from .optim.steady import steady_optimum
+from .optim.regularization import Regularization, gershgorin
+from .optim.steady import SteadyState, steady_optimum
 from .optim.transcription import Collocation, Euler
 from .results.files import load, save
 from .results.plots import plot
@@ -30,20 +33,25 @@ __all__ = [
     "Broyden",
     "Collocation",
     "Compensated",
+    "ControllerState",
     "Euler",
     "InputError",
     "Model",
     "NumericalError",
     "OutputDisturbance",
+    "ParametricNLP",
     "PathFollowing",
     "Plain",
     "RealTimeIteration",
     "Regression",
+    "Regularization",
     "Scenario",
     "Sensor",
     "Signal",
     "Soft",
+    "SteadyState",
     "Var",
+    "gershgorin",
     "load",
     "math",
     "plot",

@@ -13,6 +13,7 @@ from ..modeling.model import Model, equations
 from ..modeling.prediction import Predictor
 from ..modifiers.modifier import ModifierEstimator
 from ..optim.criteria import Criteria
+from ..optim.regularization import Regularization, RegularizationTerm
 from ..optim.solver import BACKENDS
 from ..optim.term import Term
 from ..optim.transcription import Collocation, Discretization
@@ -48,6 +49,8 @@ class Design:
         self.integrates_cost = True
         self.criteria = criteria = Criteria(model, mpc.cost, mpc.constraints, self.parameters)
         self.terms: list[Term] = []
+        if mpc.regularization is not None:
+            self.terms.append(RegularizationTerm(mpc.regularization, model))
         self.terminal_cost = (
             None if mpc.terminal_cost is None else criteria.function("terminal cost", mpc.terminal_cost)
         )
@@ -74,6 +77,7 @@ class Design:
         for name, kind, example in (
             ("estimator", Estimator | None, "an estimator such as cosim.OutputDisturbance()"),
             ("modifiers", ModifierEstimator | None, "a modifier estimator such as cosim.Broyden(every=15)"),
+            ("regularization", Regularization | None, "the result of cosim.gershgorin(...)"),
             ("scheme", Scheme, "a scheme such as cosim.AdvancedStep()"),
             ("discretization", Discretization | None, "cosim.Collocation(...) or cosim.Euler(...)"),
         ):

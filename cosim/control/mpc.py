@@ -7,11 +7,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 from ..estimation.estimator import Estimator
+from ..modeling.errors import InputError
 from ..modeling.model import Model
 from ..modifiers.modifier import ModifierEstimator
+from ..optim.regularization import Regularization
 from ..optim.solver import DEFAULT_TIME_LIMIT
 from ..optim.transcription import Discretization
+from . import manual
 from .design import Design
+from .manual import ControllerState
 from .schemes import Plain, Scheme
 
 
@@ -45,6 +49,8 @@ class MPC:
         ``terminal_weight`` (one number, or one for each state). ``"equality"`` demands that it is zero.
     terminal_cost
         A function of ``v`` at the horizon's end.
+    regularization
+        A quadratic term about a steady state, usually from `gershgorin`.
     estimator, estimator_period
         By default, state feedback at each sample.
     modifiers
@@ -72,6 +78,7 @@ class MPC:
     terminal: Literal["target", "equality"] | None = None
     terminal_weight: Mapping[str, Any] | float | None = None
     terminal_cost: Callable[[Any], Any] | None = None
+    regularization: Regularization | None = None
     estimator: Estimator | None = None
     estimator_period: float | None = None
     modifiers: ModifierEstimator | None = None
@@ -83,6 +90,40 @@ class MPC:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_design", Design(self))
+
+    def start(self) -> ControllerState:
+        """The state before the first sample, for stepping the controller from a loop of your own."""
+        return manual.start(self._design)
+
+    def step(
+        self,
+        state: ControllerState,
+        outputs: Mapping[str, Any],
+        *,
+        applied: Mapping[str, Any] | None = None,
+        signals: Mapping[str, Any] | None = None,
+    ) -> ControllerState:
+        """Take one sample's measurements, and return the state whose ``inputs`` are to be applied.
+
+        Parameters
+        ----------
+        outputs
+            The measurements by name. One that is left out, None or NaN is missing.
+        applied
+            The inputs that really acted since the last sample, if not those that were asked for.
+        signals
+            Present values that replace the named signals from now on.
+        """
+        return manual.step(self._own(state), outputs, applied, signals)
+
+    def prepare(self, state: ControllerState) -> ControllerState:
+        """Do the background work of the next step now, so that `step` has only the update left."""
+        return manual.prepare(self._own(state))
+
+    def _own(self, state: ControllerState) -> ControllerState:
+        if not isinstance(state, ControllerState) or state._memory.planner.design is not self._design:
+            raise InputError("The state must come from this controller's start() or step().")
+        return state
 
 
 def design(controller: MPC) -> Design:

@@ -13,6 +13,7 @@ from ..modeling.arrays import Array
 from ..modeling.errors import NumericalError
 from ..modeling.prediction import Predictor
 from ..modeling.signals import Signals
+from ..modifiers.modifier import Modifiers
 from ..optim.backend import SolverFailure
 from ..optim.kkt import Point
 from ..optim.path_following import PathFollowing, follow
@@ -58,7 +59,7 @@ class Plan:
     note: str = ""
 
     def residual(self) -> float:
-        return max(result.point.residual() for result in (self.target, self.horizon) if result is not None)
+        return max(result.point.residual for result in (self.target, self.horizon) if result is not None)
 
 
 class Prepared(NamedTuple):
@@ -90,15 +91,15 @@ class Planner:
         time: float,
         now: float,
         last_input: Array,
-        modifier: Array | None = None,
+        modifiers: Modifiers | None = None,
         anchor: Array | None = None,
     ) -> Situation:
         """The situation for a horizon that starts at ``time``, with the signals as they are known ``now``."""
         design = self.design
         starts = time + design.period * np.arange(design.mpc.horizon)
         signals = self.signals.seen(starts + self.within(design.period), now)
-        if modifier is None:
-            modifier = np.zeros((len(design.model.outputs), len(last_input)))
+        shape = (len(design.model.outputs), len(last_input))
+        modifier = np.zeros(shape) if modifiers is None else modifiers.matrix
         return Situation(estimate, modifier, last_input if anchor is None else anchor, last_input, signals)
 
     def within(self, duration: float) -> float:
@@ -122,7 +123,7 @@ class Planner:
             try:
                 solution = solver.solve(guess, warm=old is not None)
             except SolverFailure as failure:
-                failure.args = (f"In the {what} problem, {failure}",)
+                failure.args = (f"in the {what} problem, {failure}",)
                 raise
             solvers.append(solution.solver)
             return Result(solver, data, solution.point)

@@ -36,8 +36,8 @@ class Backend(ABC):
     def checked(self, iterate: Iterate, data: Data, solver: str) -> Solution:
         """A solver's word is not enough: the KKT conditions decide."""
         point = self.derivatives.point(iterate, data)
-        if not point.residual() <= ACCEPTABLE:
-            raise SolverFailure(f"its answer has a KKT residual of {point.residual():.1e}", solver)
+        if not point.residual <= ACCEPTABLE:
+            raise SolverFailure(f"its answer has a KKT residual of {point.residual:.1e}", solver)
         return Solution(point, solver)
 
 
@@ -50,5 +50,7 @@ class SolverFailure(NumericalError):
         # Finding the cause takes a solve of its own, so it waits until someone asks.
         self.diagnose: Callable[[], str] = str
 
-    def explanation(self) -> str:
-        return f"{self}. {self.diagnose()}".strip()
+
+def explain(error: NumericalError) -> str:
+    """The error's message, with a diagnosis if a solve has failed."""
+    return f"{error}. {error.diagnose()}".strip() if isinstance(error, SolverFailure) else f"{error}."

@@ -30,7 +30,7 @@ class Elimination:
         n, ns = point.stages.shape
         nq = self.nx + self.nu
         self._matrices = matrices = derivatives.matrices(point)
-        if not np.isfinite(point.residual() + sum(part.sum() for part in (matrices.hessian.data, matrices.rows.data))):
+        if not np.isfinite(point.residual + sum(part.sum() for part in (matrices.hessian.data, matrices.rows.data))):
             raise NumericalError("the problem or its derivatives are not finite at this point")
         self._basis = np.empty((n, ns, nq))
         self._basis[:, :nq] = np.eye(nq)

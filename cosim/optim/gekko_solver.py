@@ -32,6 +32,10 @@ _NAMES = {1: "apopt", 2: "bpopt", 3: "ipopt"}
 _HAS_IPOPT = sys.platform == "win32" or (sys.platform == "linux" and platform.machine() == "x86_64")
 _COLD = ["tol 1e-9", "compl_inf_tol 1e-10", "bound_relax_factor 1e-10"]
 _WARM = [*_COLD, "mu_init 1e-6", "mu_strategy monotone", "bound_push 1e-7", "bound_frac 1e-7"]
+# On a large problem nearly all the time goes into pivots that the linear solver delays for a zero on the diagonal.
+# A slight regularisation of the constraints avoids them, and so does skipping the first estimate of the multipliers.
+_LARGE = ["linear_solver ma27", "ma27_pivtol 1e-12", "perturb_always_cd yes", "constr_mult_init_max 0"]
+_LARGE_FROM = 2000
 
 
 class Gekko(Backend):
@@ -49,10 +53,11 @@ class Gekko(Backend):
         derivatives.compile(len(template.p))
 
     def solve(self, guess: Point, warm: bool) -> Solution:
+        options = (_WARM if warm else _COLD) + (_LARGE if guess.iterate.w.size >= _LARGE_FROM else [])
         try:
-            return self._attempt(guess, _WARM if warm else _COLD)
+            return self._attempt(guess, options)
         except SolverFailure as failure:
-            if not warm or failure.timed_out:
+            if options == _COLD or failure.timed_out:
                 raise
         return self._attempt(guess, _COLD)
 

@@ -38,6 +38,8 @@ class Ipopt(Backend):
             "print_level": 0,
             "sb": "yes",
             "tol": TOLERANCE / 10,
+            # A poor first guess makes IPOPT scale the cost down, which would loosen the barrier's end point.
+            "compl_inf_tol": TOLERANCE / 10,
             "max_iter": 1000,
             "max_wall_time": time_limit,
             "bound_relax_factor": 1e-10,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from ..modeling.arrays import Array, Kernel, compile_dense, largest
 from .problem import Data, Iterate, StageProblem
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Point:
     """An iterate with its function values. ``gradient`` is the Lagrangian's, in (u, z, x⁺)."""
 
     iterate: Iterate
@@ -28,6 +30,7 @@ class Point(NamedTuple):
     def violation(self) -> Array:
         return np.maximum(np.maximum(self.data.lower - self.rows, self.rows - self.data.upper), 0.0)
 
+    @cached_property
     def residual(self) -> float:
         """The largest error in the scaled KKT conditions. It is infinite if anything is NaN."""
         lam, mu = self.iterate.lam, self.iterate.mu

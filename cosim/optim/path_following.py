@@ -73,18 +73,18 @@ def follow(options: PathFollowing, start: Linearization, goal: Data) -> Path:
             return Path(step, solves, exact and step.exact)
         point = derivatives.point(step.iterate, data)
         if tolerance is not None:
-            residual = point.residual()
+            residual = point.residual
             if ahead == 1 and residual <= tolerance:
                 return Path(step, solves, True)
             # A step is kept if Newton's method will plausibly converge from it.
-            if residual > max(1e-1, tolerance, here.point.residual()) and ahead - done > _SHORTEST:
+            if residual > max(1e-1, tolerance, here.point.residual) and ahead - done > _SHORTEST:
                 length = (ahead - done) / 2
                 continue
-            if done == 1 and residual > here.point.residual():
+            if done == 1 and residual > here.point.residual:
                 break
             length *= 2
         here, done, exact = Linearization(derivatives, point, options.method), ahead, exact and step.exact
-    raise NumericalError(f"the update stalled at a KKT residual of {here.point.residual():.1e}")
+    raise NumericalError(f"the update stalled at a KKT residual of {here.point.residual:.1e}")
 
 
 def _between(start: Array, end: Array, fraction: float) -> Array:

@@ -54,7 +54,7 @@ class Solver:
             w, lam, mu = previous.take(np.clip(stages, 0, last))
             mu = np.where(np.isfinite(np.where(mu > 0, data.upper, data.lower)), mu, 0.0)
             point = self.derivatives.point(Iterate(w, lam, mu), data)
-            residual = point.residual()
+            residual = point.residual
             if best is None or residual < best[0]:
                 best = residual, point
             if residual < TOLERANCE:

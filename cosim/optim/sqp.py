@@ -24,7 +24,7 @@ class Sqp(Backend):
         point, best, stalled = guess, float("inf"), 0
         with contextlib.suppress(NumericalError):
             for _ in range(_MOST_ITERATIONS):
-                residual = point.residual()
+                residual = point.residual
                 if residual <= TOLERANCE and (warm or point is not guess):
                     return Solution(point, "sqp")
                 best, stalled = (residual, 0) if residual < best / 2 else (best, stalled + 1)

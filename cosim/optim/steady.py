@@ -15,8 +15,10 @@ from ..modeling.errors import NumericalError
 from ..modeling.integration import Evaluator
 from ..modeling.model import Model, equations
 from ..modeling.signals import Signals
-from .backend import SolverFailure
+from ..modeling.symbols import call
+from .backend import SolverFailure, explain
 from .criteria import Criteria, Instant
+from .kkt import Point
 from .problem import Stage
 from .solver import Solver
 from .transcription import define_algebraics, sensitivity
@@ -39,10 +41,12 @@ def steady_stage(
     criteria: Criteria,
     correct: Correction | None = None,
     drift: ca.SX | float = 0.0,
+    balances: Callable[[Any], Any] | None = None,
 ) -> Instant:
     """Add a steady state "x", "u" with its cost and constraints to a stage.
 
     ``correct`` turns outputs and inputs into corrected outputs. ``drift`` is added to the model's right-hand side.
+    ``balances`` replaces the model's own steady-state equations.
     """
     model = criteria.model
     states, inputs = model.states, model.inputs
@@ -51,7 +55,10 @@ def steady_stage(
     own = model.own(u, p)
     z = define_algebraics(stage, model, "steady", x, u, own)
     balance = model.rhs(x, z, u, own) + drift
-    if model.period is not None:
+    if balances is not None:
+        values = model.namespace(x, z, u, own)
+        balance, size = states.equations("balances", call("balances", balances, values)), np.ones(len(states))
+    elif model.period is not None:
         balance, size = balance - x, states.scale
     else:
         size = sensitivity(model, model.rhs(*model.arguments), model.arguments[3], model.nominal)
@@ -88,29 +95,29 @@ def steady_optimum(
     signals = criteria.nominal
     if time is not None:
         signals = Signals(criteria.signals, e.time_units).actual(np.array([errors.finite("time", time)]))[0]
-    return Optimizer(criteria, solver).solve(signals)
+    return Optimizer(criteria, solver).solve(signals)[0]
 
 
 class Optimizer:
     """Solves one steady-state problem for any values of the signals."""
 
-    def __init__(self, criteria: Criteria, solver: str) -> None:
+    def __init__(self, criteria: Criteria, solver: str, balances: Callable[[Any], Any] | None = None) -> None:
         self._criteria, stage = criteria, Stage()
-        steady_stage(stage, criteria)
+        steady_stage(stage, criteria, balances=balances)
         self._problem = stage.finish(criteria.cost_scale(1.0))
-        self._solver = Solver(self._problem, self._problem.data(1, np.zeros(0), {"signals": criteria.nominal}), solver)
+        self.solver = Solver(self._problem, self._problem.data(1, np.zeros(0), {"signals": criteria.nominal}), solver)
 
-    def solve(self, signals: Array) -> SteadyState:
+    def solve(self, signals: Array) -> tuple[SteadyState, Point]:
         problem, e = self._problem, self._criteria.model
         data = problem.data(1, np.zeros(0), {"signals": signals})
         try:
-            point = self._solver.solve(self._solver.derivatives.point(problem.start(1), data)).point
+            point = self.solver.solve(self.solver.derivatives.point(problem.start(1), data)).point
         except SolverFailure as failure:
-            raise NumericalError(f"No steady-state optimum was found: {failure.explanation()}") from None
+            raise NumericalError(f"No steady-state optimum was found: {explain(failure)}") from None
         x, u = (problem.value(point.iterate, name)[0] for name in "xu")
         u = np.clip(u, e.inputs.lower, e.inputs.upper)
         z = problem.value(point.iterate, "algebraic steady")[0] if len(e.algebraics) else np.zeros(0)
         y = Evaluator(e).output(x, z, u, e.settled(u, signals[: len(e.signals)]))
         cost = float(self._criteria.cost(x, z, u, signals, y))
         states = e.states.named(x) | e.algebraics.named(z)
-        return SteadyState(states, e.inputs.named(u), e.outputs.named(y), cost)
+        return SteadyState(states, e.inputs.named(u), e.outputs.named(y), cost), point

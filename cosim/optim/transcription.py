@@ -107,7 +107,10 @@ class Interval:
 
     def _collocate(self, method: Collocation, duration: float | ca.SX) -> None:
         states, step, radau = self._model.states, duration / method.elements, method.points == "radau"
-        slopes, ends, weights = map(np.array, ca.collocation_coeff(ca.collocation_points(method.degree, method.points)))
+        roots = ca.collocation_points(method.degree, method.points)
+        slopes, ends, _ = map(np.array, ca.collocation_coeff(roots))
+        # CasADi's own weights leave half of an interval to its start when there is one Radau point.
+        weights = np.linalg.solve(np.vander(roots, increasing=True).T, 1 / np.arange(1, method.degree + 1))
         per_element = method.degree + (not radau)
         inner = method.elements * per_element - 1
         interior = self._stage.dependent("interior", np.tile(states.scale, inner), np.tile(states.initial, inner))
@@ -122,7 +125,7 @@ class Interval:
                 index = base + j + 1
                 node = self.last() if index == inner + 1 else self._node(str(index), points[index])
                 self._stage.define(self._labels, polynomial @ slopes[:, j] - step * self._rhs(node), states.scale)
-                self._quadrature.append((step * weights[j, 0], node))
+                self._quadrature.append((step * weights[j], node))
             if not radau:
                 self._stage.define(self._labels, points[base + per_element] - polynomial @ ends, states.scale)
 

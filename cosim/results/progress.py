@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import logging
 import sys
-import time
 from collections.abc import Callable, Iterator
+from time import monotonic
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -37,14 +37,14 @@ def bar(title: str, total: float, shown: bool | None) -> Iterator[Callable[[floa
 @contextlib.contextmanager
 def progress_bar(until: float, period: float, solver: str, shown: bool | None) -> Iterator[Callable[[float], None]]:
     """The bar of one run. Its function takes the simulated time reached."""
-    began, told = time.monotonic(), shown is False
+    began, told = monotonic(), shown is False
 
     with bar("Simulating", until, shown) as show:
 
         def update(reached: float) -> None:
             nonlocal told
             show(reached)
-            elapsed = time.monotonic() - began
+            elapsed = monotonic() - began
             # The first solves start cold, so a guess is made only once a few seconds have passed.
             if not told and elapsed > 3:
                 told, total = True, elapsed * (until + period) / (reached + period)

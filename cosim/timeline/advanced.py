@@ -8,7 +8,7 @@ import numpy as np
 
 from ..control.planner import Plan, Prepared
 from ..modeling.errors import NumericalError
-from ..optim.backend import SolverFailure
+from ..optim.backend import explain
 from .clock import Phase
 from .command import Commander
 from .worker import Job, Worker
@@ -38,7 +38,7 @@ class Background(Worker):
             with np.errstate(all="ignore"):
                 self._ready.append(self._plan(0, [], max(-(-self.expected() // self.world.period), 1)))
         except NumericalError as error:
-            self._trouble = f": {error.explanation() if isinstance(error, SolverFailure) else error}"
+            self._trouble = f": {explain(error)}"
 
     def ready(self, sample: int) -> _Ready:
         """The newest plan that is not for a later sample."""

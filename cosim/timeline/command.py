@@ -39,7 +39,7 @@ class Commander:
             world.clock.time(tick),
             world.clock.time(world.clock.now),
             last,
-            None if self._modifiers is None else self._modifiers.state.matrix,
+            None if self._modifiers is None else self._modifiers.state,
             self.target(),
         )
 

@@ -125,12 +125,7 @@ class PlantProcess:
             (u, p), time, duration = self._now(), clock.time(start), clock.time(end - start)
             self._z = self._keep(time, self.x, self._z, u, p, self._cost)
             points = 1 if self._step else -((start - end) // self._grid)
-            change = 0 * p
-            if self.signals.names and not self._step:
-                early, late = self._parameters(time + duration * _GAUSS)
-                change = (late - early) * np.sqrt(3)
-                p = early - _GAUSS[0] * change
-            states, algebraics, costs = self._mover.advance(self.x, self._z, u, p, duration, points, change)
+            states, algebraics, costs, p, change = self._move(time, duration, u, p, points)
             for i in range(points - 1):
                 part = (i + 1) / points
                 self._keep(
@@ -142,6 +137,15 @@ class PlantProcess:
                     self._cost + costs[i],
                 )
             self._tick, self.x, self._z, self._cost = end, states[-1], algebraics[-1], self._cost + costs[-1]
+
+    def _move(self, time: float, duration: float, u: Array, p: Array, points: int) -> tuple[Array, ...]:
+        """The states, algebraic variables and costs over one piece, and the line p + change that drove them."""
+        change = 0 * p
+        if self.signals.names and not self._step:
+            early, late = self._parameters(time + duration * _GAUSS)
+            change = (late - early) * np.sqrt(3)
+            p = early - _GAUSS[0] * change
+        return *self._mover.advance(self.x, self._z, u, p, duration, points, change), p, change
 
     def _keep(self, time: float, x: Array, z: Array, u: Array, p: Array, cost: float) -> Array:
         z = self._evaluator.algebraics(x, z, u, p[: self._own])

@@ -14,7 +14,7 @@ import numpy as np
 import simpy
 
 from ..modeling.errors import NumericalError
-from ..optim.backend import SolverFailure
+from ..optim.backend import SolverFailure, explain
 from .clock import Phase, Steps
 from .latency import TASKS
 from .world import World
@@ -143,11 +143,9 @@ class Worker(ABC):
         assert job.start is not None
         self._current, now = None, self.clock.now
         self._durations.append(now - job.start)
-        if isinstance(result, SolverFailure):
-            job.row["job_solver"] = result.solver
-            self._close(job, "failed", result.explanation())
-        elif isinstance(result, NumericalError):
-            self._close(job, "failed", f"At time {job.row['job_start']:g}, {result}.")
+        if isinstance(result, NumericalError):
+            job.row["job_solver"] = result.solver if isinstance(result, SolverFailure) else ""
+            self._close(job, "failed", f"At time {job.row['job_start']:g}, {explain(result)}")
         else:
             job.row.update(job_status="late" if now > job.deadline else "ok", job_end=self.clock.time(now))
             self.publish(job, result)

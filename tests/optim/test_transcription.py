@@ -54,3 +54,10 @@ def test_scaling_does_not_change_the_answer(solver, scale, weight):
         return first_plan(regulator(model, cost=cost, solver=solver)).moves
 
     assert moves(scale, weight, solver) == pytest.approx(moves(None, 1.0, "ipopt"), abs=1e-5)
+
+
+@pytest.mark.parametrize("method", [Euler(), Euler(False), Collocation(1, "legendre"), Collocation(5, elements=3)])
+def test_the_cost_is_integrated_over_the_whole_interval(method):
+    # min 3(u − 1)² + u²
+    controller = regulator(cost=lambda v: (v.u - 1) ** 2, period=3, horizon=1, move_penalty=1, discretization=method)
+    assert first_plan(controller).moves[0] == pytest.approx(0.75)

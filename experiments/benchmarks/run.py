@@ -1,0 +1,170 @@
+"""Measures cosim's speed against its peers and prints the table of docs/performance.md.
+
+    pip install -e ".[benchmarks]"
+    python experiments/benchmarks/run.py [NAME...]
+
+Each figure is a median over repeats that alternate between the two sides. The command fails if two sides
+that should solve the same problem disagree.
+"""
+
+from __future__ import annotations
+
+import cProfile
+import importlib.util
+import pstats
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from statistics import median
+from typing import Any
+
+import numpy as np
+import peers
+from problems import Loop, closed_loop, column, noise_of, reactor, timed
+from threadpoolctl import threadpool_limits
+
+import cosim
+from cosim.models import reactor_column, williams_otto
+
+Rows = Iterator[tuple[str, ...]]
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def faster(what: str, ours: float, other: str, theirs: float, target: float) -> tuple[str, ...]:
+    wanted, met = "no slower" if target == 1 else f"{target:g}× faster", theirs / ours >= target
+    return what, duration(ours), f"{other}: {duration(theirs)}", f"{theirs / ours:.3g}× faster", wanted, verdict(met)
+
+
+def within(what: str, larger: float, usual: float, target: float) -> tuple[str, ...]:
+    ratio = larger / usual
+    return what, duration(larger), duration(usual), f"{ratio:.3g}×", f"at most {target:g}×", verdict(ratio <= target)
+
+
+def verdict(met: bool) -> str:
+    return "yes" if met else "**no**"
+
+
+def agree(what: str, ours: Any, theirs: Any, tolerance: float = 1e-5) -> None:
+    difference = np.abs(ours / theirs - 1).max()
+    print(f"{what}: the inputs differ by at most {difference:.1e}, relatively", file=sys.stderr)
+    if not difference <= tolerance:
+        raise SystemExit(f"{what}: the answers disagree")
+
+
+def race(
+    what: str, scenario: cosim.Scenario, solver: str, peer: Callable[[Any], Loop], steps: int, repeats: int
+) -> Any:
+    seconds = []
+    for _ in range(repeats):
+        ours, run = closed_loop(scenario, solver, steps)
+        theirs = peer(noise_of(run))
+        seconds.append((ours.seconds, theirs.seconds))
+    agree(what, ours.inputs, theirs.inputs)
+    return np.median(seconds, axis=0)
+
+
+def wall(run: Any, task: str) -> float:
+    return float(np.median(run.job_wall_seconds.values[run.job_task.values == task]))
+
+
+def feedback() -> Rows:
+    fast = reactor_column.scenario(until=15).run(solver="sqp", progress=False)
+    full = column().run(solver="ipopt", until=15, progress=False)
+    agree("column feedback", fast.u.values, full.u.values, 1e-2)
+    yield faster("column feedback, one step", wall(fast, "update"), "warm IPOPT", wall(full, "nlp"), 200)
+
+
+def column_step() -> Rows:
+    what = "column closed-loop step, `sqp`"
+    ours, theirs = race(what, column(), "sqp", peers.do_mpc_loop(column()), 6, 3)
+    yield faster(what, ours, "do-mpc", theirs, 3)
+
+
+def reactor_step() -> Rows:
+    scenario = reactor(cosim.Collocation(2))
+    peer = peers.do_mpc_loop(scenario)
+    for solver, target in (("sqp", 3), ("ipopt", 1)):
+        what = f"Williams–Otto closed-loop step, `{solver}`"
+        ours, theirs = race(what, scenario, solver, peer, 150, 5)
+        yield faster(what, ours, "do-mpc", theirs, target)
+
+
+def gekko_step() -> Rows:
+    what = "Williams–Otto closed-loop step, `gekko`"
+    ours, theirs = race(what, reactor(cosim.Euler()), "gekko", peers.gekko_loop, 30, 3)
+    yield faster(what, ours, "a GEKKO loop", theirs, 1)
+
+
+def overhead() -> Rows:
+    """The profiler inflates Python code, which all of the events and recording are, so this errs high."""
+    profile = cProfile.Profile()
+    profile.runcall(williams_otto.scenario().run, solver="ipopt", progress=False)
+    stats = pstats.Stats(profile).stats  # type: ignore[attr-defined]
+
+    def inside(*functions: tuple[str, str]) -> float:
+        return sum(row[3] for (file, _, name), row in stats.items() for f, n in functions if name == n and f in file)
+
+    total = inside(("simulate.py", "simulate"))
+    computing = inside(("timeline", "compute"), ("timeline", "start_up"), ("planner.py", "residual"))
+    computing += inside(("planner.py", "__init__"), ("plant.py", "_move"))
+    share = 1 - computing / total
+    yield (
+        "events and recording",
+        duration(share * total),
+        f"the whole run: {duration(total)}",
+        f"{share:.1%}",
+        "under 10 %",
+        verdict(share < 0.1),
+    )
+
+
+def scaling() -> Rows:
+    def run(until: float) -> float:
+        return timed(lambda: williams_otto.scenario(until=until, noise=0.001).run(solver="sqp", progress=False))[0]
+
+    def preparation(horizon: int) -> float:
+        base = reactor_column.scenario(scheme="rti", until=8)
+        longer = cosim.Scenario(base.plant, replace(base.controller, horizon=horizon), **base.options)
+        return wall(longer.run(solver="sqp", progress=False), "nlp")
+
+    yield within("ten times the steps", run(3000), median(run(300) for _ in range(3)), 11)
+    pairs = np.median([(preparation(120), preparation(30)) for _ in range(3)], axis=0)
+    yield within("column preparation, four times the horizon", pairs[0], pairs[1], 5)
+
+
+def memory() -> Rows:
+    script = (
+        "import resource, sys; from cosim.models import reactor_column as c; c.scenario().run(solver='sqp');"
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == 'darwin' else 1024))"
+    )
+    peak = float(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout) / 1e6
+    yield "column run, peak memory", f"{peak:.0f} MB", "", "", "under 1 GB", verdict(peak < 1000)
+
+
+# Memory comes first: a child process starts out charged with its parent's size.
+BENCHMARKS = [memory, feedback, column_step, reactor_step, gekko_step, overhead, scaling]
+
+
+def main(names: list[str]) -> None:
+    warnings.filterwarnings("ignore", r"\s*casadi", FutureWarning)  # raised inside do-mpc
+    known = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
+    if set(names) - set(known):
+        raise SystemExit(f"Choose from: {', '.join(known)}")
+    reactor(cosim.Euler()).run(solver="sqp")  # The first run pays for imports.
+    print("| what | cosim | against | ratio | target | met |\n|---|---|---|---|---|---|")
+    for name in names or known:
+        if name in ("column_step", "reactor_step") and importlib.util.find_spec("do_mpc") is None:
+            print(f'{name} is skipped. It needs do-mpc: pip install -e ".[benchmarks]"', file=sys.stderr)
+            continue
+        with threadpool_limits(1):
+            for row in known[name]():
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

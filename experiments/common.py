@@ -1,0 +1,46 @@
+"""What the experiment scripts share: where results go, and the figures to compare them with."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+DATA = Path(__file__).resolve().parents[1] / "data"
+
+
+def options(description: str | None, name: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", type=Path, default=DATA / "runs" / name, help="the folder for runs and pictures")
+    parser.add_argument("--solver", default="sqp", help="sqp (the default here), ipopt or gekko")
+    parser.add_argument("--quick", action="store_true", help="short runs, to try the script; the figures mean little")
+    chosen = parser.parse_args()
+    if chosen.quick:
+        chosen.out /= "quick"
+    chosen.out.mkdir(parents=True, exist_ok=True)
+    return chosen
+
+
+def report(results: Mapping[str, Mapping[str, Any]], folder: Path) -> None:
+    """Print each case's quantities beside the published and the reference figures, and save them."""
+    rows = [(case, name, float(value)) for case, values in results.items() for name, value in values.items()]
+    ours = pd.DataFrame(rows, columns=["case", "quantity", "cosim"])
+    table = ours.merge(pd.read_csv(DATA / "reference" / "figures.csv", dtype=str), how="left").fillna("")
+    table.to_csv(folder / "figures.csv", index=False)
+    print(markdown(table))
+
+
+def markdown(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(f'{v:.6g}' if isinstance(v, float) else str(v) for v in row)} |" for row in rows)
+
+
+def keep(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=110)
+    plt.close(figure)
+    print(path)

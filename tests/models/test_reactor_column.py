@@ -1,0 +1,77 @@
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from toys import first_plan, jobs, lag, regulator
+
+import cosim
+from cosim.control.mpc import design
+from cosim.models import reactor_column as case
+
+FIRST_INPUT = [1.27512, 2.05102, 1.20295, 0.80439, 0.20314]
+
+
+def test_size_steady_states_and_weights():
+    assert design(case.scenario().controller).formulation.horizon.size(30) == 10_314
+    start, target = case.steady_state(0.29), case.steady_state(0.3)
+    assert list(start.inputs.values()) == pytest.approx([1.18120, 1.91795, 1.02675, 0.73675, 0.29], abs=6e-6)
+    assert list(target.inputs.values()) == pytest.approx([1.31009, 2.15470, 1.14461, 0.84461, 0.3], abs=6e-6)
+    assert target.cost == pytest.approx(-0.256906, abs=6e-7)
+    weights = [case.regularization().weights[name] for name in case.model.inputs]
+    assert weights == pytest.approx([2.50014, 2.71944, 2.64082, 2.50021, 3.16209], abs=6e-6)
+
+
+@pytest.mark.parametrize("solver", ["sqp", "ipopt", "gekko"])
+def test_the_first_input(solver):
+    plan = first_plan(replace(case.scenario().controller, solver=solver))
+    assert plan.solver.startswith(solver)
+    assert plan.moves[0] == pytest.approx(FIRST_INPUT, abs=6e-6)
+
+
+def test_noise_is_on_the_holdups_alone():
+    run = case.scenario(until=3).run(solver="sqp")
+    error = (run.y - run.y_plant.sel(time_plant=run.time)).values
+    assert not error[:, :42].any()
+    assert (error[:, 42:] / case.steady_state(0.3).states["M"]).std() == pytest.approx(0.01, rel=0.2)
+
+
+def mean_error(until):
+    """The one-norm between the updated plan and the full solve for the same measurement."""
+    fast, full = (replace(case.scenario(scheme=s).controller, solver="sqp") for s in ("advanced-step", "ideal"))
+    run, ours, theirs, errors = case.scenario(until=until).run(solver="sqp"), fast.start(), full.start(), []
+    assert (run.job_status == "ok").all()
+    for y in run.y.values:
+        measured = dict(zip(run.output.values, y))
+        ours, theirs = fast.step(ours, measured), full.step(theirs, measured)
+        errors.append(np.abs(ours.plan - theirs.plan).sum().to_dataarray().sum())
+    return run, np.mean(errors)
+
+
+def test_one_step_is_close_to_the_full_solve():
+    assert 0 < mean_error(3)[1] <= 1.3e-2
+
+
+def test_a_long_run_says_early_how_long_it_takes(monkeypatch, caplog):
+    clock = iter(range(0, 10**6, 30))
+    monkeypatch.setattr("cosim.results.progress.monotonic", lambda: next(clock))
+    with caplog.at_level(logging.WARNING, "cosim"):
+        cosim.simulate(lag(), regulator(solver="ipopt"), until=19)
+    assert len(caplog.messages) == 1
+    assert "about 10 minutes" in caplog.messages[0]
+    assert "--solver sqp" in caplog.messages[0]
+
+
+@pytest.mark.slow
+def test_the_accumulated_cost_without_noise():
+    run = case.scenario(noise=0, scheme="ideal").run(solver="sqp")
+    assert run.accumulated_cost[-1].item() == pytest.approx(-37.668, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_with_noise_one_step_tracks_the_full_solve_and_earns_what_ideal_mpc_does():
+    run, error = mean_error(150)
+    ideal = case.scenario(scheme="ideal").run(solver="sqp")
+    assert error <= 1.3e-2
+    assert run.accumulated_cost[-1].item() == pytest.approx(ideal.accumulated_cost[-1].item(), abs=0.01)
+    assert np.isfinite(jobs(run, "update").job_residual).all()
