@@ -20,9 +20,12 @@ from .optim.regularization import Regularization, gershgorin
 from .optim.steady import SteadyState, steady_optimum
 from .optim.transcription import Collocation, Euler
 from .results.files import load, save
+from .results.metrics import delay_margin, metrics, replay
 from .results.plots import plot
 from .results.summary import summary
-from .study.scenario import Scenario
+from .results.sweep_plot import plot_sweep
+from .study.scenario import Scenario, SchemeName
+from .study.sweep import sweep
 from .timeline.sensors import Sensor
 from .timeline.simulate import simulate
 
@@ -46,17 +49,23 @@ __all__ = [
     "Regression",
     "Regularization",
     "Scenario",
+    "SchemeName",
     "Sensor",
     "Signal",
     "Soft",
     "SteadyState",
     "Var",
+    "delay_margin",
     "gershgorin",
     "load",
     "math",
+    "metrics",
     "plot",
+    "plot_sweep",
+    "replay",
     "save",
     "simulate",
     "steady_optimum",
     "summary",
+    "sweep",
 ]

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 DATA = Path(__file__).resolve().parents[1] / "data"
 
 
-def options(description: str | None, name: str) -> argparse.Namespace:
+def options(description: str | None, name: str, solver: str = "sqp") -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, default=DATA / "runs" / name, help="the folder for runs and pictures")
-    parser.add_argument("--solver", default="sqp", help="sqp (the default here), ipopt or gekko")
+    parser.add_argument("--solver", default=solver, help=f"gekko, ipopt or sqp; here {solver} by default")
     parser.add_argument("--quick", action="store_true", help="short runs, to try the script; the figures mean little")
     chosen = parser.parse_args()
     if chosen.quick:

@@ -36,17 +36,24 @@ def closed_loop(variant: str, noise: float, until: float, solver: str) -> xr.Dat
     return scenario.run(solver=solver, progress=False)
 
 
-def plans(variant: str, ideal: xr.Dataset, solver: str) -> xr.Dataset:
-    """The plans that a variant makes of the ideal run's measurements and inputs, so that only the update differs."""
+def plans(variant: str, ideal: xr.Dataset, solver: str, from_truth: bool = False) -> xr.Dataset:
+    """The plans that a variant makes of the ideal run's measurements and inputs, so that only the update differs.
+
+    A real controller predicts from its last noisy measurement, so it has two draws of noise to correct. With
+    ``from_truth`` it predicts from the true state, and has only one.
+    """
     controller = replace(reactor_column.scenario(**VARIANTS[variant]).controller, solver=solver)
-    state, applied, found = controller.start(), None, []
+    state, found, names = controller.start(), [], ideal.output.values
+    applied = [None, *(dict(zip(ideal.input.values, u)) for u in ideal.u.values)]
     with threadpool_limits(1):
-        for y, u in zip(ideal.y.values, ideal.u.values):
-            state = controller.step(state, dict(zip(ideal.output.values, y)), applied=applied)
+        for y, truth, u in zip(ideal.y.values, ideal.y_plant.sel(time_plant=ideal.time.values).values, applied):
+            prepared = controller.prepare(state, applied=u)
+            state = controller.step(prepared, dict(zip(names, y)))
             if state.status != "ok" or state.plan is None:
                 raise RuntimeError(state.message)
             found.append(state.plan)
-            applied = dict(zip(ideal.input.values, u))
+            if from_truth:
+                state = controller.step(prepared, dict(zip(names, truth)))
     return xr.concat(found, "sample")
 
 
@@ -86,9 +93,13 @@ def main() -> None:
                 chosen.out / f"figure-{number + 1}.png",
             )
         cosim.save(runs["ideal"], chosen.out / "ideal.nc")
+        once = pool.submit(plans, "predictor-corrector x1", runs["ideal"], chosen.solver, from_truth=True)
         solved, *updated = pool.map(partial(plans, ideal=runs["ideal"], solver=chosen.solver), VARIANTS)
     errors = {key: plan - solved for key, plan in zip(list(VARIANTS)[1:], updated)}
     results |= {f"mean one-norm error ({key})": one_norm(error) for key, error in errors.items()}
+    results["mean one-norm error (predictor-corrector x1; predicted from the true state)"] = one_norm(
+        once.result() - solved
+    )
     second = {key: np.abs(error.x.isel(sample=1)) for key, error in errors.items()}
     figure = panels(
         second, "state", STATES, "Figure 3: error of the predicted states against the full solve, second sample"

@@ -94,7 +94,7 @@ def scenario(
     update: Literal["linear", "predictor", "predictor-corrector"] = "predictor-corrector",
     steps: int = 1,
     noise: float = 0.01,
-    scheme: str = "advanced-step",
+    scheme: cosim.SchemeName = "advanced-step",
     nlp_latency: float | str = 0.5,
     update_latency: float | str = 0.001,
     until: float = 150.0,

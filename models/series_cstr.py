@@ -39,7 +39,7 @@ def scenario(
     M: int = 15,
     noise: float = 0.0,
     discretization: Literal["collocation", "implicit-euler"] = "collocation",
-    scheme: str = "ideal",
+    scheme: cosim.SchemeName = "ideal",
     nlp_latency: float | str = 0.1,
     update_latency: float | str = 0.001,
     until: float = 80.0,

@@ -71,7 +71,7 @@ def scenario(
     modifiers: _modifiers.Name = "regression",
     M: int = 15,
     noise: float = 0.0,
-    scheme: str = "advanced-step",
+    scheme: cosim.SchemeName = "advanced-step",
     nlp_latency: float | str = 1.0,
     update_latency: float | str = 0.01,
     until: float = 300.0,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import json
 import re
 import sys
 import textwrap
@@ -17,10 +18,12 @@ import typer
 from ..modeling import errors
 from ..modeling.errors import InputError, NumericalError
 from ..results import files, plots
+from ..results.metrics import replay
 from ..results.recorder import versions
 from ..results.summary import summary, table
+from ..results.sweep_plot import plot_sweep
 from ..study.catalog import REQUIRED, Recipe, bundled
-from ..study.scenario import SCHEMES
+from ..study.sweep import sweep as run_sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -102,7 +105,7 @@ def list_scenarios() -> None:
             typer.echo(f"{name}\n  {(recipe.function.__doc__ or '').strip().partition(chr(10))[0]}")
             for setting, default in recipe.defaults.items():
                 shown = setting if default is REQUIRED else f"{setting}={_spelt(default)}"
-                accepts = ", ".join(SCHEMES) if setting == "scheme" else recipe.describe(setting)
+                accepts = recipe.describe(setting)
                 typer.echo(
                     textwrap.fill(f"    {shown:<30} {accepts}", 110, subsequent_indent=" " * 35, break_on_hyphens=False)
                 )
@@ -122,20 +125,53 @@ def run(
     solver: SolverName = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds every random source; 0 by default.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.nc", help="By default, a new file in this folder.")] = None,
+    earlier: Annotated[
+        Path | None, typer.Option("--replay", metavar="FILE.nc", help="Take this run's latencies, settings and seed.")
+    ] = None,
 ) -> None:
     """Simulate a scenario, save it and summarise it."""
     with _messages():
-        recipe = Recipe(scenario)
-        built = recipe.build(recipe.settings(_pairs("--set", settings)))
+        recipe, given = Recipe(scenario), _pairs("--set", settings)
+        options: dict[str, Any] = {}
+        if earlier is not None:
+            past = files.load(earlier)
+            options = {"latency": replay(past), "seed": int(past.attrs["seed"]), "solver": past.attrs["solver"]}
+            given = json.loads(past.attrs["settings"]) | given
+        options |= {name: value for name, value in (("solver", solver), ("seed", seed)) if value is not None}
+        built = recipe.build(recipe.settings(given))
         out = out or _unused_name(recipe.name, ".nc")
-        result = built.run(solver=solver, out=out, **({} if seed is None else {"seed": seed}))
+        result = built.run(out=out, **options)
     typer.echo(f"{summary(result)}\n{table({'file': str(out)})}")
     raise typer.Exit(0 if result.attrs["status"] == "complete" else 1)
 
 
 @app.command()
+def sweep(
+    scenario: ScenarioName,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The study's folder. Only missing runs are made.")],
+    settings: Settings = None,
+    grid: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,...", help="A swept setting. Repeat for more.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", help="Run each case with the seeds 0 to N - 1.")] = 1,
+    solver: SolverName = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Local workers; one per core by default.")] = None,
+) -> None:
+    """Run a scenario over a grid of settings and seeds, in parallel."""
+    with _messages():
+        axes = {key: [value.strip() for value in values.split(",")] for key, values in _pairs("--grid", grid).items()}
+        fixed = _pairs("--set", settings)
+        result = run_sweep(
+            scenario, axes, out=out, settings=fixed, seeds=seeds, solver=solver, scheduler=scheduler, workers=workers
+        )
+    typer.echo(f"{summary(result)}\n{table({'file': str(out / 'summary.nc')})}")
+    raise typer.Exit(0 if (result["status"] == "complete").all() else 1)
+
+
+@app.command()
 def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc")]) -> None:
-    """Summarise a saved run."""
+    """Summarise a saved run or sweep."""
     with _messages():
         typer.echo(f"{summary(files.load(file))}\n{table({'file': str(file)})}")
 
@@ -147,8 +183,12 @@ def plot(
     names: Annotated[
         list[str] | None, typer.Option("--only", metavar="NAME", help="Draw this signal. Repeat for more.")
     ] = None,
+    metric: Annotated[str, typer.Option(metavar="NAME", help="For a sweep: the metric to draw.")] = "accumulated_cost",
+    against: Annotated[
+        str | None, typer.Option("--x", metavar="KEY", help="For a sweep: the setting to draw against.")
+    ] = None,
 ) -> None:
-    """Draw the signals and the job timeline. Several files overlay."""
+    """Draw runs on top of each other, with their job timelines; or a sweep's summary."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -156,7 +196,12 @@ def plot(
         stems = [path.stem for path in paths]
         datasets = {path.stem if stems.count(path.stem) == 1 else str(path): files.load(path) for path in paths}
         out = out or _unused_name(paths[0].stem, ".png")
-        figure = plots.plot(datasets, names or ())
+        if not any("seed" in dataset.dims for dataset in datasets.values()):
+            figure = plots.plot(datasets, names or ())
+        elif len(datasets) == 1:
+            figure = plot_sweep(next(iter(datasets.values())), metric, against)
+        else:
+            raise InputError("A sweep's summary is drawn on its own, without other files.")
         kind = out.suffix.lower().lstrip(".") or "png"
         errors.choice("picture format", kind, figure.canvas.get_supported_filetypes())
         with matplotlib.rc_context(plots.STYLE):

@@ -91,11 +91,11 @@ def start(design: Design) -> ControllerState:
     return ControllerState("ok", "", _Memory(planner, planner.initial, model.inputs.initial, adaptation))
 
 
-def prepare(state: ControllerState) -> ControllerState:
-    memory = state._memory
-    planner, scheme = memory.planner, memory.planner.design.mpc.scheme
+def prepare(state: ControllerState, applied: Mapping[str, Any] | None) -> ControllerState:
+    planner, scheme = state._memory.planner, state._memory.planner.design.mpc.scheme
+    memory = state._memory._replace(u=planner.design.model.inputs.vector("applied", applied, state._memory.u))
     if memory.prepared is not None or not isinstance(scheme, AdvancedStep | RealTimeIteration):
-        return state
+        return replace(state, _memory=memory)
     # If this fails, the step solves the whole problem instead, and reports on that.
     with contextlib.suppress(NumericalError):
         ahead = memory._replace(estimate=forecast(planner.predictor, memory.estimate, _interval(memory)))
@@ -117,8 +117,7 @@ def step(
     for name, value in errors.mapping("signals", signals).items():
         errors.choice("signal", name, planner.signals.names)
         errors.finite(f"The signal {name!r}", value)
-    memory = memory._replace(u=model.inputs.vector("applied", applied, memory.u))
-    memory = prepare(replace(state, _memory=memory))._memory
+    memory = prepare(state, applied)._memory
     stretches = _interval(memory)
     memory = memory._replace(sample=memory.sample + 1, signals={**memory.signals, **(signals or {})})
     status, message = "ok", ""

@@ -116,9 +116,9 @@ class MPC:
         """
         return manual.step(self._own(state), outputs, applied, signals)
 
-    def prepare(self, state: ControllerState) -> ControllerState:
+    def prepare(self, state: ControllerState, *, applied: Mapping[str, Any] | None = None) -> ControllerState:
         """Do the background work of the next step now, so that `step` has only the update left."""
-        return manual.prepare(self._own(state))
+        return manual.prepare(self._own(state), applied)
 
     def _own(self, state: ControllerState) -> ControllerState:
         if not isinstance(state, ControllerState) or state._memory.planner.design is not self._design:

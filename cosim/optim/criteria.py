@@ -168,6 +168,14 @@ class Criteria:
                 stage.bound(f"slack {i}", labels, 0.0, np.inf)
             stage.constrain("constraints", labels, residual - slack, -np.inf, 0.0, scale)
 
+    def sample(self) -> Array:
+        """The cost and the constraints at one point near the start, by which a change in them can be noticed."""
+        layouts = (self.model.states, self.model.algebraics, self.model.inputs)
+        x, z, u = (layout.initial + 0.01 * layout.scale for layout in layouts)
+        point = (x, z, u, self.nominal, self.model.output(x, z, u, self.model.nominal))
+        weights = [constraint.weight or 0.0 for constraint in self.constraints]
+        return np.concatenate((self.cost(*point).full().ravel(), self._residuals(*point).full().ravel(), weights))
+
     def _uncorrected(self) -> Instant:
         x, z, u, p, _ = self._instant
         return Instant(x, z, u, p, self.model.output(x, z, u, self.model.own(u, p)))

@@ -15,6 +15,7 @@ from ..modeling.errors import InputError
 from .schema import FORMAT_VERSION
 
 PathLike = str | os.PathLike[str]
+TEMPORARY = ".cosim-*.tmp"
 
 
 def check_writable(path: PathLike) -> Path:
@@ -85,4 +86,4 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
 
 
 def _temporary(target: Path) -> Path:
-    return target.with_name(f".cosim-{uuid.uuid4().hex[:12]}.tmp")
+    return target.with_name(TEMPORARY.replace("*", uuid.uuid4().hex[:12]))

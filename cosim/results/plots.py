@@ -31,7 +31,7 @@ _SOURCES = {
 }
 _TASKS = ("estimator", "modifiers", "nlp", "update")
 _TROUBLE = {"late": "#e69f00", "failed": "#d62728", "skipped": "#888888"}
-_COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9", "#5d3a9b", "#8c564b", "#333333")
+COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9", "#5d3a9b", "#8c564b", "#333333")
 _MOST_PANELS = 5
 
 
@@ -63,7 +63,7 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
         whole, detail = figure.add_subplot(grid[rows, :]), figure.add_subplot(grid[rows + 1, :])
         handles = []
         for index, run in enumerate(labelled.values()):
-            colour = _COLOURS[index % len(_COLOURS)]
+            colour = COLOURS[index % len(COLOURS)]
             for ax, (dimension, name) in zip(axes, panels):
                 _signal(ax, run, dimension, name, colour)
             for ax, cost in zip(axes[len(panels) :], costs):

@@ -8,14 +8,42 @@ import numpy as np
 import xarray as xr
 
 from ..modeling.errors import listing
+from .metrics import PREFIX
 
 
-def summary(run: xr.Dataset) -> str:
-    """The cost, the final inputs, and what went wrong, as `cosim show` prints them."""
+def summary(result: xr.Dataset) -> str:
+    """A run or a sweep as ``cosim show`` prints it."""
+    return _of_sweep(result) if "seed" in result.dims else _of_run(result)
+
+
+def _title(result: xr.Dataset) -> str:
+    settings = [f"{name}={value}" for name, value in json.loads(result.attrs["settings"]).items()]
+    return " ".join([result.attrs["scenario"], *settings]).strip()
+
+
+def _of_sweep(sweep: xr.Dataset) -> str:
+    status = sweep["status"]
+    failed = status.values != "complete"
+    grid = " × ".join(f"{size} {name}" for name, size in status.sizes.items())
+    lines = {"scenario": _title(sweep), "cases": f"{status.size} ({grid}): {failed.sum()} failed"}
+    if failed.any():
+        case = sweep.isel(dict(zip(status.dims, np.argwhere(failed)[0])))
+        where = " ".join(f"{name}={case[name].item()}" for name in status.dims)
+        lines["first failure"] = f"{where}: {case['message'].item()}"
+    cost = sweep.accumulated_cost.mean("seed", skipna=False)
+    if cost.ndim == 2:
+        cost = cost.transpose(*sorted(cost.dims, key=lambda dim: -cost.sizes[dim]))
+    shown = (
+        cost.to_pandas() if cost.ndim == 2 else cost.to_series() if cost.ndim else cost.expand_dims("all").to_series()
+    )
+    values = shown.to_string(max_rows=40, float_format="{:.6g}".format)
+    return f"{table(lines)}\n\nmean accumulated cost\n{values}\n"
+
+
+def _of_run(run: xr.Dataset) -> str:
     attrs, unit = run.attrs, run.time.attrs.get("units", "")
-    settings = " ".join(f"{name}={value}" for name, value in json.loads(attrs["settings"]).items())
     lines = {
-        "scenario": f"{attrs['scenario']} {settings}".strip(),
+        "scenario": _title(run),
         "run": f"{attrs['status']} at {float(run.time_plant[-1]):g} {unit}, {run.sizes['time']} samples, "
         f"{attrs['scheme']} on {attrs['solver']}, seed {attrs['seed']}",
         "message": attrs["message"],
@@ -26,6 +54,8 @@ def summary(run: xr.Dataset) -> str:
     if "violation" in run and float(run.violation.max()) > 1e-6:
         worst = run.violation.max("time_plant")
         lines["violation"] = f"{float(worst.max()):.3g} at most, of {worst.idxmax().item()}"
+    own = {str(name).removeprefix(PREFIX): run[name].values for name in run if str(name).startswith(PREFIX)}
+    lines["metrics"] = ", ".join(f"{name} = {' '.join(f'{v:.5g}' for v in value.flat)}" for name, value in own.items())
     status = run.job_status.values
     counts = ", ".join(f"{(status == kind).sum()} {kind}" for kind in ("late", "failed", "skipped"))
     lines["jobs"] = f"{len(status)}: {counts}; {np.isin(run.u_source, ('fallback', 'held')).sum()} fallback inputs"

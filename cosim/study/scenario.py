@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -14,6 +14,7 @@ from ..modeling import errors
 from ..timeline.latency import check_latency
 from ..timeline.simulate import simulate
 
+SchemeName = Literal["ideal", "plain", "compensated", "advanced-step", "rti"]
 SCHEMES: dict[str, type[Scheme]] = {
     "ideal": Plain,
     "plain": Plain,

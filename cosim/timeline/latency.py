@@ -46,8 +46,6 @@ def latency(task: str, given: Any, clock: Clock, time_units: str, seed: int) -> 
         return Latency(lambda _: clock.nearest(float(given.rvs(random_state=random))), text="distribution")
     if isinstance(given, Sequence) or hasattr(given, "__array__"):
         values = [errors.non_negative(f"{what}, in its trace,", v) for v in np.ravel(np.array(given, object))]
-        if len(set(values)) == 1:
-            return latency(task, values[0], clock, time_units, seed)
         if values:
             trace = itertools.cycle(values)
             return Latency(lambda _: clock.nearest(next(trace)), text="trace")

@@ -13,8 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from ..control.mpc import MPC, design
 from ..modeling import errors
+from ..modeling.errors import InputError
 from ..modeling.model import Model, equations
 from ..results.autosave import Autosave
+from ..results.metrics import PREFIX, Metrics, check_metrics, evaluate
 from ..results.progress import progress_bar
 from .interrupts import interruptible
 from .run import Conditions, Run
@@ -34,6 +36,7 @@ def simulate(
     sensors: Mapping[str, Sensor] | None = None,
     actuator_delay: float = 0.0,
     cost: Callable[[Any], Any] | None = None,
+    metrics: Metrics | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -66,6 +69,8 @@ def simulate(
         The time from sending an input until it acts.
     cost
         What to record as the plant's cost, if not the controller's cost.
+    metrics
+        For each name, a function of the finished run. Its value is stored as ``metric_NAME``.
     seed
         Seeds noise, dropouts, random signals and latencies, each in a stream of its own.
     out
@@ -76,6 +81,7 @@ def simulate(
         More attributes for the dataset.
     """
     errors.instance("The controller", controller, MPC, "a cosim.MPC")
+    metrics = check_metrics(metrics)
     conditions = Conditions(until, seed, latency, overrun, processors, noise, sensors, actuator_delay, cost)
     with contextlib.ExitStack() as stack:
         # The matrices are small, so more BLAS threads only get in each other's way.
@@ -115,6 +121,12 @@ def simulate(
             status = "failed" if isinstance(error, Exception) else "interrupted"
             reason = f"{type(error).__name__} at time {run.clock.time(run.clock.now):g}. {error}".strip()
             saver.rescue(snapshot(status, reason), error)
+            raise
+        try:
+            if result.attrs["status"] == "complete":
+                result.update({PREFIX + name: evaluate(name, function, result) for name, function in metrics.items()})
+        except InputError as error:
+            saver.rescue(result, error)
             raise
         saver.finish(result)
     if result.attrs["status"] == "failed":

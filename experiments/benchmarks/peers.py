@@ -121,7 +121,7 @@ def gekko_loop(noise: Any) -> Loop:
     m, period, model, plant = GEKKO(remote=False), 2.0, williams_otto.model, williams_otto.plant
     m.time = period * np.arange(26)
     q, t = (m.MV(var.value, lb=var.min, ub=var.max) for var in model.inputs.values())
-    a, b, p, e, g = states = [m.SV(var.value) for var in model.states.values()]
+    a, b, p, e, _ = states = [m.SV(var.value) for var in model.states.values()]
     k = model.parameters
     r1 = m.Intermediate(k["k10"] * m.exp(-k["E1"] / (t + 273.15)) * a * b**2)
     r2 = m.Intermediate(k["k20"] * m.exp(-k["E2"] / (t + 273.15)) * a * b * p)

@@ -14,6 +14,7 @@ import importlib.util
 import pstats
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -137,6 +138,17 @@ def scaling() -> Rows:
     yield within("column preparation, four times the horizon", pairs[0], pairs[1], 5)
 
 
+def parallel() -> Rows:
+    def sweep(workers: int) -> tuple[float, Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            study: dict[str, Any] = {"settings": {"noise": 0.001}, "seeds": 48, "solver": "sqp", "progress": False}
+            return timed(lambda: cosim.sweep("williams-otto", out=folder, workers=workers, **study))
+
+    (alone, first), (together, second) = sweep(1), sweep(2)
+    agree("sweep", first.accumulated_cost.values, second.accumulated_cost.values, 0)
+    yield faster("a sweep on two workers", together, "one worker", alone, 1.7)
+
+
 def memory() -> Rows:
     script = (
         "import resource, sys; from cosim.models import reactor_column as c; c.scenario().run(solver='sqp');"
@@ -147,7 +159,7 @@ def memory() -> Rows:
 
 
 # Memory comes first: a child process starts out charged with its parent's size.
-BENCHMARKS = [memory, feedback, column_step, reactor_step, gekko_step, overhead, scaling]
+BENCHMARKS = [memory, feedback, column_step, reactor_step, gekko_step, overhead, scaling, parallel]
 
 
 def main(names: list[str]) -> None:

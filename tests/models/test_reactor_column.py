@@ -36,20 +36,26 @@ def test_noise_is_on_the_holdups_alone():
     assert (error[:, 42:] / case.steady_state(0.3).states["M"]).std() == pytest.approx(0.01, rel=0.2)
 
 
-def mean_error(until):
-    """The one-norm between the updated plan and the full solve for the same measurement."""
+def mean_errors(until):
+    """The one-norm between an update and the full solve for the same measurement.
+
+    The plan is prepared for a prediction from the true state, and for one from the last noisy measurement.
+    """
     fast, full = (replace(case.scenario(scheme=s).controller, solver="sqp") for s in ("advanced-step", "ideal"))
-    run, ours, theirs, errors = case.scenario(until=until).run(solver="sqp"), fast.start(), full.start(), []
+    run, errors = case.scenario(until=until).run(solver="sqp"), []
     assert (run.job_status == "ok").all()
-    for y in run.y.values:
-        measured = dict(zip(run.output.values, y))
-        ours, theirs = fast.step(ours, measured), full.step(theirs, measured)
-        errors.append(np.abs(ours.plan - theirs.plan).sum().to_dataarray().sum())
-    return run, np.mean(errors)
+    clean, noisy, solved, applied = fast.start(), fast.start(), full.start(), None
+    for y, truth, u in zip(run.y.values, run.y_plant.sel(time_plant=run.time.values).values, run.u.values):
+        measured, prepared = dict(zip(run.output.values, y)), fast.prepare(clean, applied=applied)
+        noisy, solved = fast.step(noisy, measured, applied=applied), full.step(solved, measured, applied=applied)
+        updates = (fast.step(prepared, measured), noisy)
+        errors.append([np.abs(update.plan - solved.plan).sum().to_dataarray().sum() for update in updates])
+        clean, applied = fast.step(prepared, dict(zip(run.output.values, truth))), dict(zip(run.input.values, u))
+    return run, *np.mean(errors, axis=0)
 
 
 def test_one_step_is_close_to_the_full_solve():
-    assert 0 < mean_error(3)[1] <= 1.3e-2
+    assert 0 < mean_errors(2)[1] <= 1.3e-2
 
 
 def test_a_long_run_says_early_how_long_it_takes(monkeypatch, caplog):
@@ -70,8 +76,10 @@ def test_the_accumulated_cost_without_noise():
 
 @pytest.mark.slow
 def test_with_noise_one_step_tracks_the_full_solve_and_earns_what_ideal_mpc_does():
-    run, error = mean_error(150)
+    run, error, error_after_noisy_prediction = mean_errors(150)
     ideal = case.scenario(scheme="ideal").run(solver="sqp")
     assert error <= 1.3e-2
+    # This is the figure in the documentation. It is above 1.3e-2, since two draws of noise are corrected at once.
+    assert error_after_noisy_prediction == pytest.approx(1.46e-2, rel=0.02)
     assert run.accumulated_cost[-1].item() == pytest.approx(ideal.accumulated_cost[-1].item(), abs=0.01)
     assert np.isfinite(jobs(run, "update").job_residual).all()

@@ -1,0 +1,107 @@
+"""Numbers that sum up a run."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..modeling import errors
+from ..modeling.errors import InputError
+
+Metrics = Mapping[str, Callable[[xr.Dataset], Any]]
+# A run stores the metrics that its scenario defines under this prefix.
+PREFIX = "metric_"
+
+
+def metrics(run: xr.Dataset) -> xr.Dataset:
+    """The standard metrics of a run, and those that its scenario defines.
+
+    Violations are taken on the plant's own time grid, so those between samples count.
+    """
+    time, status = run.time_plant.values, run.job_status.values
+    violation = run.violation.values.max(axis=1) if "violation" in run else 0 * time
+    delays = run.feedback_delay.dropna("time").values
+    percentiles = np.percentile(delays, (50, 95, 100)) if delays.size else [np.nan] * 3
+    values = {
+        "accumulated_cost": run.accumulated_cost.values[-1],
+        "max_violation": violation.max(),
+        "integrated_violation": np.trapezoid(violation, time),
+        **{f"{kind}_jobs": (status == kind).sum() for kind in ("late", "failed", "skipped")},
+        "fallback_inputs": np.isin(run.u_source, ("fallback", "held")).sum(),
+        **{f"feedback_delay_{name}": value for name, value in zip(("p50", "p95", "max"), percentiles)},
+    }
+    own = {str(name).removeprefix(PREFIX): run[name] for name in run.data_vars if str(name).startswith(PREFIX)}
+    return xr.Dataset({name: float(value) for name, value in values.items()} | own)
+
+
+def check_metrics(given: Metrics | None) -> Metrics:
+    for name, function in errors.mapping("metrics", given).items():
+        if not (isinstance(name, str) and name.isidentifier()) or not callable(function):
+            raise InputError(f"The metric {name!r} needs a name such as rms_error, and a function of the run.")
+    return dict(given or {})
+
+
+def evaluate(name: str, function: Callable[[xr.Dataset], Any], run: xr.Dataset) -> xr.DataArray:
+    """A user's metric: a number, or an array along a labelled dimension such as ``output``."""
+    try:
+        value = function(run)
+        value = (
+            value.reset_coords(drop=True) if isinstance(value, xr.DataArray) else xr.DataArray(np.asarray(value).item())
+        )
+        return xr.DataArray(value.values.astype(float), value.coords, value.dims)
+    except Exception as error:
+        raise InputError(f"The metric {name!r} gave no number: {type(error).__name__}: {error}") from error
+
+
+def replay(run: xr.Dataset) -> dict[str, Any]:
+    """The latencies that a run's jobs took. As ``simulate(..., latency=)``, they repeat the run exactly."""
+    if "job_latency" not in run:
+        raise InputError("Only a run can be replayed: this dataset has no jobs.")
+    latency = {}
+    for task, text in json.loads(run.attrs["latency"]).items():
+        taken = run.job_latency.values[run.job_task.values == task]
+        try:
+            latency[task] = float(text)
+        except ValueError:
+            latency[task] = taken[np.isfinite(taken)].tolist() or 0.0
+    return latency
+
+
+def delay_margin(
+    summary: xr.Dataset,
+    within: float,
+    *,
+    metric: str = "accumulated_cost",
+    latency: str = "nlp_latency",
+    relative: bool = True,
+) -> xr.DataArray:
+    """The largest swept latency up to which a cost stays ``within`` a distance of the ideal, for each scheme.
+
+    The cost is the mean over seeds, and a failed run is out of bounds. The ideal is the scheme ``ideal`` if it
+    was swept, and otherwise each scheme's own cost at zero latency. ``relative`` makes the distance a fraction
+    of the ideal cost. The result is NaN if even the smallest latency is too much.
+    """
+    errors.non_negative("within", within)
+    errors.choice("metric", metric, metric_names(summary))
+    errors.choice("swept setting", latency, [str(dim) for dim in summary[metric].dims])
+    if summary[latency].dtype.kind not in "iuf":
+        raise InputError(f"A delay margin needs numbers for {latency}.")
+    cost = summary[metric].mean("seed", skipna=False).sortby(latency)
+    if "scheme" in cost.dims and "ideal" in cost.scheme.values:
+        ideal = cost.sel(scheme="ideal", drop=True)
+    elif 0 in cost[latency].values:
+        ideal = cost.sel({latency: 0}, drop=True)
+    else:
+        raise InputError(f"A delay margin needs an ideal to compare with: sweep scheme=ideal, or {latency}=0.")
+    beyond = ~(cost - ideal <= within * (np.abs(ideal) if relative else 1.0))
+    return cost[latency].where(beyond.cumsum(latency) == 0).max(latency).rename("delay_margin")
+
+
+def metric_names(summary: xr.Dataset) -> list[str]:
+    if "seed" not in summary.dims:
+        raise InputError("This needs the summary of a sweep, not a single run.")
+    return [str(name) for name, values in summary.data_vars.items() if values.dtype.kind == "f"]

@@ -1,0 +1,66 @@
+"""The picture of a sweep: a metric against a swept value."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ..modeling import errors
+from ..modeling.errors import InputError
+from .metrics import metric_names
+from .plots import COLOURS, STYLE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_sweep(summary: xr.Dataset, metric: str = "accumulated_cost", x: str | None = None) -> Figure:
+    """Draw a metric against the swept setting ``x``, by default the numeric one with the most values.
+
+    Each scheme, or combination of the other settings, gets a line: the mean over seeds, in a band from the
+    lowest to the highest. A cross at the top marks where a run failed.
+    """
+    import matplotlib.pyplot as plt
+
+    errors.choice("metric", metric, metric_names(summary))
+    values, swept = summary[metric], [str(dim) for dim in summary.status.dims]
+    x = x or max(swept, key=lambda dim: (dim != "seed", summary[dim].dtype.kind in "iuf", summary.sizes[dim]))
+    errors.choice("swept setting", x, swept)
+    if summary[x].dtype.kind in "iuf":
+        values = values.sortby(x)
+    others = [dim for dim in values.dims if dim not in (x, "seed")]
+    lines = list(itertools.product(*(values[dim].values.tolist() for dim in others)))
+    if len(lines) > 28:
+        raise InputError(f"That would be {len(lines)} lines. Select some with summary.sel(...) in Python first.")
+    with plt.rc_context(STYLE):
+        figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
+        across = values[x].values if values[x].dtype.kind in "iuf" else values[x].values.astype(str)
+        for i, line in enumerate(lines):
+            seeds = values.sel(dict(zip(others, line))).transpose(x, ...).values.reshape(len(across), -1)
+            colour, mean = COLOURS[i % len(COLOURS)], seeds.mean(axis=1)
+            label = ", ".join(str(v) if dim == "scheme" else f"{dim}={v}" for dim, v in zip(others, line))
+            ax.plot(
+                across,
+                mean,
+                color=colour,
+                marker="osD^v"[i % 5],
+                markersize=4,
+                linestyle=("-", "--", "-.", ":")[i % 4],
+                label=label,
+            )
+            ax.fill_between(across, seeds.min(axis=1), seeds.max(axis=1), color=colour, alpha=0.2, linewidth=0)
+            failed = across[np.isnan(mean)]
+            ax.plot(
+                failed, np.full(len(failed), 0.97 - 0.03 * i), "x", color=colour, transform=ax.get_xaxis_transform()
+            )
+        known = values.values[np.isfinite(values.values)]
+        if known.size and 0 < 20 * known.min() < known.max():
+            ax.set_yscale("log")
+        units = summary[x].attrs.get("units")
+        ax.set(xlabel=f"{x} ({units})" if units else x, ylabel=metric, title=summary.attrs.get("scenario", ""))
+        if others:
+            figure.legend(loc="outside right upper", frameon=False)
+    return figure
