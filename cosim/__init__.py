@@ -7,11 +7,14 @@ from . import math
 from .control.manual import ControllerState
 from .control.mpc import MPC
 from .control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration
+from .estimation.kalman import Kalman
 from .estimation.observer import AugmentedObserver, OutputDisturbance
 from .modeling.errors import InputError, NumericalError
 from .modeling.model import Model
 from .modeling.signals import Signal
 from .modeling.variables import Var
+from .modifiers.exact import ExactGradients
+from .modifiers.robust import RobustModifiers
 from .modifiers.secant import Broyden, Regression
 from .optim.criteria import Soft
 from .optim.parametric import ParametricNLP
@@ -38,7 +41,9 @@ __all__ = [
     "Compensated",
     "ControllerState",
     "Euler",
+    "ExactGradients",
     "InputError",
+    "Kalman",
     "Model",
     "NumericalError",
     "OutputDisturbance",
@@ -48,6 +53,7 @@ __all__ = [
     "RealTimeIteration",
     "Regression",
     "Regularization",
+    "RobustModifiers",
     "Scenario",
     "SchemeName",
     "Sensor",

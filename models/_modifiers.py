@@ -6,23 +6,22 @@ from typing import Any, Literal
 
 import cosim
 
-Name = Literal["none", "broyden-gradient", "regression-gradient", "broyden", "regression"]
+Name = Literal["none", "exact", "broyden-gradient", "regression-gradient", "broyden", "regression", "robust"]
+# Both reactors settle in about this many samples. The papers start estimating there, whatever M is.
+SETTLING = 15
 
 
-def estimator(name: Name, every: int, steps: dict[str, float]) -> Any:
-    # As in the papers, the inputs are not scaled, and the initialisation starts at sample 15 whatever M is.
-    common: dict[str, Any] = {
-        "every": every,
-        "steps": steps,
-        "start": 15,
-        "scales": dict.fromkeys(steps, 1.0),
-    }
-    makers = {
+def estimator(name: Name, every: int, steps: dict[str, float], noise: float) -> Any:
+    # As in the papers, the inputs are not scaled.
+    common: dict[str, Any] = {"every": every, "steps": steps, "start": SETTLING, "scales": dict.fromkeys(steps, 1.0)}
+    makers: dict[str, Any] = {
         "none": lambda: None,
+        "exact": cosim.ExactGradients,
         "broyden-gradient": lambda: cosim.Broyden(estimate="gradient", **common),
         "regression-gradient": lambda: cosim.Regression(estimate="gradient", **common),
         "broyden": lambda: cosim.Broyden(**common),
         "regression": lambda: cosim.Regression(**common),
+        "robust": lambda: cosim.RobustModifiers(every=every, noise=noise, settling=SETTLING),
     }
     if name not in makers:
         raise cosim.InputError(f"Unknown modifiers {name!r}. Valid: {', '.join(makers)}.")

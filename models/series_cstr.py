@@ -55,7 +55,8 @@ def scenario(
         # Without it the optimiser finds that a chattering flow pays, and no steady state is reached.
         move_penalty={"q": 0.1},
         estimator=cosim.OutputDisturbance(),
-        modifiers=_modifiers.estimator(modifiers, M, {"q": 0.05}),
+        modifiers=_modifiers.estimator(modifiers, M, {"q": 0.05}, noise),
         discretization=cosim.Euler() if discretization == "implicit-euler" else cosim.Collocation(),
     )
-    return cosim.Scenario(plant, controller, until=until, noise=noise).with_timing(scheme, nlp_latency, update_latency)
+    base = cosim.Scenario(plant, controller, until=until, noise=noise, optimum=True)
+    return base.with_timing(scheme, nlp_latency, update_latency)

@@ -87,7 +87,8 @@ def scenario(
         terminal_weight=1.2e5,
         move_penalty={"Q_B": 6e-4, "T_r": 0.6},
         estimator=cosim.OutputDisturbance(),
-        modifiers=_modifiers.estimator(modifiers, M, {"Q_B": 10.0, "T_r": 1.0}),
+        modifiers=_modifiers.estimator(modifiers, M, {"Q_B": 10.0, "T_r": 1.0}, noise),
         discretization=cosim.Collocation(2),
     )
-    return cosim.Scenario(plant, controller, until=until, noise=noise).with_timing(scheme, nlp_latency, update_latency)
+    base = cosim.Scenario(plant, controller, until=until, noise=noise, optimum=True)
+    return base.with_timing(scheme, nlp_latency, update_latency)

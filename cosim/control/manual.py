@@ -13,7 +13,6 @@ import xarray as xr
 from ..estimation.estimator import Estimate, forecast
 from ..modeling import errors
 from ..modeling.arrays import Array
-from ..modeling.equilibrium import Equilibrium
 from ..modeling.errors import InputError, NumericalError
 from ..modeling.prediction import Stretch
 from ..modifiers.modifier import Context, Modifiers, Samples
@@ -86,7 +85,9 @@ def start(design: Design) -> ControllerState:
         raise InputError("A controller that is stepped by hand estimates once per step: leave out estimator_period.")
     planner, model, adaptation = Planner(design), design.model, None
     if design.mpc.modifiers is not None:
-        context = Context(Equilibrium(model), design.criteria)
+        if design.mpc.modifiers.reads_plant:
+            raise InputError("ExactGradients reads the plant's equations, so it works only in cosim.simulate.")
+        context = Context(design.criteria)
         adaptation = _Adaptation(context, design.mpc.modifiers.init(context), model.states.initial, planner.initial.z)
     return ControllerState("ok", "", _Memory(planner, planner.initial, model.inputs.initial, adaptation))
 

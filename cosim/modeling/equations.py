@@ -83,12 +83,16 @@ class Equations:
         return 1 / period if self.period is None else 1.0
 
     def settled(self, u: Array, signals: Array) -> Array:
-        """The p of constant inputs and signals, where each delayed value equals its source."""
+        """The p of constant inputs and signals, where each delayed value equals its source.
+
+        Signals past the model's own are left out.
+        """
+        signals = signals[: len(self.signals)]
         sources = np.concatenate((u, signals))
         return np.concatenate((signals, [sources[source] for source, _ in self.delays.values()]))
 
     def own(self, u: ca.SX, signals: ca.SX) -> ca.SX:
-        """`settled` for symbols. Signals past the model's own are left out."""
+        """`settled` for symbols."""
         own = column(signals[i] for i in range(len(self.signals)))
         return column([own, *(ca.vertcat(u, own)[source] for source, _ in self.delays.values())])
 

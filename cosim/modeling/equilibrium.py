@@ -13,14 +13,14 @@ from .integration import Evaluator
 
 
 class Equilibrium:
-    """The map from constant inputs to the steady state. Signals are given without delayed values."""
+    """The map from constant inputs to the steady state."""
 
     def __init__(self, model: Equations) -> None:
         self.model = model
         self._evaluator = Evaluator(model)
         self._identity = np.eye(len(model.states)) * (model.period is not None)
 
-    def state(self, u: Array, signals: Array, guess: Array | None = None) -> tuple[Array, Array]:
+    def _state(self, u: Array, signals: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """The steady states and algebraic variables.
 
         Implicit Euler steps of growing length follow the dynamics at first and end as Newton's method, so
@@ -44,11 +44,13 @@ class Equilibrium:
                 x = x + (newton if size < 0.05 else np.linalg.solve(damping * np.eye(len(x)) - a, rate))
         raise NumericalError(f"the model has no steady state near its initial state for the inputs {u}")
 
-    def output(self, u: Array, signals: Array, guess: Array | None = None) -> Array:
-        return self._evaluator.output(*self.state(u, signals, guess), u, self.model.settled(u, signals))
+    def solve(self, u: Array, signals: Array, guess: Array | None = None) -> tuple[Array, Array, Array]:
+        """The steady states, algebraic variables and outputs."""
+        x, z = self._state(u, signals, guess)
+        return x, z, self._evaluator.output(x, z, u, self.model.settled(u, signals))
 
     def gain(self, u: Array, signals: Array, guess: Array | None = None) -> Array:
         """The derivative of the steady outputs by the inputs (Eq. 31 of Vaccari et al. 2021)."""
-        point = (*self.state(u, signals, guess), u, self.model.settled(u, signals))
+        point = (*self._state(u, signals, guess), u, self.model.settled(u, signals))
         a, b, c, d = self._evaluator.linearise(*point)
         return c @ np.linalg.solve(self._identity - a, b) + d

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Samples(NamedTuple):
 class Modifiers(NamedTuple):
     """What the controller is to use until the next update.
 
-    ``matrix`` is Λ, and ``raw`` the estimate before filtering. ``note`` says why an update was skipped.
+    ``matrix`` is Λ, and ``raw`` the estimate before filtering. ``note`` says why an update was skipped or is unusual.
     ``hold`` is an input to apply in place of the controller's. ``memory`` is the estimator's own.
     """
 
@@ -51,17 +52,26 @@ class Modifiers(NamedTuple):
         return self._replace(matrix=(1 - gain) * self.matrix + gain * raw, raw=raw, accepted=True, note="")
 
 
-class Context(NamedTuple):
-    """What an estimator may know: the model's steady states, and the controller's cost and constraints."""
+class Context:
+    """What an estimator may know: the model's steady states, and the controller's cost and constraints.
 
-    model: Equilibrium
-    criteria: Criteria
+    ``plant_gain`` is given only to an estimator that declares that it reads the plant.
+    """
+
+    def __init__(self, criteria: Criteria, plant_gain: Callable[[Array], Array] | None = None) -> None:
+        self.criteria, self.plant_gain = criteria, plant_gain
+        self.model, self.economics = Equilibrium(criteria.model), criteria.economics()
+
+    def model_gain(self, samples: Samples) -> Array:
+        """The model's steady-state gradient at the target."""
+        return self.model.gain(samples.target, samples.signals, samples.x_model)
 
 
 class ModifierEstimator(ABC):
     """``every`` samples, from the sample ``first`` on, estimates the gradient mismatch Λ."""
 
     every: int
+    reads_plant: ClassVar[bool] = False
 
     @property
     def first(self) -> int:

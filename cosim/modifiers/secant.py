@@ -93,7 +93,7 @@ class _Secant(ModifierEstimator):
             return state.skipped(str(reason))
         raw = gradient = scaled / scales
         if not direct:
-            raw = gradient - context.model.gain(samples.target, samples.signals[: len(model.signals)], samples.x_model)
+            raw = gradient - context.model_gain(samples)
         return state.filtered(raw, self.gain)._replace(memory=memory._replace(gradient=gradient))
 
     @abstractmethod

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..modeling import errors
-from ..modeling.arrays import Array, column, compile_dense
+from ..modeling.arrays import Array, Kernel, column, compile_dense
 from ..modeling.equations import Equations, split_parameters
 from ..modeling.errors import InputError
 from ..modeling.signals import Signals
@@ -52,11 +52,16 @@ class Instant(NamedTuple):
     y: ca.SX
 
 
+def named_constraints(returned: Any) -> dict[str, Any]:
+    """What a constraints function returned, as a dict."""
+    if isinstance(returned, Mapping):
+        return dict(returned)
+    items = returned if isinstance(returned, list | tuple) else [returned]
+    return {f"constraint {i}": item for i, item in enumerate(items, 1)}
+
+
 def trace_constraints(function: Callable[[Any], Any] | None, values: Mapping[str, Any]) -> list[Constraint]:
-    returned = [] if function is None else call("constraints", function, values)
-    if not isinstance(returned, Mapping):
-        items = returned if isinstance(returned, list | tuple) else [returned]
-        returned = {f"constraint {i}": item for i, item in enumerate(items, 1)}
+    returned = {} if function is None else named_constraints(call("constraints", function, values))
     constraints = []
     for name, item in returned.items():
         errors.label("a constraint", name)
@@ -168,13 +173,19 @@ class Criteria:
                 stage.bound(f"slack {i}", labels, 0.0, np.inf)
             stage.constrain("constraints", labels, residual - slack, -np.inf, 0.0, scale)
 
-    def sample(self) -> Array:
-        """The cost and the constraints at one point near the start, by which a change in them can be noticed."""
-        layouts = (self.model.states, self.model.algebraics, self.model.inputs)
-        x, z, u = (layout.initial + 0.01 * layout.scale for layout in layouts)
-        point = (x, z, u, self.nominal, self.model.output(x, z, u, self.model.nominal))
-        weights = [constraint.weight or 0.0 for constraint in self.constraints]
-        return np.concatenate((self.cost(*point).full().ravel(), self._residuals(*point).full().ravel(), weights))
+    def economics(self) -> Kernel:
+        """From an `Instant`: the cost followed by every bound and constraint, scaled and ≤ 0; and their slopes in y."""
+        x, z, _, _, y = self._instant
+        rows = [self.cost(*self._instant)]
+        for constraint, scale in zip(self.constraints, self._residual_scale):
+            rows += [sign * constraint.residual / scale for sign in (1, -1)[: 1 + constraint.equality]]
+        for layout, vector, measured in zip((self.model.states, self.model.algebraics), (x, z), self.model.measured):
+            outputs = {j: y[i] for i, j in measured.items()}
+            for sign, limits in ((-1, layout.lower), (1, layout.upper)):
+                limited = np.flatnonzero(np.isfinite(limits)).tolist()
+                rows += [sign * (outputs.get(j, vector[j]) - limits[j]) / layout.scale[j] for j in limited]
+        values = column(rows)
+        return Kernel(compile_dense("economics", list(self._instant), [values, ca.jacobian(values, y).T]))
 
     def _uncorrected(self) -> Instant:
         x, z, u, p, _ = self._instant

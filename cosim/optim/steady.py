@@ -117,7 +117,7 @@ class Optimizer:
         x, u = (problem.value(point.iterate, name)[0] for name in "xu")
         u = np.clip(u, e.inputs.lower, e.inputs.upper)
         z = problem.value(point.iterate, "algebraic steady")[0] if len(e.algebraics) else np.zeros(0)
-        y = Evaluator(e).output(x, z, u, e.settled(u, signals[: len(e.signals)]))
+        y = Evaluator(e).output(x, z, u, e.settled(u, signals))
         cost = float(self._criteria.cost(x, z, u, signals, y))
         states = e.states.named(x) | e.algebraics.named(z)
         return SteadyState(states, e.inputs.named(u), e.outputs.named(y), cost), point

@@ -34,6 +34,9 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
         "fallback_inputs": np.isin(run.u_source, ("fallback", "held")).sum(),
         **{f"feedback_delay_{name}": value for name, value in zip(("p50", "p95", "max"), percentiles)},
     }
+    if "loss" in run:
+        late = run.time.values >= 2 / 3 * run.time.values[-1]
+        values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[late].mean()}
     own = {str(name).removeprefix(PREFIX): run[name] for name in run.data_vars if str(name).startswith(PREFIX)}
     return xr.Dataset({name: float(value) for name, value in values.items()} | own)
 

@@ -32,6 +32,7 @@ _SOURCES = {
 _TASKS = ("estimator", "modifiers", "nlp", "update")
 _TROUBLE = {"late": "#e69f00", "failed": "#d62728", "skipped": "#888888"}
 COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9", "#5d3a9b", "#8c564b", "#333333")
+_OPTIMUM: Any = {"color": "black", "linestyle": "--", "linewidth": 0.9, "drawstyle": "steps-post"}
 _MOST_PANELS = 5
 
 
@@ -69,6 +70,8 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
             for ax, cost in zip(axes[len(panels) :], costs):
                 line = ax.plot(run.time_plant, run[cost], color=colour, linewidth=1.2)[0]
                 ax.set_ylabel(cost.replace("_", " "))
+                if cost == "stage_cost" and "cost_optimum" in run:
+                    ax.plot(run.time, run.cost_optimum, **_OPTIMUM)
             handles.append(line)
             for ax in (whole, detail):
                 _jobs(ax, run, colour, index, len(labelled), solid=ax is detail)
@@ -97,6 +100,8 @@ def _signal(ax: Axes, run: xr.Dataset, dimension: str, name: str, colour: str) -
         return
     values, held = run[_SOURCES[dimension]].sel({dimension: name}), dimension in ("input", "signal")
     ax.plot(run.time_plant, values, color=colour, linewidth=1.2, drawstyle="steps-post" if held else "default")
+    if dimension == "input" and "u_optimum" in run:
+        ax.plot(run.time, run.u_optimum.sel(input=name), **_OPTIMUM)
     if dimension == "output":
         ax.plot(run.time, run.y.sel(output=name), ".", color=colour, markersize=2, alpha=0.4)
     units = values[f"{dimension}_units"].item()
@@ -141,9 +146,12 @@ def _zoom(detail: Axes, whole: Axes, run: xr.Dataset) -> None:
 
 
 def _legend(figure: Figure, runs: dict[str, xr.Dataset], handles: list[Any]) -> None:
+    from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     entries = [(handle, label) for handle, label in zip(handles, runs) if label and len(runs) > 1]
+    if any("loss" in run for run in runs.values()):
+        entries.append((Line2D([], [], **_OPTIMUM), "the plant's optimum"))
     for status, shade in _TROUBLE.items():
         if any((run.job_status.values == status).any() for run in runs.values()):
             entries.append((Patch(color=shade), f"{status} job"))

@@ -51,7 +51,7 @@ TABLES: dict[str, dict[str, Variable]] = {
         "modifier": Variable("output modifier", ("output", "input")),
         "modifier_raw": Variable("modifier estimate before filtering", ("output", "input")),
         "modifier_accepted": Variable("whether the update was accepted", missing=False),
-        "modifier_note": Variable("why the update was skipped", missing=""),
+        "modifier_note": Variable("why the update was skipped or is unusual", missing=""),
     },
     "time_sensor": {
         "time_sensor": _time("time"),

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..modeling.errors import listing
-from .metrics import PREFIX
+from .metrics import PREFIX, metrics
 
 
 def summary(result: xr.Dataset) -> str:
@@ -51,6 +51,10 @@ def _of_run(run: xr.Dataset) -> str:
     }
     if run.sizes["time"]:
         lines["final inputs"] = _inputs(run.u[-1])
+    if "loss" in run:
+        lines["optimum"] = f"{_inputs(run.u_optimum[-1])}, cost {float(run.cost_optimum[-1]):.6g}"
+        late = float(metrics(run).mean_loss)
+        lines["loss"] = f"{100 * float(run.loss[-1]):.4f} % at the end, {100 * late:.4f} % over the last third"
     if "violation" in run and float(run.violation.max()) > 1e-6:
         worst = run.violation.max("time_plant")
         lines["violation"] = f"{float(worst.max()):.3g} at most, of {worst.idxmax().item()}"

@@ -42,12 +42,14 @@ def plot_sweep(summary: xr.Dataset, metric: str = "accumulated_cost", x: str | N
             seeds = values.sel(dict(zip(others, line))).transpose(x, ...).values.reshape(len(across), -1)
             colour, mean = COLOURS[i % len(COLOURS)], seeds.mean(axis=1)
             label = ", ".join(str(v) if dim == "scheme" else f"{dim}={v}" for dim, v in zip(others, line))
+            # Markers shrink from line to line, so that lines that coincide can still be told apart.
             ax.plot(
                 across,
                 mean,
                 color=colour,
                 marker="osD^v"[i % 5],
-                markersize=4,
+                markersize=max(10 - 1.5 * i, 4),
+                markerfacecolor="none",
                 linestyle=("-", "--", "-.", ":")[i % 4],
                 label=label,
             )

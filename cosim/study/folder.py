@@ -97,15 +97,21 @@ def _fingerprint(scenario: Scenario) -> dict[str, Any]:
     """What a scenario computes at one point. Unlike its source, this notices an edit wherever it is made."""
     checked, controller = design(scenario.controller), scenario.controller
     models = [checked.model, *([equations(scenario.plant)] if isinstance(scenario.plant, Model) else [])]
-    numbers: list[Any] = [checked.move_penalty, checked.rate_limit]
+    numbers: list[Any] = [
+        checked.move_penalty,
+        checked.rate_limit,
+        [c.weight or 0.0 for c in checked.criteria.constraints],
+    ]
     for model in models:
         layouts = (model.states, model.algebraics, model.inputs)
         point = [layout.initial + 0.01 * layout.scale for layout in layouts]
         numbers += [function(*point, model.nominal) for function in (model.rhs, model.residual, model.output)]
         numbers += [side for layout in layouts for side in (layout.initial, layout.lower, layout.upper)]
+        if model is checked.model:
+            outputs = model.output(*point, model.nominal).full().ravel()
+            numbers.append(checked.criteria.economics()(*point, checked.criteria.nominal, outputs)[0])
         signals = checked.criteria.signals if model is checked.model else model.signals
         numbers.append(Signals(signals, model.time_units).actual(np.linspace(0, scenario.options["until"], 50)))
-    numbers.append(checked.criteria.sample())
     ours = ("model", "cost", "constraints", "parameters", "terminal_cost", "solver", "time_limit", "_design")
     parts = {name: value for name, value in vars(controller).items() if name not in ours and value is not None}
     parts |= {

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..modeling.arrays import Array
-from ..modeling.equilibrium import Equilibrium
 from ..modifiers.modifier import Context, ModifierEstimator, Modifiers, Samples
 from .clock import Phase
 from .estimator import EstimatorProcess
@@ -28,11 +27,17 @@ class _Update(NamedTuple):
 class ModifierProcess(Worker):
     """``target`` gives the controller's latest target input."""
 
-    def __init__(self, world: World, method: ModifierEstimator, estimator: EstimatorProcess) -> None:
+    def __init__(
+        self,
+        world: World,
+        method: ModifierEstimator,
+        estimator: EstimatorProcess,
+        plant_gain: Callable[[Array], Array] | None,
+    ) -> None:
         super().__init__(world, "modifiers", Phase.MODIFIERS)
         design = world.planner.design
         self._method, self._estimator, self._due = method, estimator, method.first
-        self._context = Context(Equilibrium(design.model), design.criteria)
+        self._context = Context(design.criteria, plant_gain)
         self._latest = _Update(
             method.init(self._context), 0, design.model.states.initial, design.model.algebraics.initial
         )

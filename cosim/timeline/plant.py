@@ -11,6 +11,7 @@ import numpy as np
 
 from ..modeling.arrays import Array
 from ..modeling.equations import Equations
+from ..modeling.equilibrium import Equilibrium
 from ..modeling.errors import NumericalError
 from ..modeling.integration import Evaluator, IntegrationError, Integrator
 from ..modeling.signals import Signals
@@ -53,7 +54,8 @@ class PlantProcess:
         self._to_model = np.argsort(self._to_plant)
         self._outputs = [plant.outputs.labels.index(name) for name in known.outputs.labels]
         self._tick, self._cost = 0, 0.0
-        self.x, self._z = plant.states.initial, plant.algebraics.initial
+        self._x, self._z = plant.states.initial, plant.algebraics.initial
+        self._equilibrium = Equilibrium(plant)
         self._rows: list[Array] = []
         self._clock.environment.process(self._run())
 
@@ -74,8 +76,8 @@ class PlantProcess:
 
     def _measure(self, tick: int) -> None:
         world, (u, p) = self._world, self._now()
-        self._z = self._evaluator.algebraics(self.x, self._z, u, p[: self._own])
-        y = self._evaluator.output(self.x, self._z, u, p[: self._own])[self._outputs]
+        self._z = self._evaluator.algebraics(self._x, self._z, u, p[: self._own])
+        y = self._evaluator.output(self._x, self._z, u, p[: self._own])[self._outputs]
         groups, applied = self._instruments.read(tick, y), world.inputs.at(tick)
         measured = np.fmax.reduce([np.full(len(y), np.nan), *groups.values()])
         if groups and world.recorder.keeps("time_sensor"):
@@ -85,6 +87,11 @@ class PlantProcess:
         for delay, values in groups.items():
             arrive = partial(self._deliver, tick, Reading(values, applied))
             self._clock.call(tick + delay, Phase.SAMPLE + 1, arrive) if delay else arrive()
+
+    def gain(self, u: Array) -> Array:
+        """The true steady-state gradient at an input, as the plant is now."""
+        signals = self.signals.actual(np.array([self._clock.time(self._clock.now)]))[0]
+        return self._equilibrium.gain(u[self._to_plant], signals, self._x)[self._outputs][:, self._to_model]
 
     def _now(self) -> tuple[Array, Array]:
         u = self._world.inputs.at(self._tick)[self._to_plant]
@@ -123,7 +130,7 @@ class PlantProcess:
         clock = self._clock
         for start, end in pairwise(self._cuts(self._tick, until)):
             (u, p), time, duration = self._now(), clock.time(start), clock.time(end - start)
-            self._z = self._keep(time, self.x, self._z, u, p, self._cost)
+            self._z = self._keep(time, self._x, self._z, u, p, self._cost)
             points = 1 if self._step else -((start - end) // self._grid)
             states, algebraics, costs, p, change = self._move(time, duration, u, p, points)
             for i in range(points - 1):
@@ -136,7 +143,7 @@ class PlantProcess:
                     p + part * change,
                     self._cost + costs[i],
                 )
-            self._tick, self.x, self._z, self._cost = end, states[-1], algebraics[-1], self._cost + costs[-1]
+            self._tick, self._x, self._z, self._cost = end, states[-1], algebraics[-1], self._cost + costs[-1]
 
     def _move(self, time: float, duration: float, u: Array, p: Array, points: int) -> tuple[Array, ...]:
         """The states, algebraic variables and costs over one piece, and the line p + change that drove them."""
@@ -145,7 +152,7 @@ class PlantProcess:
             early, late = self._parameters(time + duration * _GAUSS)
             change = (late - early) * np.sqrt(3)
             p = early - _GAUSS[0] * change
-        return *self._mover.advance(self.x, self._z, u, p, duration, points, change), p, change
+        return *self._mover.advance(self._x, self._z, u, p, duration, points, change), p, change
 
     def _keep(self, time: float, x: Array, z: Array, u: Array, p: Array, cost: float) -> Array:
         z = self._evaluator.algebraics(x, z, u, p[: self._own])
@@ -157,10 +164,10 @@ class PlantProcess:
         model, kept, time = self.model, len(self._rows), self._clock.time(self._tick)
         if not kept or self._rows[-1][0] < time:
             try:
-                self._keep(time, self.x, self._z, *self._now(), self._cost)
+                self._keep(time, self._x, self._z, *self._now(), self._cost)
             except NumericalError:
                 unknown = len(model.algebraics) + len(model.inputs) + self._scoring.cost.numel_in(3)
-                self._rows.append(np.concatenate(((time, self._cost), self.x, np.full(unknown, np.nan))))
+                self._rows.append(np.concatenate(((time, self._cost), self._x, np.full(unknown, np.nan))))
         rows = np.array(self._rows)
         del self._rows[kept:]
         sizes = np.cumsum([1, 1, len(model.states), len(model.algebraics), len(model.inputs)])

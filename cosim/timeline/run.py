@@ -87,7 +87,9 @@ class Run:
         self.recorder.label("signal", self.plant.signals.names, self.plant.signals.units)
         self.recorder.label("constraint", scoring.constraints)
         method = design.mpc.modifiers
-        modifiers = None if method is None else ModifierProcess(world, method, estimator)
+        modifiers = None
+        if method is not None:
+            modifiers = ModifierProcess(world, method, estimator, self.plant.gain if method.reads_plant else None)
         commander, scheme = Commander(world, estimator, modifiers), design.mpc.scheme
         self._background = None
         control: Worker

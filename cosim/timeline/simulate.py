@@ -22,6 +22,7 @@ from .interrupts import interruptible
 from .run import Conditions, Run
 from .sensors import Sensor
 from .world import RunFailure
+from .yardstick import Yardstick
 
 
 def simulate(
@@ -36,6 +37,7 @@ def simulate(
     sensors: Mapping[str, Sensor] | None = None,
     actuator_delay: float = 0.0,
     cost: Callable[[Any], Any] | None = None,
+    optimum: bool = False,
     metrics: Metrics | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -69,6 +71,8 @@ def simulate(
         The time from sending an input until it acts.
     cost
         What to record as the plant's cost, if not the controller's cost.
+    optimum
+        Also record the plant's true steady-state optimum, and the ``loss`` against it at each sample.
     metrics
         For each name, a function of the finished run. Its value is stored as ``metric_NAME``.
     seed
@@ -92,6 +96,7 @@ def simulate(
             design(controller),
             conditions,
         )
+        yardstick = Yardstick(run.plant.model, design(controller), cost, seed) if optimum else None
         about = {
             "scheme": type(controller.scheme).__name__,
             "solver": controller.solver,
@@ -115,6 +120,8 @@ def simulate(
         try:
             run.execute(watch)
             result = snapshot("complete")
+            if yardstick is not None:
+                result = yardstick.annotate(result)
         except RunFailure as failure:
             result = snapshot("failed", str(failure))
         except BaseException as error:

@@ -1,16 +1,14 @@
 """The two reactors of Vaccari et al., against the reference figures in data/reference."""
 
+import numpy as np
 import pytest
 
 import cosim
 from cosim.models import series_cstr, williams_otto
 
 
-def final_loss(case, run):
-    def profit(constraints=None):
-        return cosim.steady_optimum(case.plant, case.cost, constraints=constraints, solver="ipopt").cost
-
-    return 1 - profit(lambda v: [v[name] == run.u[-1].sel(input=name).item() for name in case.plant.inputs]) / profit()
+def settling(run):
+    return np.append(run.time.values, np.inf)[np.flatnonzero(~(run.loss.values < 0.002))[-1] + 1]
 
 
 def test_the_plants_optima():
@@ -23,15 +21,69 @@ def test_the_plants_optima():
 def test_the_default_williams_otto_run_on_gekko_finds_the_plants_optimum():
     run = williams_otto.scenario().run()
     assert (run.job_status == "ok").all()
-    assert final_loss(williams_otto, run) < 0.002
+    assert run.loss[-1] < 0.002
 
 
-def test_without_modifiers_a_fifth_of_the_profit_is_lost():
-    run = williams_otto.scenario(modifiers="none", until=120).run(solver="sqp")
-    assert final_loss(williams_otto, run) == pytest.approx(0.203, abs=0.002)
+@pytest.mark.parametrize(
+    ("modifiers", "loss", "settles"),
+    [
+        ("none", 20.3, np.inf),
+        ("exact", 0, 24),
+        ("broyden-gradient", 7.5, np.inf),
+        ("broyden", 0.008, 240),
+        ("regression", 0, 198),
+    ],
+)
+def test_williams_otto_without_noise(modifiers, loss, settles):
+    run = williams_otto.scenario(modifiers=modifiers, scheme="ideal", until=600).run(solver="sqp")
+    assert 100 * run.loss[-1].item() == pytest.approx(loss, rel=0.005, abs=0.001)
+    assert settling(run) == settles
+
+
+def test_regression_on_the_plants_gradient_never_settles_on_williams_otto():
+    assert (
+        williams_otto.scenario(modifiers="regression-gradient", scheme="ideal", until=600).run(solver="sqp").loss[-1]
+        > 0.002
+    )
 
 
 @pytest.mark.parametrize("discretization", ["collocation", "implicit-euler"])
 def test_the_series_reactor_settles_at_the_models_optimum_without_modifiers(discretization):
     run = series_cstr.scenario(modifiers="none", discretization=discretization, until=15).run(solver="sqp")
     assert run.u[-1].item() == pytest.approx(1.721, abs=0.003)
+
+
+@pytest.mark.parametrize("modifiers", ["broyden-gradient", "regression-gradient", "broyden", "regression"])
+def test_every_estimator_settles_on_the_series_reactor_and_sooner_with_a_shorter_period(modifiers):
+    slow, fast = (settling(series_cstr.scenario(modifiers=modifiers, M=M).run(solver="sqp")) for M in (15, 5))
+    assert fast < slow < 80
+
+
+@pytest.mark.parametrize("scheme", ["ideal", "advanced-step"])
+@pytest.mark.parametrize("case", [williams_otto, series_cstr])
+def test_without_noise_robust_settles_no_later_than_regression(case, scheme):
+    ours, theirs = (
+        settling(case.scenario(modifiers=m, scheme=scheme).run(solver="sqp")) for m in ("robust", "regression")
+    )
+    assert ours <= theirs < np.inf
+
+
+@pytest.mark.parametrize("scheme", ["ideal", "advanced-step"])
+def test_robust_finds_the_new_optimum_after_a_step_in_a_rate_constant(scheme):
+    base = williams_otto.scenario(modifiers="robust", scheme=scheme, until=600)
+    step = cosim.Signal([0, 300], [1.6047e13, 1.2 * 1.6047e13], known="hidden")
+    run = cosim.Scenario(base.plant.with_parameters(k30=step), base.controller, **base.options).run(solver="sqp")
+    assert run.loss.sel(time=300) > 0.005
+    assert run.loss.sel(time=slice(500, None)).max() < 0.002
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["ideal", "advanced-step"])
+def test_robust_under_noise(scheme):
+    def losses(noise):
+        scenario = williams_otto.scenario(modifiers="robust", noise=noise, scheme=scheme, until=600)
+        # The estimator was tuned on the seeds from 100 up.
+        return np.array([cosim.metrics(scenario.run(solver="sqp", seed=seed)).mean_loss for seed in range(20)])
+
+    low, high = losses(0.001), losses(0.0316)
+    assert (np.median(low) <= 0.001, low.max() <= 0.005, np.median(high) <= 0.03) == (True,) * 3

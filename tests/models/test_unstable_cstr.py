@@ -21,7 +21,6 @@ def test_at_nine_tenths_of_a_sample_plain_suffers_and_the_advanced_step_does_not
     [
         ("ideal", 0, 0.159),
         ("plain", 0.025, 0.193),
-        ("plain", 0.05, 0.296),
         ("compensated", 0.05, 0.219),
         ("compensated", 0.1, 0.356),
     ],

@@ -3,16 +3,16 @@ import pytest
 
 import cosim
 from cosim import InputError, Var
-from cosim.modeling.equilibrium import Equilibrium
 from cosim.modeling.model import equations
 from cosim.modifiers.modifier import Context, Samples
+from cosim.optim.criteria import Criteria
 
 MODEL = cosim.Model(
     states={"x": Var()},
     inputs={"a": Var(0.0, min=-10, max=10), "b": Var(0.0, min=-10, max=1)},
     ode=lambda v: {"x": v.a + 2 * v.b - v.x},
 )
-CONTEXT = Context(Equilibrium(equations(MODEL)), None)
+CONTEXT = Context(Criteria(equations(MODEL), lambda v: v.x))
 STEPS = {"a": 1.0, "b": 0.5}
 
 

@@ -1,0 +1,116 @@
+"""The Kalman filter, extended to nonlinear models, with or without integrating disturbances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from ..modeling.arrays import Array
+from ..modeling.prediction import Predictor, Stretch
+from .augmented import check_detectable, covariance, matrix, transition
+from .estimator import Estimate, Estimator, Offsets
+
+
+class Statistics(NamedTuple):
+    """The disturbance model, the noise covariances, and the covariance of the estimate of (x, d)."""
+
+    bd: Array
+    cd: Array
+    process: Array
+    measurement: Array
+    error: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kalman(Estimator):
+    """The Kalman filter. A nonlinear model is linearised at the estimate, which makes it the extended filter.
+
+    Each covariance is one variance for all, a dict of variances by name, or a matrix. An output that is
+    missing is left out of the correction, and the others still count.
+
+    Parameters
+    ----------
+    Q, R
+        The covariance of the process noise over one control period, and of the measurement noise.
+    Qd
+        The same for one integrating disturbance per output. Without it, there are none.
+    Bd, Cd
+        How the disturbances enter the state and the outputs. By default, they add to the outputs.
+    P0, Pd0
+        The covariances of the initial state and disturbances. By default, ``Q`` and ``Qd``.
+    """
+
+    Q: Any
+    R: Any
+    Qd: Any = None
+    Bd: ArrayLike = 0.0
+    Cd: ArrayLike = 1.0
+    P0: Any = None
+    Pd0: Any = None
+
+    def statistics(self, predictor: Predictor) -> Statistics:
+        states, outputs = predictor.model.states, predictor.model.outputs
+        bd, cd = matrix("Bd", self.Bd, len(states), len(outputs)), matrix("Cd", self.Cd, len(outputs), len(outputs))
+        process = [covariance("Q", self.Q, states)]
+        error = [process[0] if self.P0 is None else covariance("P0", self.P0, states)]
+        if self.Qd is None:
+            bd, cd = bd[:, :0], cd[:, :0]
+        else:
+            process.append(covariance("Qd", self.Qd, outputs))
+            error.append(process[1] if self.Pd0 is None else covariance("Pd0", self.Pd0, outputs))
+        measurement = covariance("R", self.R, outputs, definite=True)
+        return Statistics(bd, cd, block_diag(*process), measurement, block_diag(*error))
+
+    def check(self, predictor: Predictor) -> Offsets:
+        bd, cd, *_ = self.statistics(predictor)
+        check_detectable(predictor, bd, cd)
+        return Offsets(bool(bd.any()), bool(cd.any()))
+
+    def init(self, predictor: Predictor, solver: str, time_limit: float) -> Estimate:
+        return super().init(predictor, solver, time_limit)._replace(memory=self.statistics(predictor))
+
+    def predict(self, predictor: Predictor, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
+        x, z, known = estimate.x, estimate.z, estimate.memory
+        error = known.error
+        for stretch in predictor.pieces(stretches):
+            following, z = predictor.advance(x, z, [stretch], estimate.state_offset)
+            # The middle of a continuous stretch represents it better than its start.
+            a = transition(predictor, x if predictor.model.period else (x + following) / 2, z, stretch, known.bd)
+            x, error = following, a @ error @ a.T + known.process * stretch.duration / predictor.period
+        return estimate._replace(x=x, z=z, memory=known._replace(error=error))
+
+    def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
+        known, seen = estimate.memory, np.isfinite(y)
+        gain, c, innovation = self.innovation(predictor, estimate, y, u, p)
+        # Joseph's form keeps the covariance symmetric and positive.
+        rest = np.eye(len(gain)) - gain @ c
+        error = rest @ known.error @ rest.T + gain @ known.measurement[np.ix_(seen, seen)] @ gain.T
+        both = stacked(estimate, known) + gain @ innovation
+        return unstacked(estimate, known, both)._replace(memory=known._replace(error=error))
+
+    def innovation(
+        self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array
+    ) -> tuple[Array, Array, Array]:
+        """The gain K, the output matrix C and the prediction error, for the outputs that were measured."""
+        known, seen, evaluator = estimate.memory, np.isfinite(y), predictor.evaluator
+        point = (estimate.x, evaluator.algebraics(estimate.x, estimate.z, u, p), u, p)
+        c = np.hstack((evaluator.linearise(*point)[2], known.cd))[seen]
+        spread = c @ known.error @ c.T + known.measurement[np.ix_(seen, seen)]
+        gain = np.linalg.solve(spread, c @ known.error).T
+        return gain, c, (y - evaluator.output(*point) - known.cd @ estimate.d[: known.cd.shape[1]])[seen]
+
+
+def stacked(estimate: Estimate, known: Statistics) -> Array:
+    return np.concatenate((estimate.x, estimate.d[: known.bd.shape[1]]))
+
+
+def unstacked(estimate: Estimate, known: Statistics, both: Array) -> Estimate:
+    x, d = np.split(both, [len(estimate.x)])
+    if not d.size:
+        return estimate._replace(x=x)
+    return estimate._replace(x=x, d=d, state_offset=known.bd @ d, output_offset=known.cd @ d)
