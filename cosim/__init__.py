@@ -7,9 +7,12 @@ from . import math
 from .control.manual import ControllerState
 from .control.mpc import MPC
 from .control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration
+from .control.tracking import Tracking
 from .estimation.kalman import Kalman
 from .estimation.observer import AugmentedObserver, OutputDisturbance
+from .estimation.state_disturbance import DisturbanceKalmanState, Tatjewski
 from .modeling.errors import InputError, NumericalError
+from .modeling.linear import state_space, transfer_functions
 from .modeling.model import Model
 from .modeling.signals import Signal
 from .modeling.variables import Var
@@ -27,6 +30,11 @@ from .results.metrics import delay_margin, metrics, replay
 from .results.plots import plot
 from .results.summary import summary
 from .results.sweep_plot import plot_sweep
+from .results.tracking import overall_error, tracking_errors
+from .sets.cells import InvariantSet
+from .sets.invariant import invariant_set
+from .sets.polytope import Polytope
+from .sets.zone import Zone
 from .study.scenario import Scenario, SchemeName
 from .study.sweep import sweep
 from .timeline.sensors import Sensor
@@ -40,9 +48,11 @@ __all__ = [
     "Collocation",
     "Compensated",
     "ControllerState",
+    "DisturbanceKalmanState",
     "Euler",
     "ExactGradients",
     "InputError",
+    "InvariantSet",
     "Kalman",
     "Model",
     "NumericalError",
@@ -50,6 +60,7 @@ __all__ = [
     "ParametricNLP",
     "PathFollowing",
     "Plain",
+    "Polytope",
     "RealTimeIteration",
     "Regression",
     "Regularization",
@@ -60,18 +71,26 @@ __all__ = [
     "Signal",
     "Soft",
     "SteadyState",
+    "Tatjewski",
+    "Tracking",
     "Var",
+    "Zone",
     "delay_margin",
     "gershgorin",
+    "invariant_set",
     "load",
     "math",
     "metrics",
+    "overall_error",
     "plot",
     "plot_sweep",
     "replay",
     "save",
     "simulate",
+    "state_space",
     "steady_optimum",
     "summary",
     "sweep",
+    "tracking_errors",
+    "transfer_functions",
 ]

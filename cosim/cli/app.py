@@ -22,6 +22,7 @@ from ..results.metrics import replay
 from ..results.recorder import versions
 from ..results.summary import summary, table
 from ..results.sweep_plot import plot_sweep
+from ..sets.cells import InvariantSet
 from ..study.catalog import REQUIRED, Recipe, bundled
 from ..study.sweep import sweep as run_sweep
 
@@ -188,15 +189,21 @@ def plot(
         str | None, typer.Option("--x", metavar="KEY", help="For a sweep: the setting to draw against.")
     ] = None,
 ) -> None:
-    """Draw runs on top of each other, with their job timelines; or a sweep's summary."""
-    import matplotlib
+    """Draw runs on top of each other, with their job timelines; or a sweep's summary; or invariant sets."""
+    import matplotlib.pyplot
 
     matplotlib.use("agg")
     with _messages():
         stems = [path.stem for path in paths]
         datasets = {path.stem if stems.count(path.stem) == 1 else str(path): files.load(path) for path in paths}
         out = out or _unused_name(paths[0].stem, ".png")
-        if not any("seed" in dataset.dims for dataset in datasets.values()):
+        figure: Any
+        if all("inside" in dataset for dataset in datasets.values()):
+            figure, ax = matplotlib.pyplot.subplots(layout="constrained")
+            for i, (label, dataset) in enumerate(datasets.items()):
+                InvariantSet.from_dataset(dataset).plot(ax, names or (), color=f"C{i}", label=label.replace("$", r"\$"))
+            ax.legend()
+        elif not any("seed" in dataset.dims for dataset in datasets.values()):
             figure = plots.plot(datasets, names or ())
         elif len(datasets) == 1:
             figure = plot_sweep(next(iter(datasets.values())), metric, against)

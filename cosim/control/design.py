@@ -17,8 +17,10 @@ from ..optim.regularization import Regularization, RegularizationTerm
 from ..optim.solver import BACKENDS
 from ..optim.term import Term
 from ..optim.transcription import Collocation, Discretization
+from ..sets.zone import Zone, ZoneTerm
 from .formulation import Formulation
 from .schemes import Scheme
+from .tracking import Tracking, TrackingTerm, setpoint_signals
 
 if TYPE_CHECKING:
     from .mpc import MPC
@@ -36,7 +38,7 @@ class Design:
         if model.period not in (None, self.period):
             raise InputError(f"The period {self.period:g} differs from the step model's, {model.period:g}.")
         self.estimator_period = self._period("estimator_period", mpc.estimator_period, self.period)
-        self.stage_length = self.period if model.period is None else 1.0
+        self.stage_length = self.period if model.period is None and not isinstance(mpc.cost, Tracking) else 1.0
         self.discretization = mpc.discretization or Collocation()
         self.moves = errors.count("horizon", mpc.horizon)
         if mpc.control_horizon is not None:
@@ -46,9 +48,16 @@ class Design:
         self._check_size(mpc.horizon * (len(model.states) + len(model.inputs)))
 
         self.parameters = dict(errors.mapping("parameters", mpc.parameters))
-        self.integrates_cost = True
+        tracking = mpc.cost if isinstance(mpc.cost, Tracking) else None
+        self.setpoints = {} if tracking is None else setpoint_signals(tracking, model)
+        self.parameters |= self.setpoints
+        self.integrates_cost = tracking is None
         self.criteria = criteria = Criteria(model, mpc.cost, mpc.constraints, self.parameters)
         self.terms: list[Term] = []
+        if tracking is not None:
+            self.terms.append(TrackingTerm(tracking, criteria))
+        if mpc.zone is not None:
+            self.terms.append(ZoneTerm(mpc.zone, criteria, self.stage_length))
         if mpc.regularization is not None:
             self.terms.append(RegularizationTerm(mpc.regularization, model))
         self.terminal_cost = (
@@ -78,6 +87,7 @@ class Design:
             ("estimator", Estimator | None, "an estimator such as cosim.OutputDisturbance()"),
             ("modifiers", ModifierEstimator | None, "a modifier estimator such as cosim.Broyden(every=15)"),
             ("regularization", Regularization | None, "the result of cosim.gershgorin(...)"),
+            ("zone", Zone | None, "a cosim.Zone(...)"),
             ("scheme", Scheme, "a scheme such as cosim.AdvancedStep()"),
             ("discretization", Discretization | None, "cosim.Collocation(...) or cosim.Euler(...)"),
         ):

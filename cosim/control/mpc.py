@@ -13,6 +13,7 @@ from ..modifiers.modifier import ModifierEstimator
 from ..optim.regularization import Regularization
 from ..optim.solver import DEFAULT_TIME_LIMIT
 from ..optim.transcription import Discretization
+from ..sets.zone import Zone
 from . import manual
 from .design import Design
 from .manual import ControllerState
@@ -29,7 +30,7 @@ class MPC:
         What the controller believes. It is matched to a plant by the names of its inputs and outputs.
     cost
         A function of ``v``, integrated over each interval for an ``ode`` model and summed per step for a
-        ``step`` model. In it, an output's name means the corrected output.
+        ``step`` model. In it, an output's name means the corrected output. Or a `Tracking`.
     horizon
         The number of intervals predicted.
     period
@@ -49,6 +50,8 @@ class MPC:
         ``terminal_weight`` (one number, or one for each state). ``"equality"`` demands that it is zero.
     terminal_cost
         A function of ``v`` at the horizon's end.
+    zone
+        A region that the states or outputs should stay in.
     regularization
         A quadratic term about a steady state, usually from `gershgorin`.
     estimator, estimator_period
@@ -78,6 +81,7 @@ class MPC:
     terminal: Literal["target", "equality"] | None = None
     terminal_weight: Mapping[str, Any] | float | None = None
     terminal_cost: Callable[[Any], Any] | None = None
+    zone: Zone | None = None
     regularization: Regularization | None = None
     estimator: Estimator | None = None
     estimator_period: float | None = None

@@ -98,6 +98,10 @@ class Planner:
         design = self.design
         starts = time + design.period * np.arange(design.mpc.horizon)
         signals = self.signals.seen(starts + self.within(design.period), now)
+        if design.setpoints:
+            # They are compared with the outputs at the ends of the intervals, and are the last of the signals.
+            last = slice(-len(design.setpoints), None)
+            signals[:, last] = self.signals.seen(starts + design.period, now)[:, last]
         shape = (len(design.model.outputs), len(last_input))
         modifier = np.zeros(shape) if modifiers is None else modifiers.matrix
         return Situation(estimate, modifier, last_input if anchor is None else anchor, last_input, signals)

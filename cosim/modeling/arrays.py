@@ -55,3 +55,8 @@ def column(items: Any) -> ca.SX:
 def largest(values: Array) -> float:
     """The largest magnitude; zero for an empty array, NaN if any value is."""
     return float(np.abs(values).max(initial=0.0))
+
+
+def operation_name(code: int) -> str:
+    """The name of one of CasADi's scalar operations."""
+    return next(name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)

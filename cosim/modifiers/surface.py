@@ -77,7 +77,7 @@ class _Kernel(NamedTuple):
         return 1 + self.shape(a, b)
 
     def observed(self, points: Points, scatter: Array) -> Array:
-        """The steady mismatch, plus a linear response to the motion that also varies with u, plus independent errors."""
+        """The steady mismatch, a linear response to the motion that also varies with u, and independent errors."""
         related = _PERSISTENCE ** np.abs(points.epoch[:, None] - points.epoch)
         unexplained = self.transient * np.linalg.norm(points.motion, axis=1) + points.upset + 1e-4
         independent = np.diag(scatter + unexplained**2)

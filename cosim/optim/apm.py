@@ -12,6 +12,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..modeling.arrays import operation_name
 from ..modeling.errors import InputError
 
 # An equation may hold 15,000 characters. Longer subexpressions, and shared ones that are not trivially
@@ -98,8 +99,9 @@ def translate(function: ca.Function, arguments: Sequence[Sequence[str]]) -> Tran
                 text = f"i{len(intermediates)}"
             work[output[0]] = text
         else:
-            name = next(name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == op)
-            raise InputError(f"GEKKO has no function {name!r}. Use those of cosim.math, or solver='ipopt'.")
+            raise InputError(
+                f"GEKKO has no function {operation_name(op)!r}. Use those of cosim.math, or solver='ipopt'."
+            )
     return Translation(intermediates, results)
 
 

@@ -127,6 +127,12 @@ class Criteria:
         """The typical size of a change in each result of a function of an `Instant`."""
         return self._sensitivity(function(*self._uncorrected()))
 
+    def initial_value(self, function: ca.Function) -> Array:
+        """A function of an `Instant` at the model's initial values."""
+        model = self.model
+        point = (model.states.initial, model.algebraics.initial, model.inputs.initial)
+        return function(*point, self.nominal, model.output(*point, model.nominal)).full().ravel()
+
     def cost_scale(self, duration: float) -> float:
         """The divisor that brings a stage's cost to a size that suits the solvers' tolerances."""
         return self.size * duration / float(np.clip(self.size * duration, 1.0, 100.0))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..modeling import errors
 from ..modeling.errors import InputError
+from .tracking import setpoints, tracking_errors
 
 Metrics = Mapping[str, Callable[[xr.Dataset], Any]]
 # A run stores the metrics that its scenario defines under this prefix.
@@ -38,7 +39,8 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
         late = run.time.values >= 2 / 3 * run.time.values[-1]
         values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[late].mean()}
     own = {str(name).removeprefix(PREFIX): run[name] for name in run.data_vars if str(name).startswith(PREFIX)}
-    return xr.Dataset({name: float(value) for name, value in values.items()} | own)
+    tracking = dict(tracking_errors(run).data_vars) if setpoints(run) else {}
+    return xr.Dataset({name: float(value) for name, value in values.items()} | tracking | own)
 
 
 def check_metrics(given: Metrics | None) -> Metrics:

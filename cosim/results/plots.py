@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..modeling import errors
 from ..modeling.errors import InputError
+from .tracking import setpoints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,6 +103,8 @@ def _signal(ax: Axes, run: xr.Dataset, dimension: str, name: str, colour: str) -
     ax.plot(run.time_plant, values, color=colour, linewidth=1.2, drawstyle="steps-post" if held else "default")
     if dimension == "input" and "u_optimum" in run:
         ax.plot(run.time, run.u_optimum.sel(input=name), **_OPTIMUM)
+    if dimension == "output" and name in setpoints(run):
+        ax.plot(run.time_plant, setpoints(run)[name], **_OPTIMUM | {"linestyle": ":"})
     if dimension == "output":
         ax.plot(run.time, run.y.sel(output=name), ".", color=colour, markersize=2, alpha=0.4)
     units = values[f"{dimension}_units"].item()

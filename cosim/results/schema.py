@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 FORMAT_VERSION = 1
+# An output's set-point is the signal of the output's name followed by this.
+SETPOINT = " setpoint"
 
 
 class Variable(NamedTuple):

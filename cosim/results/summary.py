@@ -7,12 +7,14 @@ import json
 import numpy as np
 import xarray as xr
 
-from ..modeling.errors import listing
+from ..modeling.errors import InputError, listing
 from .metrics import PREFIX, metrics
 
 
 def summary(result: xr.Dataset) -> str:
     """A run or a sweep as ``cosim show`` prints it."""
+    if "scenario" not in result.attrs:
+        raise InputError("Only a run or a sweep can be summarised.")
     return _of_sweep(result) if "seed" in result.dims else _of_run(result)
 
 

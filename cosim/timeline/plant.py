@@ -17,6 +17,7 @@ from ..modeling.integration import Evaluator, IntegrationError, Integrator
 from ..modeling.signals import Signals
 from ..modeling.stepping import Stepper
 from .clock import Phase, Steps
+from .growth import GrowthWatch
 from .scoring import Scoring
 from .sensors import Instruments, Reading
 from .world import RunFailure, World
@@ -62,11 +63,13 @@ class PlantProcess:
     def _run(self) -> Steps:
         world, clock = self._world, self._clock
         periods, tick = {world.period, *self._instruments.periods}, 0
+        growth = GrowthWatch(self.model.states)
         while True:
             yield clock.at(tick, Phase.SAMPLE)
             try:
                 self._advance(tick)
                 self._measure(tick)
+                growth.check(clock.time(tick), self._x)
             except NumericalError as error:
                 time = clock.time(self._tick) + (error.elapsed if isinstance(error, IntegrationError) else 0.0)
                 raise RunFailure(f"The plant failed at time {time:.6g} {self.model.time_units}: {error}.") from None

@@ -18,6 +18,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -27,7 +28,7 @@ from problems import Loop, closed_loop, column, noise_of, reactor, timed
 from threadpoolctl import threadpool_limits
 
 import cosim
-from cosim.models import reactor_column, williams_otto
+from cosim.models import reactor_column, williams_otto, zone_cstr
 
 Rows = Iterator[tuple[str, ...]]
 
@@ -149,6 +150,30 @@ def parallel() -> Rows:
     yield faster("a sweep on two workers", together, "one worker", alone, 1.7)
 
 
+def sets() -> Rows:
+    def jacketed(v: Any) -> dict[str, Any]:
+        assert zone_cstr.plant.step is not None
+        return zone_cstr.plant.step(v) | {"T_c": v.T_c + 0.5 * (v.T_in - v.T_c)}
+
+    three = replace(
+        zone_cstr.plant,
+        states={**zone_cstr.plant.states, **zone_cstr.plant.inputs},
+        inputs={"T_in": cosim.Var(300.0, min=280, max=320)},
+        step=jacketed,
+    )
+    for model, more, cells, limit in ((zone_cstr.plant, {}, 200, 5), (three, {"c_A": (0.3, 0.7)}, 80, 60)):
+        seconds, found = timed(partial(cosim.invariant_set, model, zone_cstr.TARGET_ZONE | more, cells=cells))
+        what = f"an invariant set on {' × '.join([str(cells)] * len(model.states))} cells"
+        yield (
+            what,
+            duration(seconds),
+            f"with a polytope of {len(found.polytope.offsets)} facets",
+            "",
+            f"within {limit} s",
+            verdict(seconds < limit),
+        )
+
+
 def memory() -> Rows:
     script = (
         "import resource, sys; from cosim.models import reactor_column as c; c.scenario().run(solver='sqp');"
@@ -159,7 +184,7 @@ def memory() -> Rows:
 
 
 # Memory comes first: a child process starts out charged with its parent's size.
-BENCHMARKS = [memory, feedback, column_step, reactor_step, gekko_step, overhead, scaling, parallel]
+BENCHMARKS = [memory, feedback, column_step, reactor_step, gekko_step, overhead, scaling, parallel, sets]
 
 
 def main(names: list[str]) -> None:

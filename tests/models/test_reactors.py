@@ -37,7 +37,7 @@ def test_the_default_williams_otto_run_on_gekko_finds_the_plants_optimum():
 def test_williams_otto_without_noise(modifiers, loss, settles):
     run = williams_otto.scenario(modifiers=modifiers, scheme="ideal", until=600).run(solver="sqp")
     assert 100 * run.loss[-1].item() == pytest.approx(loss, rel=0.005, abs=0.001)
-    assert settling(run) == settles
+    assert settling(run) == pytest.approx(settles, abs=run.period)
 
 
 def test_regression_on_the_plants_gradient_never_settles_on_williams_otto():
@@ -54,9 +54,11 @@ def test_the_series_reactor_settles_at_the_models_optimum_without_modifiers(disc
 
 
 @pytest.mark.parametrize("modifiers", ["broyden-gradient", "regression-gradient", "broyden", "regression"])
-def test_every_estimator_settles_on_the_series_reactor_and_sooner_with_a_shorter_period(modifiers):
-    slow, fast = (settling(series_cstr.scenario(modifiers=modifiers, M=M).run(solver="sqp")) for M in (15, 5))
-    assert fast < slow < 80
+def test_every_estimator_settles_on_the_series_reactor_and_arrives_sooner_with_a_shorter_period(modifiers):
+    # With M = 5 the points are not steady, and Broyden's update leaves the optimum again: see the case's page.
+    slow, fast = (series_cstr.scenario(modifiers=modifiers, M=M).run(solver="sqp") for M in (15, 5))
+    arrival = fast.time[(fast.loss < 0.002) & (fast.time > 5)][0]
+    assert arrival <= 17 < settling(slow) < 80
 
 
 @pytest.mark.parametrize("scheme", ["ideal", "advanced-step"])

@@ -87,7 +87,6 @@ def test_the_optimum_is_reached_with_an_output_bound_active(modifiers, distance)
         cosim.Broyden(every=8),
         cosim.Regression(every=8),
         cosim.Broyden(every=8, estimate="gradient"),
-        cosim.Regression(every=8, estimate="gradient"),
         cosim.RobustModifiers(every=8, noise=0),
     ],
 )
@@ -120,3 +119,9 @@ def test_thinning_keeps_every_measurement_and_the_far_points():
     thin = points(u, 3 * u[:, 0]).thinned(5)
     assert (len(thin.u), thin.measured.sum(), thin.u[-2:, 0].tolist()) == (5, 52, [0.5, 1.0])
     assert thin.mismatch == pytest.approx(3 * thin.u)
+
+
+def test_regression_on_the_plants_gradient_helps_but_less_than_on_the_modifier():
+    methods = (cosim.Regression(every=8), cosim.Regression(every=8, estimate="gradient"), None)
+    direct, indirect, none = (run(method).loss[-1] for method in methods)
+    assert direct < indirect < none / 2

@@ -1,0 +1,44 @@
+"""Integral errors against set-points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from ..modeling.errors import InputError
+from .schema import SETPOINT
+
+
+def setpoints(run: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The set-point of each output that has one, on the plant's time grid."""
+    signals = run.signal.values if "signal" in run.dims else ()
+    names = [name for name in run.output.values.tolist() if name + SETPOINT in signals]
+    return {name: run.signals.sel(signal=name + SETPOINT, drop=True) for name in names}
+
+
+def tracking_errors(run: xr.Dataset, start: float = 0.0, end: float = np.inf) -> xr.Dataset:
+    """``iae``, ``ise`` and ``itae`` by output: sums of the true error at the samples, times the period.
+
+    The samples from ``start`` up to, but not at, ``end`` count. ITAE measures time from ``start``.
+    """
+    wanted, times = setpoints(run), run.time.values[(run.time.values >= start) & (run.time.values < end)]
+    if not wanted:
+        raise InputError("This run has no set-points: its cost is not a cosim.Tracking.")
+    targets = np.column_stack([values.sel(time_plant=times) for values in wanted.values()])
+    error = np.abs(run.y_plant.sel(time_plant=times, output=list(wanted)).values - targets)
+    sums = {"iae": error, "ise": error**2, "itae": (times - start)[:, None] * error}
+    period = run.attrs["period"]
+    return xr.Dataset({name: ("output", period * v.sum(axis=0)) for name, v in sums.items()}, {"output": list(wanted)})
+
+
+def overall_error(errors: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Compare the `tracking_errors` of several methods (Tuan et al. 2022, Eq. 22 and 23).
+
+    Each error is divided by the worst among the methods, and ``oie`` is the root mean square of the three.
+    """
+    stacked = xr.concat([found[["iae", "ise", "itae"]] for found in errors.values()], "method")
+    worst = stacked.max("method")
+    relative = (stacked / worst.where(worst > 0, 1.0)).assign_coords(method=list(errors))
+    return relative.assign(oie=(relative.to_dataarray() ** 2).mean("variable", skipna=False) ** 0.5)

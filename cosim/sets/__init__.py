@@ -1,0 +1,1 @@
+"""Zones, and the invariant sets that make them safe to track."""

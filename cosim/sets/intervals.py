@@ -1,0 +1,173 @@
+"""Sound bounds on a traced function over many boxes at once, by interval arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.special import erf
+
+from ..modeling.arrays import Array, compile_dense, operation_name
+from ..modeling.errors import InputError
+
+# Each result is widened by a few units in the last place, which covers the rounding of NumPy's functions.
+_ROUNDING = 1e-15
+
+
+class Interval(NamedTuple):
+    """Arrays that broadcast against each other. NaN stands for "may be undefined", and fails every test."""
+
+    low: Array
+    high: Array
+
+
+def _corners(function: Callable[[Array, Array], Array], a: Interval, b: Interval) -> Interval:
+    p, q, r, s = (function(x, y) for x in a for y in b)
+    return Interval(np.minimum(np.minimum(p, q), np.minimum(r, s)), np.maximum(np.maximum(p, q), np.maximum(r, s)))
+
+
+def _multiply(a: Interval, b: Interval) -> Interval:
+    return _corners(np.multiply, a, b)
+
+
+def _undefined(where: Array, a: Interval) -> Interval:
+    return Interval(np.where(where, np.nan, a.low), np.where(where, np.nan, a.high))
+
+
+def _invert(a: Interval) -> Interval:
+    return _undefined((a.low <= 0) & (a.high >= 0), Interval(1 / a.high, 1 / a.low))
+
+
+def _absolute(a: Interval) -> Interval:
+    return Interval(np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high))
+
+
+def _rising(function: Callable[[Array], Array]) -> Callable[[Interval], Interval]:
+    return lambda a: Interval(function(a.low), function(a.high))
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    if np.ndim(b.low) or b.low != b.high or b.low != np.round(b.low):
+        return _undefined(a.low < 0, _corners(np.power, a, b))
+    whole = _rising(lambda x: x ** abs(b.low))(a if b.low % 2 else _absolute(a))
+    return whole if b.low >= 0 else _invert(whole)
+
+
+def _reaches(a: Interval, phase: float, period: float) -> Array:
+    return np.floor((a.high - phase) / period + 1e-9) >= np.ceil((a.low - phase) / period - 1e-9)
+
+
+def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Interval], Interval]:
+    def bound(a: Interval) -> Interval:
+        ends = function(a.low), function(a.high)
+        low = np.where(_reaches(a, crest + np.pi, 2 * np.pi), -1.0, np.minimum(*ends))
+        return Interval(low, np.where(_reaches(a, crest, 2 * np.pi), 1.0, np.maximum(*ends)))
+
+    return bound
+
+
+def _truth(certain: Array, possible: Array, *inputs: Interval) -> Interval:
+    return _undefined(np.isnan(sum(a.low + a.high for a in inputs)), Interval(1.0 * certain, 1.0 * possible))
+
+
+def _equal(a: Interval, b: Interval) -> Interval:
+    return _truth((a.low >= b.high) & (a.high <= b.low), (a.low <= b.high) & (a.high >= b.low), a, b)
+
+
+def _if(condition: Interval, a: Interval) -> Interval:
+    never = (condition.low == 0) & (condition.high == 0)
+    return Interval(*(np.where(never, 0.0, side) for side in _multiply(condition, a)))
+
+
+_EXACT: dict[int, Callable[..., Interval]] = {
+    ca.OP_ASSIGN: lambda a: a,
+    ca.OP_NEG: lambda a: Interval(-a.high, -a.low),
+    ca.OP_TWICE: lambda a: Interval(2 * a.low, 2 * a.high),
+    ca.OP_FABS: _absolute,
+    ca.OP_FMIN: lambda a, b: Interval(*map(np.minimum, a, b)),
+    ca.OP_FMAX: lambda a, b: Interval(*map(np.maximum, a, b)),
+    ca.OP_SIGN: _rising(np.sign),
+    ca.OP_LT: lambda a, b: _truth(a.high < b.low, a.low < b.high, a, b),
+    ca.OP_LE: lambda a, b: _truth(a.high <= b.low, a.low <= b.high, a, b),
+    ca.OP_EQ: _equal,
+    ca.OP_NOT: lambda a: Interval(1 - a.high, 1 - a.low),
+    ca.OP_IF_ELSE_ZERO: _if,
+}
+_ROUNDED: dict[int, Callable[..., Interval]] = {
+    ca.OP_ADD: lambda a, b: Interval(a.low + b.low, a.high + b.high),
+    ca.OP_SUB: lambda a, b: Interval(a.low - b.high, a.high - b.low),
+    ca.OP_MUL: _multiply,
+    ca.OP_DIV: lambda a, b: _multiply(a, _invert(b)),
+    ca.OP_INV: _invert,
+    ca.OP_SQ: lambda a: _rising(np.square)(_absolute(a)),
+    ca.OP_POW: _power,
+    ca.OP_CONSTPOW: _power,
+    ca.OP_SIN: _wave(np.sin, np.pi / 2),
+    ca.OP_COS: _wave(np.cos, 0.0),
+    ca.OP_TAN: lambda a: _undefined(_reaches(a, np.pi / 2, np.pi), _rising(np.tan)(a)),
+    ca.OP_ACOS: lambda a: Interval(np.arccos(a.high), np.arccos(a.low)),
+    ca.OP_COSH: lambda a: _rising(np.cosh)(_absolute(a)),
+    ca.OP_EXP: _rising(np.exp),
+    ca.OP_LOG: _rising(np.log),
+    ca.OP_SQRT: _rising(np.sqrt),
+    ca.OP_ASIN: _rising(np.arcsin),
+    ca.OP_ATAN: _rising(np.arctan),
+    ca.OP_SINH: _rising(np.sinh),
+    ca.OP_TANH: _rising(np.tanh),
+    ca.OP_ERF: _rising(erf),
+}
+# Across a jump, the mean-value theorem does not hold.
+_JUMPS = {ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ}
+
+
+def _apply(op: int, *arguments: Interval) -> Interval:
+    if op in _EXACT:
+        return _EXACT[op](*arguments)
+    if op not in _ROUNDED:
+        raise InputError(f"The function {operation_name(op)!r} cannot be bounded. Use those of cosim.math.")
+    low, high = _ROUNDED[op](*arguments)
+    return Interval(low - _ROUNDING * np.abs(low), high + _ROUNDING * np.abs(high))
+
+
+def natural(function: ca.Function, arguments: Sequence[Interval]) -> list[Interval]:
+    """Bounds on a function of one vector, one operation at a time."""
+    work: dict[int, Interval] = {}
+    results = {}
+    for k in range(function.n_instructions()):
+        op, inputs, output = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+        if op == ca.OP_OUTPUT:
+            results[output[1]] = work[inputs[0]]
+        elif op == ca.OP_INPUT:
+            work[output[0]] = arguments[inputs[1]]
+        elif op == ca.OP_CONST:
+            work[output[0]] = Interval(*[np.array(function.instruction_constant(k))] * 2)
+        else:
+            work[output[0]] = _apply(op, *(work[i] for i in inputs))
+    return [results[i] for i in range(len(results))]
+
+
+class Enclosure:
+    """Bounds an expression by the tighter, on each side, of the natural and the mean-value form."""
+
+    def __init__(self, expression: ca.SX, variables: ca.SX) -> None:
+        self._function = f = compile_dense("value", [variables], [ca.cse(expression)])
+        jacobian = ca.cse(ca.jacobian(expression, variables))
+        self._entries = list(zip(*jacobian.sparsity().get_triplet()))
+        self._slopes = ca.Function("slopes", [variables], [jacobian])
+        self._continuous = not _JUMPS & {f.instruction_id(k) for k in range(f.n_instructions())}
+
+    def __call__(self, box: Sequence[Interval]) -> list[Interval]:
+        with np.errstate(all="ignore"):
+            plain = natural(self._function, box)
+            if not self._continuous:
+                return plain
+            centre = [Interval(*[(side.low + side.high) / 2] * 2) for side in box]
+            centred = natural(self._function, centre)
+            for (i, j), slope in zip(self._entries, natural(self._slopes, box)):
+                if (box[j].low != box[j].high).any():
+                    step = _apply(ca.OP_MUL, slope, _apply(ca.OP_SUB, box[j], centre[j]))
+                    centred[i] = _apply(ca.OP_ADD, centred[i], step)
+            tighter = [Interval(np.fmax(a.low, b.low), np.fmin(a.high, b.high)) for a, b in zip(plain, centred)]
+            return [_undefined(np.isnan(a.low + a.high), b) for a, b in zip(plain, tighter)]

@@ -1,0 +1,79 @@
+"""Convex regions in the space of named variables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import linprog
+
+from ..modeling import errors
+from ..modeling.arrays import Array
+from ..modeling.errors import InputError
+
+
+class Polytope:
+    """The points v with ``normals @ v <= offsets``, where v holds the variables in ``names``."""
+
+    def __init__(self, names: Sequence[str], normals: ArrayLike, offsets: ArrayLike) -> None:
+        self.names = [errors.label("a zone's variable", name) for name in names]
+        try:
+            self.normals, self.offsets = np.array(normals, float, ndmin=2), np.array(offsets, float, ndmin=1)
+        except (TypeError, ValueError):
+            raise InputError("A polytope's normals and offsets must be numbers.") from None
+        if self.normals.shape != (*self.offsets.shape, len(self.names)) or len(set(self.names)) < len(self.names):
+            raise InputError(
+                f"A polytope needs distinct names, and one offset for each row of {len(self.names)} normals."
+            )
+        if not np.isfinite(self.normals.sum() + self.offsets.sum()) or not self.normals.any(axis=1).all():
+            raise InputError("A polytope's normals must be finite and nonzero, and its offsets finite.")
+        if self._lowest(np.zeros(len(self.names))) is None:
+            raise InputError(f"The zone of {errors.listing(self.names)} is empty: its limits contradict each other.")
+
+    def __repr__(self) -> str:
+        return f"Polytope({self.names}, {self.normals.round(9).tolist()}, {self.offsets.round(9).tolist()})"
+
+    def contains(self, points: ArrayLike) -> Any:
+        """Whether a point, or each row of an array, is inside."""
+        return (np.asarray(points) @ self.normals.T <= self.offsets).all(axis=-1)
+
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The smallest box around it."""
+        axes = zip(self.names, np.eye(len(self.names)))
+        return {name: (self._lowest(axis) or 0.0, -(self._lowest(-axis) or 0.0)) for name, axis in axes}
+
+    def _lowest(self, direction: Array) -> float | None:
+        found = linprog(direction, self.normals, self.offsets, bounds=(None, None))
+        return {0: found.fun, 2: None}.get(found.status, -np.inf)
+
+    def _reduced(self) -> Polytope:
+        """Without the facets that the others make redundant."""
+        keep = np.ones(len(self.offsets), bool)
+        for i in range(len(keep)):
+            keep[i] = False
+            lowest = Polytope(self.names, self.normals[keep], self.offsets[keep])._lowest(-self.normals[i])
+            keep[i] = lowest is None or -lowest > self.offsets[i]
+        return Polytope(self.names, self.normals[keep], self.offsets[keep])
+
+
+Region = Polytope | Mapping[str, tuple[float | None, float | None]]
+
+
+def polytope(what: str, region: Region) -> Polytope:
+    """A polytope, or a box given as (min, max) by name, in which None stands for no limit."""
+    if isinstance(region, Polytope):
+        return region
+    if not isinstance(region, Mapping) or not region:
+        raise InputError(f"{what} must be a dict such as {{'T': (348, 352)}} or a cosim.Polytope, not {region!r}.")
+    normals, offsets = [], []
+    for (name, limits), axis in zip(region.items(), np.eye(len(region))):
+        if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:
+            raise InputError(f"The limits of {name!r} must be a pair (min, max), not {limits!r}.")
+        sides = [(sign, limit) for sign, limit in zip((-1, 1), limits) if limit is not None and limit != sign * np.inf]
+        normals += [sign * axis for sign, _ in sides]
+        offsets += [sign * errors.finite(f"A limit of {name!r}", limit) for sign, limit in sides]
+    if not normals:
+        raise InputError(f"{what} has no limit at all.")
+    return Polytope(list(region), normals, offsets)
