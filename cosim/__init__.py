@@ -9,9 +9,11 @@ from .control.mpc import MPC
 from .control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration
 from .control.tracking import Tracking
 from .estimation.kalman import Kalman
+from .estimation.moving_horizon import MovingHorizon
 from .estimation.observer import AugmentedObserver, OutputDisturbance
 from .estimation.state_disturbance import DisturbanceKalmanState, Tatjewski
 from .modeling.errors import InputError, NumericalError
+from .modeling.fmu import FMU
 from .modeling.linear import state_space, transfer_functions
 from .modeling.model import Model
 from .modeling.signals import Signal
@@ -41,6 +43,7 @@ from .timeline.sensors import Sensor
 from .timeline.simulate import simulate
 
 __all__ = [
+    "FMU",
     "MPC",
     "AdvancedStep",
     "AugmentedObserver",
@@ -55,6 +58,7 @@ __all__ = [
     "InvariantSet",
     "Kalman",
     "Model",
+    "MovingHorizon",
     "NumericalError",
     "OutputDisturbance",
     "ParametricNLP",

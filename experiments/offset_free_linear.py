@@ -33,7 +33,7 @@ def main() -> None:
             {"tuning": tuning, "dead_time": dead_time, "until": until},
         )
         summary = cosim.sweep("wood-berry", {"method": METHODS}, settings=settings, solver=chosen.solver, out=folder)
-        runs = {method: cosim.load(folder / summary.file.sel(method=method).item()) for method in METHODS}
+        runs = {method: cosim.load(folder / summary.file.sel({"method": method}).item()) for method in METHODS}
         figure = cosim.plot(runs)
         figure.suptitle(f"Figure 4: tuning {title}")
         stable = {method: run for method, run in runs.items() if run.status == "complete"}
@@ -53,7 +53,7 @@ def main() -> None:
                 results[f"{title}: {phase} IAE of {output} ({method})"] = errors[method].iae.sel(output=output)
                 if len(stable) == len(METHODS):
                     results[f"{title}: {phase} OIE of {output} ({method})"] = relative.oie.sel(
-                        method=method, output=output
+                        controller=method, output=output
                     )
     report({"wood-berry": results}, chosen.out)
 

@@ -79,7 +79,8 @@ class Design:
                 )
             mpc.modifiers.check(model)
         self.formulation = Formulation(self)
-        self._check_size(self.formulation.horizon.size(mpc.horizon))
+        self.variables = self.formulation.horizon.size(mpc.horizon)
+        self._check_size(self.variables)
 
     def _check_parts(self) -> None:
         mpc = self.mpc

@@ -178,10 +178,7 @@ class Integrator:
             "show_eval_warnings": False,
             "quad_err_con": self._has_cost,
         }
-        solver = "cvodes"
-        if self._system["z"].numel():
-            solver = "idas"
-            options["calc_ic"] = False
+        solver = "idas" if self._system["z"].numel() else "cvodes"
         grid = (np.arange(1, points + 1) / points).tolist()
         return Kernel(ca.integrator("integrator", solver, self._system, 0.0, grid, options))
 

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import errors, units
+from . import errors, sources, units
 from .arrays import Array
 from .errors import InputError, NumericalError
 from .streams import stream
+from .units import short_name
 
 Known = Literal["ahead", "now", "hidden"]
 
@@ -62,7 +63,7 @@ class Signal:
         self.units = errors.instance("units", units, str, "text")
         self.nominal = float(self._source.at(np.zeros(1))[0]) if nominal is None else nominal
         errors.finite("nominal", self.nominal)
-        self._time_units = time_units
+        self._time_units = None if time_units is None else short_name(time_units)
 
     @classmethod
     def from_function(
@@ -78,7 +79,10 @@ class Signal:
             raise InputError(f"A signal's function must be a function of time, not {function!r}.")
         signal = cls.__new__(cls)
         signal._source = _Function(function)
-        signal._describe(known, nominal, units, None)
+        try:
+            signal._describe(known, nominal, units, None)
+        except NumericalError as error:
+            raise InputError(str(error)) from error.__cause__
         return signal
 
     @classmethod
@@ -91,8 +95,66 @@ class Signal:
         signal._describe(known, (low + high) / 2, units, None)
         return signal
 
+    @classmethod
+    def from_xarray(cls, array: Any, *, start: Any = None, **options: Any) -> Signal:
+        """A signal from a one-dimensional ``DataArray``, or a pandas ``Series``, with the options of `Signal`.
+
+        Its coordinate holds numbers, durations or date-times. ``start`` is the one that is the run's time zero:
+        by default the first date-time, or the number zero.
+        """
+        return cls._from_series(sources.from_array(array, start), options)
+
+    @classmethod
+    def from_netcdf(cls, path: sources.PathLike, variable: str, *, start: Any = None, **options: Any) -> Signal:
+        """A signal from one variable of a NetCDF file. See `from_xarray`."""
+        dataset = sources.read_netcdf(path)
+        errors.choice(f"variable in {path}", variable, [str(name) for name in dataset.data_vars])
+        return cls.from_xarray(dataset[variable], start=start, **options)
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: sources.PathLike,
+        column: str | None = None,
+        *,
+        time: str | Sequence[str] | None = None,
+        start: Any = None,
+        decimal: Literal[".", ","] | None = None,
+        dayfirst: bool | None = None,
+        encoding: str | None = None,
+        missing: Literal["error", "skip"] = "error",
+        **options: Any,
+    ) -> Signal:
+        """A signal from one column of a CSV file, with the options of `Signal`.
+
+        The encoding, the delimiter, the header, units and the form of numbers and dates are detected.
+
+        Parameters
+        ----------
+        column, time
+            The titles of the values' and the times' columns. ``time`` may name a date and a time column. By
+            default it is one called time, date or timestamp, or else the first.
+        start
+            As for `from_xarray`.
+        decimal, dayfirst, encoding
+            Needed only where the file does not show which is meant. The error then says so.
+        missing
+            Whether a cell that is no number, such as an empty one or "Bad", is an error or is skipped.
+        """
+        return cls._from_series(
+            sources.from_csv(path, column, time, start, decimal, dayfirst, encoding, missing), options
+        )
+
+    @classmethod
+    def _from_series(cls, series: sources.Series, options: dict[str, Any]) -> Signal:
+        given = options.get("time_units")
+        if series.time_units and given and short_name(given) != short_name(series.time_units):
+            raise InputError(f"The data say that their times are in {series.time_units!r}: leave out time_units=.")
+        found: dict[str, Any] = {"units": series.units, "time_units": series.time_units}
+        return cls(series.times, series.values, **found | options)
+
     def __call__(self, time: ArrayLike) -> Any:
-        """The value at a time, or the values at several."""
+        """The value at a time, or the values at several. Times are in the signal's own unit: seconds for dates."""
         return self._source.at(np.atleast_1d(np.asarray(time, float))).reshape(np.shape(time))[()]
 
 
@@ -195,6 +257,10 @@ class Signals:
             else:
                 values[:, i] = source.at(times if known == "ahead" else np.minimum(times, now))
         return values
+
+    def shortest_period(self) -> float:
+        """Of the random signals, whose number of jumps only the length of a run limits."""
+        return min((source.period for source in self._sources if isinstance(source, _Uniform)), default=np.inf)
 
     def breaks(self, index: int, start: float, end: float) -> Array:
         """The times between ``start`` and ``end`` at which one signal jumps or bends."""

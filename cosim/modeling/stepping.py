@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -17,8 +19,8 @@ class Stepper:
     latency has a small effect, and does not cost a whole step. Signals are read at the start of the step.
     """
 
-    def __init__(self, evaluator: Evaluator, cost: ca.Function) -> None:
-        self._evaluator, self._cost = evaluator, Kernel(cost)
+    def __init__(self, evaluator: Evaluator, cost: ca.Function, following: Callable[..., Array] | None = None) -> None:
+        self._evaluator, self._cost, self._following = evaluator, Kernel(cost), following or evaluator.rhs
         self._pieces: list[tuple[float, Array, Array]] = []
 
     def advance(
@@ -46,4 +48,4 @@ class Stepper:
             evaluator.check(x, z, u, p[:own])
         except NumericalError as error:
             raise IntegrationError(str(error)) from None
-        return evaluator.rhs(x, z, u, p[:own])[None], z[None], self._cost(x, z, u, p)[0]
+        return self._following(x, z, u, p[:own])[None], z[None], self._cost(x, z, u, p)[0]

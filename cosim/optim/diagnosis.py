@@ -16,9 +16,11 @@ class Diagnosis:
 
     def __init__(self, problem: StageProblem, time_limit: float) -> None:
         self._problem, self._time_limit = problem, time_limit
-        # Bounds on free variables can always be met, so they stay as they are.
-        self._firm = np.flatnonzero(problem.bounded < problem.nu)
+        # Bounds on inputs and slacks can always be met, so they stay as they are.
+        self._firm = np.setdiff1d(np.flatnonzero(problem.bounded < problem.nu), problem.rows.get("x", []))
         self._elastic = np.setdiff1d(np.arange(len(problem.lower)), self._firm)
+        # A model's own balances give way only if nothing else can.
+        self._give = np.where(np.isin(self._elastic, problem.rows.get("balances", [])), 1e-3, 1.0)
         self._solver: Ipopt | None = None
 
     def explain(self, guess: Point) -> str:
@@ -54,7 +56,7 @@ class Diagnosis:
         w = np.insert(guess.iterate.w, [problem.nu] * len(self._elastic), 0.0, axis=1)
         start = Iterate(w, 0 * guess.iterate.lam, np.zeros((n, len(order))))
         found = self._solver.solve(self._solver.derivatives.point(start, data), warm=False)
-        return np.abs(self._solver.problem.value(found.point.iterate, "slack"))
+        return np.abs(self._solver.problem.value(found.point.iterate, "slack")) * self._give
 
     def _relaxed(self) -> StageProblem:
         problem, stage = self._problem, Stage()
@@ -68,7 +70,7 @@ class Diagnosis:
         stage.define(problem.defect_labels, defect, np.ones(nx + nz))
         firm = np.isin(np.arange(nu), problem.bounded[self._firm])
         stage.bound("u", [""] * nu, np.where(firm, 0.0, -np.inf), np.inf)
-        stage.constrain("rows", [""] * ns, rows[self._elastic.tolist()] - slack, 0.0, 0.0, 1.0)
+        stage.constrain("rows", [""] * ns, rows[self._elastic.tolist()] - slack * self._give, 0.0, 0.0, 1.0)
         # The faint second term settles the variables that no constraint involves.
         stage.cost = 1e4 * ca.sumsqr(slack) + 1e-8 * ca.sumsqr(u - stage.parameter("near", nu))
         return stage.finish()

@@ -20,10 +20,10 @@ from typing import Any
 import numpy as np
 from gekko import GEKKO
 
-from ..modeling.arrays import Array
+from ..modeling.arrays import Array, largest
 from ..modeling.errors import NumericalError
 from .apm import translate
-from .backend import Backend, Solution, SolverFailure
+from .backend import ACCEPTABLE, Backend, Solution, SolverFailure
 from .kkt import Derivatives, Point
 from .problem import Data, Iterate
 from .qp import Linearization
@@ -78,7 +78,11 @@ class Gekko(Backend):
             except Exception as error:
                 raise self._failure(error) from None
             solver = f"gekko ({_NAMES.get(int(m.options.SOLVER), 'unknown')})"
-        return self.checked(self._with_multipliers(w[self._dynamic :], guess, solver), guess.data, solver)
+        try:
+            iterate = self._with_multipliers(w[self._dynamic :], guess)
+        except (NumericalError, ValueError) as error:
+            raise SolverFailure(f"its answer is no solution: {error}", solver) from None
+        return self.checked(iterate, guess.data, solver)
 
     def _write(self, m: Any, guess: Point) -> list[Any]:
         """Declare the problem in ``m``, and return the variables."""
@@ -137,14 +141,19 @@ class Gekko(Backend):
             m.options.IMODE, m.options.NODES, m.options.TIME_SHIFT, m.options.CSV_READ = 6, 2, 0, 2
         return variables
 
-    def _with_multipliers(self, w: Array, guess: Point, solver: str) -> Iterate:
+    def _with_multipliers(self, w: Array, guess: Point) -> Iterate:
         """GEKKO returns no multipliers. They follow from the KKT conditions at its solution."""
-        try:
-            point = self.derivatives.point(Iterate(w, 0 * guess.iterate.lam, 0 * guess.iterate.mu), guess.data)
-            found = Linearization(self.derivatives, point, curvature=False).step(guess.data).iterate
-        except (NumericalError, ValueError) as error:
-            raise SolverFailure(f"its answer is no solution: {error}", solver) from None
-        return found._replace(w=w)
+        derivatives, data = self.derivatives, guess.data
+        point = derivatives.point(Iterate(w, 0 * guess.iterate.lam, 0 * guess.iterate.mu), data)
+        point = derivatives.point(
+            Linearization(derivatives, point, curvature=False).step(data).iterate._replace(w=w), data
+        )
+        if point.residual > ACCEPTABLE / 10:
+            # It also returns only 11 digits, whose rounding large weights magnify. A Newton step restores the rest.
+            refined = Linearization(derivatives, point).step(data).iterate
+            if largest((refined.w - w) / (1 + np.abs(w))) < 1e-7:
+                return refined
+        return point.iterate
 
     def _failure(self, error: Exception) -> SolverFailure:
         text = " ".join(str(error).replace("@error:", "").split())

@@ -12,9 +12,9 @@ from pathlib import Path
 import xarray as xr
 
 from ..modeling.errors import InputError
+from ..modeling.sources import PathLike, read_netcdf
 from .schema import FORMAT_VERSION
 
-PathLike = str | os.PathLike[str]
 TEMPORARY = ".cosim-*.tmp"
 
 
@@ -72,17 +72,6 @@ def load(path: PathLike) -> xr.Dataset:
             "Upgrade cosim-mpc, or open the file with xarray.open_dataset."
         )
     return dataset
-
-
-def read_netcdf(path: PathLike) -> xr.Dataset:
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise InputError(f"Cannot read {path}: {'it is a folder' if file.is_dir() else 'there is no such file'}.")
-    try:
-        return xr.load_dataset(file.resolve(), engine="netcdf4", decode_timedelta=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {path}: it is not a NetCDF file, or it is damaged ({reason}).") from None
 
 
 def _temporary(target: Path) -> Path:

@@ -11,7 +11,9 @@ from time import monotonic
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-LONG_RUN = 180.0
+_LONG_RUN = 180.0
+# Measured on the reactor and column. It is only used for a first guess.
+_LARGE, _GEKKO_SECONDS_PER_VARIABLE = 2000, 1.2e-3
 _log = logging.getLogger("cosim")
 
 
@@ -35,9 +37,14 @@ def bar(title: str, total: float, shown: bool | None) -> Iterator[Callable[[floa
 
 
 @contextlib.contextmanager
-def progress_bar(until: float, period: float, solver: str, shown: bool | None) -> Iterator[Callable[[float], None]]:
+def run_progress(
+    until: float, period: float, solver: str, variables: int, shown: bool | None
+) -> Iterator[Callable[[float], None]]:
     """The bar of one run. Its function takes the simulated time reached."""
     began, told = monotonic(), shown is False
+    if solver == "gekko" and variables >= _LARGE and not told:
+        guess = _GEKKO_SECONDS_PER_VARIABLE * variables * (until / period + 1)
+        _notice(f"With {variables:,} variables on GEKKO, this run will take roughly", guess, solver)
 
     with bar("Simulating", until, shown) as show:
 
@@ -45,11 +52,15 @@ def progress_bar(until: float, period: float, solver: str, shown: bool | None) -
             nonlocal told
             show(reached)
             elapsed = monotonic() - began
-            # The first solves start cold, so a guess is made only once a few seconds have passed.
-            if not told and elapsed > 3:
-                told, total = True, elapsed * (until + period) / (reached + period)
-                if total > LONG_RUN:
-                    advice = "" if solver == "sqp" else ' --solver sqp (in Python, solver="sqp") is much faster.'
-                    _log.warning("At this pace the run will take about %.0f minutes.%s", total / 60, advice)
+            # The first solves start cold, so the pace is judged only after a few samples and seconds.
+            if not told and elapsed > 3 and reached >= 2 * period:
+                told = True
+                _notice("At this pace the run will take about", elapsed * (until + period) / (reached + period), solver)
 
         yield update
+
+
+def _notice(opening: str, seconds: float, solver: str) -> None:
+    if seconds > _LONG_RUN:
+        advice = "" if solver == "sqp" else ' --solver sqp (in Python, solver="sqp") is much faster.'
+        _log.warning("%s %.0f minutes.%s", opening, seconds / 60, advice)

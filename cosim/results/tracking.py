@@ -34,11 +34,11 @@ def tracking_errors(run: xr.Dataset, start: float = 0.0, end: float = np.inf) ->
 
 
 def overall_error(errors: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Compare the `tracking_errors` of several methods (Tuan et al. 2022, Eq. 22 and 23).
+    """Compare the `tracking_errors` of several controllers (Tuan et al. 2022, Eq. 22 and 23).
 
-    Each error is divided by the worst among the methods, and ``oie`` is the root mean square of the three.
+    Each error is divided by the worst among them, and ``oie`` is the root mean square of the three.
     """
-    stacked = xr.concat([found[["iae", "ise", "itae"]] for found in errors.values()], "method")
-    worst = stacked.max("method")
-    relative = (stacked / worst.where(worst > 0, 1.0)).assign_coords(method=list(errors))
+    stacked = xr.concat([found[["iae", "ise", "itae"]] for found in errors.values()], "controller")
+    worst = stacked.max("controller")
+    relative = (stacked / worst.where(worst > 0, 1.0)).assign_coords(controller=list(errors))
     return relative.assign(oie=(relative.to_dataarray() ** 2).mean("variable", skipna=False) ** 0.5)

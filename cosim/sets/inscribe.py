@@ -61,7 +61,7 @@ def _nearest(cells: Array, normals: Array) -> Array:
 
 def _touched(cells: Array, normals: Array, offsets: Array) -> Array:
     """False only for cells that some facet keeps wholly outside."""
-    return (_nearest(cells, normals) <= offsets).all(axis=1)
+    return np.asarray((_nearest(cells, normals) <= offsets).all(axis=1))
 
 
 def _cut(normals: Array, offsets: Array, cells: Array, obstacles: Array) -> None:

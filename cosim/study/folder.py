@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import json
-import re
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..modeling.signals import Signals
 from ..results import files
 from ..results.recorder import to_json
 from ..results.schema import FORMAT_VERSION
+from ..sets.polytope import Polytope
 from .catalog import Recipe
 from .cluster import Case
 from .scenario import Scenario
@@ -112,15 +114,34 @@ def _fingerprint(scenario: Scenario) -> dict[str, Any]:
             numbers.append(checked.criteria.economics()(*point, checked.criteria.nominal, outputs)[0])
         signals = checked.criteria.signals if model is checked.model else model.signals
         numbers.append(Signals(signals, model.time_units).actual(np.linspace(0, scenario.options["until"], 50)))
-    ours = ("model", "cost", "constraints", "parameters", "terminal_cost", "solver", "time_limit", "_design")
-    parts = {name: value for name, value in vars(controller).items() if name not in ours and value is not None}
+    parts = {name: value for name, value in _describe(controller).items() if name not in ("model", "solver")}
     parts |= {
-        name: value for name, value in scenario.options.items() if name not in ("attrs", "seed", "out", "progress")
+        name: _describe(value)
+        for name, value in scenario.options.items()
+        if name not in ("attrs", "seed", "out", "progress")
     }
     return {
         "numbers": np.nan_to_num(np.concatenate([np.ravel(np.array(part)) for part in numbers])).tolist(),
-        "parts": {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in parts.items()},
+        "parts": parts,
     }
+
+
+def _describe(value: Any) -> Any:
+    """Settings as JSON. Defaults are left out, so that an option added in a later version changes nothing."""
+    if dataclasses.is_dataclass(value):
+        given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value) if field.init)
+        return {"type": type(value).__name__} | {
+            field.name: _describe(item) for field, item in given if _describe(item) != _describe(field.default)
+        }
+    if isinstance(value, Polytope):
+        return _describe([value.names, value.normals, value.offsets])
+    if isinstance(value, Mapping):
+        return {str(name): _describe(item) for name, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_describe(item) for item in (value.ravel() if isinstance(value, np.ndarray) else value)]
+    if isinstance(value, Real):
+        return f"{round(float(value), 12):.6g}"
+    return value if value is None or isinstance(value, str) else type(value).__name__
 
 
 def _same(before: dict[str, Any], now: dict[str, Any]) -> bool:

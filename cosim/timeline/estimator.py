@@ -75,10 +75,10 @@ class EstimatorProcess(Worker):
         rewind = min((tick for tick, _ in used), default=goal + 1)
         checkpoints = [checkpoint for checkpoint in self._checkpoints if checkpoint[0] < rewind]
         since, estimate = checkpoints[-1]
-        due = self._ticks[bisect_right(self._ticks, since) : bisect_right(self._ticks, goal)]
+        due = set(self._ticks[bisect_right(self._ticks, since) : bisect_right(self._ticks, goal)])
         for tick in sorted({*due, goal} - {since}):
             stretches, estimator = world.stretches(max(since, 0), tick), planner.design.estimator
-            if tick in self.readings:
+            if tick in due:
                 y, u = self.readings[tick]
                 estimate = estimator.step(planner.predictor, estimate, stretches, y, u, world.known_signals(tick))
             else:
@@ -103,6 +103,11 @@ class EstimatorProcess(Worker):
 
     def missed(self, job: Job) -> None:
         if job.row["job_status"] == "failed":
+            assert job.start is not None
+            # Trying the same readings again would fail again, so the next job predicts across them.
+            spoilt = {tick for tick, _ in self._unused if tick <= job.start // self.period * self.period}
+            self._ticks = [tick for tick in self._ticks if tick not in spoilt]
+            self._unused = [arrival for arrival in self._unused if arrival[0] not in spoilt]
             self._failures += 1
             if self._failures >= _MOST_FAILURES:
                 raise RunFailure(f"The estimator failed {self._failures} times in a row. {job.row['job_message']}")

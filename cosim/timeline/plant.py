@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..modeling.arrays import Array
 from ..modeling.equations import Equations
 from ..modeling.equilibrium import Equilibrium
 from ..modeling.errors import NumericalError
+from ..modeling.external import External
 from ..modeling.integration import Evaluator, IntegrationError, Integrator
 from ..modeling.signals import Signals
 from ..modeling.stepping import Stepper
@@ -38,12 +38,13 @@ class PlantProcess:
         instruments: Instruments,
         seed: int,
         deliver: Callable[[int, Reading], None],
-        mover: Any = None,
+        external: External | None,
     ) -> None:
         self._world, self._clock, self.model = world, world.clock, plant
         self._scoring, self._instruments, self._deliver = scoring, instruments, deliver
         self._evaluator = Evaluator(plant)
-        self._mover = mover or (Integrator if plant.period is None else Stepper)(self._evaluator, scoring.cost)
+        mover = external.mover if external else Integrator if plant.period is None else Stepper
+        self._mover = mover(self._evaluator, scoring.cost)
         self.signals = Signals(plant.signals | scoring.extra, plant.time_units, seed)
         self._delays = [(source, self._clock.ticks(delay)) for source, delay in plant.delays.values()]
         self._own = len(plant.signals) + len(plant.delays)

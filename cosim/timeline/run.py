@@ -15,6 +15,8 @@ from ..control.schemes import AdvancedStep, Compensated, Plain
 from ..modeling import errors
 from ..modeling.equations import Equations
 from ..modeling.errors import InputError
+from ..modeling.external import External
+from ..modeling.signals import Signals
 from ..results.recorder import Recorder
 from .advanced import Background, Update
 from .at_sample import SolveAtSample
@@ -47,22 +49,29 @@ class Conditions:
     sensors: Mapping[str, Sensor] | None
     actuator_delay: float
     cost: Callable[[Any], Any] | None
+    optimum: bool
 
 
 class Run:
-    def __init__(self, plant: Equations, design: Design, conditions: Conditions, mover: Any = None) -> None:
-        model, seed = design.model, errors.count("seed", conditions.seed, 0)
+    def __init__(self, given: Equations | External, design: Design, conditions: Conditions) -> None:
+        model, seed, method = design.model, conditions.seed, design.mpc.modifiers
+        plant, external = (given.model, given) if isinstance(given, External) else (given, None)
+        if external and (conditions.optimum or (method is not None and method.reads_plant)):
+            raise InputError(
+                "optimum=True and ExactGradients need the plant's equations, which this plant does not show."
+            )
         _match(plant, model)
         sensors = sensor_list(model.outputs, conditions.sensors)
         periods = [design.period, design.estimator_period, *(s.period for s in sensors if s.period)]
         for period in periods[2:]:
             model.check_multiple("A sensor's period", period)
         periods += [plant.period] if plant.period else []
-        _check_length(errors.positive("until", conditions.until), min(periods), plant, model)
+        random = Signals(design.criteria.signals | plant.signals, model.time_units).shortest_period()
+        _check_length(errors.positive("until", conditions.until), min(*periods, random), plant, model)
         self.clock = clock = Clock(periods)
         instruments = Instruments(model.outputs, sensors, conditions.noise, design.estimator_period, clock, seed)
         latencies = _by_task("latency", conditions.latency, 0.0)
-        self.latency = {task: latency(task, given, clock, model.time_units, seed) for task, given in latencies.items()}
+        self.latency = {task: latency(task, spec, clock, model.time_units, seed) for task, spec in latencies.items()}
         scoring = Scoring(plant, design, conditions.cost)
         self.recorder = Recorder(plant, model, design.offsets.state)
         if conditions.sensors or design.estimator_period != design.period:
@@ -83,10 +92,9 @@ class Run:
         )
 
         estimator = EstimatorProcess(world, clock.ticks(design.estimator_period), max(instruments.delays))
-        self.plant = PlantProcess(world, plant, scoring, instruments, seed, estimator.receive, mover)
+        self.plant = PlantProcess(world, plant, scoring, instruments, seed, estimator.receive, external)
         self.recorder.label("signal", self.plant.signals.names, self.plant.signals.units)
         self.recorder.label("constraint", scoring.constraints)
-        method = design.mpc.modifiers
         modifiers = None
         if method is not None:
             modifiers = ModifierProcess(world, method, estimator, self.plant.gain if method.reads_plant else None)

@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from ..control.mpc import MPC, design
 from ..modeling import errors
 from ..modeling.errors import InputError
-from ..modeling.model import Model, equations
+from ..modeling.external import opened
 from ..results.autosave import Autosave
 from ..results.metrics import PREFIX, Metrics, check_metrics, evaluate
-from ..results.progress import progress_bar
+from ..results.progress import run_progress
 from .interrupts import interruptible
 from .run import Conditions, Run
 from .sensors import Sensor
@@ -26,7 +26,7 @@ from .yardstick import Yardstick
 
 
 def simulate(
-    plant: Model,
+    plant: Any,
     controller: MPC,
     *,
     until: float,
@@ -51,6 +51,8 @@ def simulate(
 
     Parameters
     ----------
+    plant
+        A `Model`, an `FMU`, or any object with ``advance(duration, inputs)`` and ``outputs()``.
     until
         The end of the run, in the model's time unit. The sample at this time is recorded.
     latency
@@ -84,23 +86,20 @@ def simulate(
     attrs
         More attributes for the dataset.
     """
-    errors.instance("The controller", controller, MPC, "a cosim.MPC")
+    checked = design(errors.instance("The controller", controller, MPC, "a cosim.MPC"))
+    seed = errors.count("seed", seed, 0)
     metrics = check_metrics(metrics)
-    conditions = Conditions(until, seed, latency, overrun, processors, noise, sensors, actuator_delay, cost)
+    conditions = Conditions(until, seed, latency, overrun, processors, noise, sensors, actuator_delay, cost, optimum)
     with contextlib.ExitStack() as stack:
         # The matrices are small, so more BLAS threads only get in each other's way.
         stack.enter_context(threadpool_limits(1, "blas"))
         saver = Autosave(out)
-        run = Run(
-            equations(errors.instance("The plant", plant, Model, "a cosim.Model")),
-            design(controller),
-            conditions,
-        )
-        yardstick = Yardstick(run.plant.model, design(controller), cost, seed) if optimum else None
+        run = Run(stack.enter_context(opened(plant, checked.model, seed)), checked, conditions)
+        yardstick = Yardstick(run.plant.model, checked, cost, seed) if optimum else None
         about = {
             "scheme": type(controller.scheme).__name__,
             "solver": controller.solver,
-            "period": design(controller).period,
+            "period": checked.period,
             "until": float(until),
             "seed": seed,
             "latency": {task: model.text for task, model in run.latency.items()},
@@ -109,11 +108,12 @@ def simulate(
         def snapshot(status: str, message: str = "") -> xr.Dataset:
             return run.dataset(about | {"status": status, "message": message})
 
-        show = stack.enter_context(progress_bar(until, design(controller).period, controller.solver, progress))
-        check_interrupt = stack.enter_context(interruptible())
+        show = stack.enter_context(run_progress(until, checked.period, controller.solver, checked.variables, progress))
+        interrupts = stack.enter_context(interruptible())
 
         def watch(time: float) -> None:
-            check_interrupt()
+            if interrupts:
+                raise interrupts[0]
             show(time)
             saver.checkpoint(lambda: snapshot("interrupted", f"Saved at time {time:g}, while running."))
 
@@ -122,13 +122,15 @@ def simulate(
             result = snapshot("complete")
             if yardstick is not None:
                 result = yardstick.annotate(result)
-        except RunFailure as failure:
-            result = snapshot("failed", str(failure))
-        except BaseException as error:
-            status = "failed" if isinstance(error, Exception) else "interrupted"
-            reason = f"{type(error).__name__} at time {run.clock.time(run.clock.now):g}. {error}".strip()
-            saver.rescue(snapshot(status, reason), error)
-            raise
+        except BaseException as raised:
+            # Compiled code may have turned an interrupt into an error of its own.
+            error = interrupts[0] if interrupts else raised
+            if not isinstance(error, RunFailure):
+                status = "failed" if isinstance(error, Exception) else "interrupted"
+                reason = f"{type(error).__name__} at time {run.clock.time(run.clock.now):g}. {error}".strip()
+                saver.rescue(snapshot(status, reason), error)
+                raise error from error.__cause__
+            result = snapshot("failed", str(error))
         try:
             if result.attrs["status"] == "complete":
                 result.update({PREFIX + name: evaluate(name, function, result) for name, function in metrics.items()})

@@ -13,7 +13,7 @@ FIRST_INPUT = [1.27512, 2.05102, 1.20295, 0.80439, 0.20314]
 
 
 def test_size_steady_states_and_weights():
-    assert design(case.scenario().controller).formulation.horizon.size(30) == 10_314
+    assert design(case.scenario().controller).variables == 10_314
     start, target = case.steady_state(0.29), case.steady_state(0.3)
     assert list(start.inputs.values()) == pytest.approx([1.18120, 1.91795, 1.02675, 0.73675, 0.29], abs=6e-6)
     assert list(target.inputs.values()) == pytest.approx([1.31009, 2.15470, 1.14461, 0.84461, 0.3], abs=6e-6)
@@ -56,6 +56,12 @@ def mean_errors(until):
 
 def test_one_step_is_close_to_the_full_solve():
     assert 0 < mean_errors(2)[1] <= 1.3e-2
+
+
+def test_on_gekko_the_column_says_before_its_first_solve_how_long_it_takes(monkeypatch, caplog):
+    monkeypatch.setattr("cosim.timeline.run.Run.execute", lambda run, watch: None)
+    case.scenario().run()
+    assert "10,314 variables on GEKKO, this run will take roughly 31 minutes. --solver sqp" in caplog.text
 
 
 def test_a_long_run_says_early_how_long_it_takes(monkeypatch, caplog):

@@ -41,7 +41,7 @@ def test_all_three_end_offset_free_close_to_the_reference_and_in_the_papers_orde
         found = [*cosim.tracking_errors(run, 0, 500).iae.values, *cosim.tracking_errors(run, 500).iae.values]
         assert found == pytest.approx(REFERENCE[method], rel=0.02)
     overall = cosim.overall_error({method: cosim.tracking_errors(run, 500) for method, run in robust.items()}).oie
-    assert (overall.diff("method") > 0).all()
+    assert (overall.diff("controller") > 0).all()
 
 
 def spectral_radius(method, weight=20.0, dead_time=True):

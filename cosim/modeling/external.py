@@ -1,0 +1,109 @@
+"""A plant that cannot be traced: any object that can advance by a time step."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from . import errors, units
+from .arrays import Array, Kernel
+from .equations import Equations
+from .errors import InputError
+from .integration import Evaluator, IntegrationError
+from .model import Model, equations
+from .signals import Signals
+from .stepping import Stepper
+from .variables import Layout, Var
+
+
+class External:
+    """Stands in for the object with a model whose states are the object's outputs.
+
+    The object has ``advance(duration, inputs)`` and ``outputs()``. It may also have ``reset(inputs)``,
+    ``close()``, and the attributes ``signals``, ``period`` and ``time_units``.
+    """
+
+    def __init__(self, plant: Any, known: Equations, seed: int) -> None:
+        self._plant, self._inputs = plant, known.inputs
+        self._signals = dict(errors.mapping("The plant's signals", getattr(plant, "signals", None)))
+        own = units.short_name(getattr(plant, "time_units", None) or known.time_units)
+        self._pace = 1.0 if own == known.time_units else units.seconds(known.time_units) / units.seconds(own)
+        try:
+            if hasattr(plant, "reset"):
+                first = Signals(self._signals, known.time_units, seed).actual(np.zeros(1))[0]
+                plant.reset(self._named(known.inputs.initial, first))
+            outputs = plant.outputs()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"The plant could not be started: {type(error).__name__}: {error}") from error
+        shown = dict(zip(known.outputs.labels, known.outputs.units))
+        states = {
+            name: Var(value, units=shown.get(name, ""))
+            for name, value in errors.mapping("The plant's outputs()", outputs).items()
+        }
+        still = lambda v: {name: v[name] for name in states}  # noqa: E731
+        period = getattr(plant, "period", None)
+        dynamics: dict[str, Any] = {"ode": still} if period is None else {"step": still, "period": period / self._pace}
+        inputs = {name: Var(value) for name, value in known.inputs.named(known.inputs.initial).items()}
+        self.model = equations(
+            Model(states=states, inputs=inputs, parameters=self._signals, time_units=known.time_units, **dynamics)
+        )
+
+    def mover(self, evaluator: Evaluator, cost: ca.Function) -> Stepper | _Trapezoid:
+        if self.model.period is None:
+            return _Trapezoid(self, Kernel(cost))
+        return Stepper(evaluator, cost, lambda x, z, u, p: self.move(self.model.period or 0.0, u, p))
+
+    def move(self, duration: float, u: Array, p: Array) -> Array:
+        states: Layout = self.model.states
+        try:
+            self._plant.advance(duration * self._pace, self._named(u, p))
+            outputs = self._plant.outputs()
+            x = np.hstack([outputs[name] for name in states.slices]).astype(float).reshape(len(states))
+        except Exception as error:
+            raise IntegrationError(f"it raised {type(error).__name__}: {error}") from error
+        if not np.isfinite(x).all():
+            raise IntegrationError(
+                f"its output {states.labels[np.isfinite(x).argmin()]!r} is {x[np.isfinite(x).argmin()]}"
+            )
+        return x
+
+    def _named(self, u: Array, p: Array) -> Mapping[str, Any]:
+        return self._inputs.named(u) | dict(zip(self._signals, p.tolist()))
+
+
+class _Trapezoid:
+    """Has the interface of `Integrator`. Only outputs can be seen, so the cost is summed by the trapezoid rule."""
+
+    def __init__(self, plant: External, cost: Kernel) -> None:
+        self._plant, self._cost = plant, cost
+
+    def advance(
+        self, x: Array, z: Array, u: Array, p: Array, duration: float, points: int, change: Array
+    ) -> tuple[Array, Array, Array]:
+        states = [x, *(self._plant.move(duration / points, u, p + change * (i + 0.5) / points) for i in range(points))]
+        rates = np.concatenate([self._cost(state, z, u, p + change * i / points)[0] for i, state in enumerate(states)])
+        return np.array(states[1:]), np.zeros((points, 0)), np.cumsum(rates[1:] + rates[:-1]) * duration / points / 2
+
+
+@contextlib.contextmanager
+def opened(plant: Any, known: Equations, seed: int) -> Iterator[Equations | External]:
+    """A plant, ready for one run."""
+    if isinstance(plant, Model):
+        yield equations(plant)
+        return
+    if isinstance(plant, type) or not all(callable(getattr(plant, name, None)) for name in ("advance", "outputs")):
+        raise InputError(
+            f"The plant must be a cosim.Model, a cosim.FMU, or an object with the methods advance(duration, inputs) "
+            f"and outputs(), not {plant!r}."
+        )
+    try:
+        yield External(plant, known, seed)
+    finally:
+        if hasattr(plant, "close"):
+            plant.close()

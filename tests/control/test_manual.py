@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from toys import lag, regulator
+
+import cosim
+from cosim import InputError, Signal, Var
+
+
+@pytest.mark.parametrize("scheme", [cosim.Plain(), cosim.AdvancedStep(), cosim.RealTimeIteration()])
+@pytest.mark.parametrize("modifiers", [None, cosim.Regression(every=3), cosim.RobustModifiers(every=3, noise=0.01)])
+def test_stepping_by_hand_gives_the_inputs_of_a_simulation(scheme, modifiers):
+    model = lag(0.5, ode=lambda v: {"x": v.gain * v.u - v.x - v.x**3 + v.load}).with_parameters(
+        load=Signal([0, 4], [0, 0.2])
+    )
+    controller = regulator(
+        model, estimator=cosim.OutputDisturbance(), modifiers=modifiers, scheme=scheme, move_penalty=0.1
+    )
+    run = cosim.simulate(model.with_parameters(gain=0.8), controller, until=12, noise=0.01)
+    state, inputs = controller.start(), []
+    for y in run.y.values.ravel():
+        state = controller.step(controller.prepare(state), {"x": y})
+        inputs.append(state.inputs["u"])
+    assert inputs == pytest.approx(run.u.values.ravel(), abs=1e-6)
+
+
+def test_a_state_never_changes():
+    controller = regulator()
+    start = controller.start()
+    first, _, again = (controller.step(start, {"x": x}) for x in (0.2, 3.0, 0.2))
+    assert (first.inputs, first.estimate, start.plan) == (again.inputs, {"x": 0.2}, None)
+    assert first.plan.u[0] == first.inputs["u"]
+
+
+def test_a_failed_step_gives_the_next_move_and_says_why():
+    controller = regulator(lag(states={"x": Var(max=2)}), move_penalty=1)
+    good = controller.step(controller.start(), {"x": 0.0})
+    bad = controller.step(good, {"x": 100.0})
+    assert (bad.status, bad.inputs["u"]) == ("failed", good.plan.u[1])
+    assert "the bound of 'x' is violated" in bad.message
+
+
+def test_live_signals_and_missing_measurements():
+    controller = regulator(cost=cosim.Tracking({"x": 1.0}))
+    state = controller.step(controller.start(), {"x": 0.0}, signals={"x setpoint": 2.0})
+    assert controller.step(state, {"x": np.nan}).estimate["x"] == pytest.approx(2.0, abs=1e-3)
+
+
+def test_mistakes():
+    controller = regulator()
+    for make, message in [
+        (lambda: controller.step(controller.start(), {"X": 0}), "Did you mean 'x'"),
+        (lambda: controller.step(controller.start(), {"x": "hot"}), "must be a finite number"),
+        (lambda: controller.step(regulator().start(), {"x": 0}), "from this controller"),
+        (
+            regulator(estimator=cosim.OutputDisturbance(), modifiers=cosim.ExactGradients()).start,
+            "only in cosim.simulate",
+        ),
+    ]:
+        with pytest.raises(InputError, match=message):
+            make()
