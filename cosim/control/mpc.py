@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from ..estimation.estimator import Estimator
@@ -90,10 +91,17 @@ class MPC:
     discretization: Discretization | None = None
     solver: str = "gekko"
     time_limit: float = DEFAULT_TIME_LIMIT
-    _design: Design = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_design", Design(self))
+        design(self)
+
+    @cached_property
+    def _design(self) -> Design:
+        return Design(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, or another process, gets the description and builds the problems anew."""
+        return {name: value for name, value in vars(self).items() if name != "_design"}
 
     def start(self) -> ControllerState:
         """The state before the first sample, for stepping the controller from a loop of your own."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from .equations import Equations
@@ -53,13 +54,20 @@ class Model:
     outputs: Sequence[str] | Mapping[str, Function] | None = None
     delays: Mapping[str, tuple[str, float]] = field(default_factory=dict)
     time_units: str = "s"
-    _equations: Equations = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("states", "inputs", "parameters", "algebraics", "delays"):
             if isinstance(getattr(self, name), Mapping):
                 object.__setattr__(self, name, dict(getattr(self, name)))
-        object.__setattr__(self, "_equations", Equations(self))
+        equations(self)
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, or another process, gets the description and traces it anew."""
+        return {name: value for name, value in vars(self).items() if name != "_equations"}
 
     def with_parameters(self, /, **values: Any) -> Model:
         """The same model with other values, or signals, for some parameters."""

@@ -47,7 +47,7 @@ def pack(recipe: Recipe) -> bytes:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         return cloudpickle.dumps(recipe)
-    except (TypeError, pickle.PicklingError) as error:
+    except Exception as error:
         raise InputError(f"The scenario {recipe.name} cannot be sent to the workers: {error}.") from None
     finally:
         for module in own:

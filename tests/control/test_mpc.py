@@ -1,3 +1,6 @@
+import pickle
+
+import cloudpickle
 import numpy as np
 import pytest
 from toys import SOLVERS, first_plan, lag, regulator
@@ -85,3 +88,9 @@ def test_an_outputs_name_means_the_corrected_output():
 def test_mistakes_are_refused_at_construction(changes, message):
     with pytest.raises(InputError, match=message):
         regulator(**changes)
+
+
+def test_a_controller_can_be_sent_to_another_process():
+    controller = regulator(estimator=cosim.OutputDisturbance(0.5), zone=cosim.Zone({"x": (0, 0.5)}, l2=1))
+    copy = pickle.loads(cloudpickle.dumps(controller))
+    assert first_plan(copy).moves.tolist() == first_plan(controller).moves.tolist()

@@ -1,0 +1,79 @@
+"""The code in the README and the manual runs, and the manual covers what is public."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import cosim
+from cosim.cli.app import app
+from cosim.results.schema import TABLES
+from cosim.study.catalog import bundled
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line)[1:] for line in lines if line.startswith("cosim ")]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    (tmp_path / "data").mkdir()
+    shutil.copy(ROOT / "data" / "prices.csv", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples_run(page, folder):
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page, "exec"), names)
+    if page == "README.md":
+        assert abs(cosim.load("run.nc").u[-1] - 1.043) < 0.03
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_commands_run(page, folder):
+    for arguments in commands(page):
+        # The README's runs are long, and are made in full by other tests.
+        shorter = ["--set", "until=0.2"] if page == "README.md" and arguments[0] in ("run", "sweep") else []
+        result = CliRunner().invoke(app, arguments + shorter, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r"\]\(([^)#:\s]*)(?:#([\w-]+))?\)", re.sub(r"```.*?```", "", PAGES[page], flags=re.DOTALL)
+    ):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), path
+        if anchor:
+            assert anchor in [
+                title.lower().replace(" ", "-")
+                for title in re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            ]
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    listed = re.findall(r"`(\w+)`", "".join(line for line in PAGES["docs/api.md"].splitlines() if line.startswith("|")))
+    assert set(listed) - {"ValueError"} == set(cosim.__all__)
+
+
+def test_every_variable_and_scenario_is_documented():
+    assert all(f"`{name}`" in PAGES["docs/file-format.md"] for table in TABLES.values() for name in table)
+    assert all(f"docs/cases/{name}.md" in PAGES for name in bundled())
