@@ -137,6 +137,8 @@ def run(
         if earlier is not None:
             past = files.load(earlier)
             options = {"latency": replay(past), "seed": int(past.attrs["seed"]), "solver": past.attrs["solver"]}
+            if past.attrs["scenario"] not in ("", recipe.name):
+                raise InputError(f"{earlier} is a run of {past.attrs['scenario']}, not of {recipe.name}.")
             given = json.loads(past.attrs["settings"]) | given
         options |= {name: value for name, value in (("solver", solver), ("seed", seed)) if value is not None}
         built = recipe.build(recipe.settings(given))

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from ..modeling.arrays import largest
 from ..modeling.errors import NumericalError
 from .kkt import Derivatives, Point
 from .problem import Data, Iterate
+from .qp import Linearization
 
 # Scaled KKT residuals: what solvers aim for, and the worst that is accepted from any of them.
 TOLERANCE = 1e-8
 ACCEPTABLE = 1e-4
+_NEGLIGIBLE = 1e-7
 
 
 class Solution(NamedTuple):
@@ -36,9 +42,15 @@ class Backend(ABC):
     def checked(self, iterate: Iterate, data: Data, solver: str) -> Solution:
         """A solver's word is not enough: the KKT conditions decide."""
         point = self.derivatives.point(iterate, data)
-        if not point.residual <= ACCEPTABLE:
-            raise SolverFailure(f"its answer has a KKT residual of {point.residual:.1e}", solver)
-        return Solution(point, solver)
+        if point.residual <= ACCEPTABLE:
+            return Solution(point, solver)
+        # Large weights or values magnify rounding, above all that of GEKKO's 11 digits. Such a point is a solution
+        # if a Newton step hardly moves it.
+        with contextlib.suppress(NumericalError):
+            step = Linearization(self.derivatives, point).step(data)
+            if step.exact and largest((step.iterate.w - iterate.w) / (1 + np.abs(iterate.w))) < _NEGLIGIBLE:
+                return Solution(self.derivatives.point(step.iterate, data), solver)
+        raise SolverFailure(f"its answer has a KKT residual of {point.residual:.1e}", solver)
 
 
 class SolverFailure(NumericalError):

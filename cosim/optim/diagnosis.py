@@ -37,9 +37,10 @@ class Diagnosis:
         try:
             violation = self._least_violation(guess) if self._elastic.size else np.zeros((1, 1))
         except NumericalError:
-            return ""
+            violation = np.zeros((1, 1))
         if violation.max() < 1e-6:
-            return ""
+            size = np.abs(guess.stages).max()
+            return f"A variable has reached {size:.1e} times its scale: give its Var a scale=." * bool(size > 1e5)
         stage, i = np.unravel_index(violation.argmax(), violation.shape)
         row = self._elastic[i]
         size = violation[stage, i] * problem.row_scale[row]

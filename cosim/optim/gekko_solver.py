@@ -20,22 +20,23 @@ from typing import Any
 import numpy as np
 from gekko import GEKKO
 
-from ..modeling.arrays import Array, largest
+from ..modeling.arrays import Array
 from ..modeling.errors import NumericalError
 from .apm import translate
-from .backend import ACCEPTABLE, Backend, Solution, SolverFailure
+from .backend import Backend, Solution, SolverFailure
 from .kkt import Derivatives, Point
 from .problem import Data, Iterate
 from .qp import Linearization
 
 _NAMES = {1: "apopt", 2: "bpopt", 3: "ipopt"}
 _HAS_IPOPT = sys.platform == "win32" or (sys.platform == "linux" and platform.machine() == "x86_64")
-_COLD = ["tol 1e-9", "compl_inf_tol 1e-10", "bound_relax_factor 1e-10"]
+_COLD = ["compl_inf_tol 1e-10", "bound_relax_factor 1e-10"]
 _WARM = [*_COLD, "mu_init 1e-6", "mu_strategy monotone", "bound_push 1e-7", "bound_frac 1e-7"]
 # On a large problem nearly all the time goes into pivots that the linear solver delays for a zero on the diagonal.
 # A slight regularisation of the constraints avoids them, and so does skipping the first estimate of the multipliers.
 _LARGE = ["linear_solver ma27", "ma27_pivtol 1e-12", "perturb_always_cd yes", "constr_mult_init_max 0"]
 _LARGE_FROM = 2000
+_TIGHT, _LOOSE = 1e-9, 1e-5
 
 
 class Gekko(Backend):
@@ -55,19 +56,20 @@ class Gekko(Backend):
     def solve(self, guess: Point, warm: bool) -> Solution:
         options = (_WARM if warm else _COLD) + (_LARGE if guess.iterate.w.size >= _LARGE_FROM else [])
         try:
-            return self._attempt(guess, options)
+            return self._attempt(guess, options, _TIGHT)
         except SolverFailure as failure:
-            if options == _COLD or failure.timed_out:
+            if failure.timed_out:
                 raise
-        return self._attempt(guess, _COLD)
+        # Rounding can put a tight tolerance out of reach. The answer has to pass the same check either way.
+        return self._attempt(guess, [], _LOOSE)
 
-    def _attempt(self, guess: Point, options: list[str]) -> Solution:
+    def _attempt(self, guess: Point, options: list[str], tolerance: float) -> Solution:
         with _session() as m:
             variables = self._write(m, guess)
             m.options.SOLVER = 3 if _HAS_IPOPT else 1
             m.options.MAX_TIME = self.time_limit
             m.options.MAX_ITER = 1000
-            m.options.RTOL = m.options.OTOL = 1e-9
+            m.options.RTOL = m.options.OTOL = tolerance
             m.options.SCALING = m.options.WEB = 0
             m.solver_options = list(options) if _HAS_IPOPT else []
             try:
@@ -143,17 +145,8 @@ class Gekko(Backend):
 
     def _with_multipliers(self, w: Array, guess: Point) -> Iterate:
         """GEKKO returns no multipliers. They follow from the KKT conditions at its solution."""
-        derivatives, data = self.derivatives, guess.data
-        point = derivatives.point(Iterate(w, 0 * guess.iterate.lam, 0 * guess.iterate.mu), data)
-        point = derivatives.point(
-            Linearization(derivatives, point, curvature=False).step(data).iterate._replace(w=w), data
-        )
-        if point.residual > ACCEPTABLE / 10:
-            # It also returns only 11 digits, whose rounding large weights magnify. A Newton step restores the rest.
-            refined = Linearization(derivatives, point).step(data).iterate
-            if largest((refined.w - w) / (1 + np.abs(w))) < 1e-7:
-                return refined
-        return point.iterate
+        point = self.derivatives.point(Iterate(w, 0 * guess.iterate.lam, 0 * guess.iterate.mu), guess.data)
+        return Linearization(self.derivatives, point, curvature=False).step(guess.data).iterate._replace(w=w)
 
     def _failure(self, error: Exception) -> SolverFailure:
         text = " ".join(str(error).replace("@error:", "").split())

@@ -82,7 +82,8 @@ class Ipopt(Backend):
         except RuntimeError as error:
             raise SolverFailure(str(error).splitlines()[-1], "ipopt") from None
         status = kernel.statistics()
-        if not status["success"]:
+        # A step too small to represent means that rounding has the last word, and the check below decides.
+        if not status["success"] and status["return_status"] != "Search_Direction_Becomes_Too_Small":
             reason = status["return_status"].replace("_", " ").lower()
             if "time" in reason:
                 raise SolverFailure(f"the time limit of {self.time_limit:g} s has passed", "ipopt", True)

@@ -69,5 +69,6 @@ class _Moment(simpy.Event):
 
 def _rational(value: float) -> Fraction:
     """The simple fraction or short decimal that a float stands for."""
+    value = float(value)
     simple = Fraction(value).limit_denominator(10_000)
     return simple if abs(simple - value) <= 1e-13 * value else Fraction(f"{value:.13g}")

@@ -103,7 +103,15 @@ def simulate(
             "until": float(until),
             "seed": seed,
             "latency": {task: model.text for task, model in run.latency.items()},
-        } | dict(errors.mapping("attrs", attrs))
+        }
+        for name in errors.mapping("attrs", attrs):
+            if (
+                not str(name).isidentifier()
+                or name[0] == "_"
+                or name in (*about, "format_version", "status", "message")
+            ):
+                raise InputError(f"The attribute {name!r} needs another name, such as site or test_id.")
+        about |= attrs or {}
 
         def snapshot(status: str, message: str = "") -> xr.Dataset:
             return run.dataset(about | {"status": status, "message": message})

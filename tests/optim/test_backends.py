@@ -100,3 +100,25 @@ def test_long_and_shared_expressions_fit_gekkos_equations():
         for solver in ("gekko", "ipopt")
     )
     assert ours == pytest.approx(reference, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_rounding_under_a_huge_weight_does_not_fail_a_solve(solver):
+    heavy = first_plan(regulator(terminal="target", terminal_weight=1e10, solver=solver))
+    assert heavy.moves == pytest.approx(first_plan(regulator(terminal="equality")).moves, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_total_far_beyond_its_scale_is_solved_or_pointed_out(solver):
+    model = cosim.Model(
+        states={"P": Var(1e5), "energy": Var(0.0)},
+        inputs={"u": Var(1e-4, min=0, max=1e-3)},
+        ode=lambda v: {"P": (1e9 * v.u - v.P) / 100, "energy": 10 * v.P},
+    )
+    run = cosim.simulate(
+        model, cosim.MPC(model, lambda v: (v.P - 3e5) ** 2, period=30, horizon=10, solver=solver), until=600
+    )
+    failures = run.job_message.values[run.job_status != "ok"]
+    assert solver == "gekko" or not failures.size
+    assert all("give its Var a scale=" in message for message in failures)
+    assert run.y.values[-1] == pytest.approx([3e5, 1.8e9], rel=0.05)

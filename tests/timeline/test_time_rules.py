@@ -144,6 +144,7 @@ def test_plant_and_model_are_matched_by_name_not_by_order():
         ({"latency": {"nlp": -1}}, "must not be negative"),
         ({"latency": 0.3}, "must be a dict"),
         ({"noise": {"y": 1}}, "Unknown output 'y'"),
+        ({"attrs": {"a/b": 1}}, "needs another name"),
         ({"seed": -1}, "seed must be a whole number"),
         ({"plant": lag(outputs={"z": lambda v: v.x})}, "plant lacks an output of the model. Unknown output 'x'"),
         ({"plant": lag(inputs={"u": Var(), "w": Var()})}, "model lacks the plant's input 'w'"),
@@ -153,3 +154,16 @@ def test_plant_and_model_are_matched_by_name_not_by_order():
 def test_mistakes_are_refused_before_the_run(changes, message):
     with pytest.raises(InputError, match=message):
         cosim.simulate(**{"plant": lag(), "controller": regulator(), "until": 1} | changes)
+
+
+def test_numpy_numbers_are_numbers():
+    controller = regulator(horizon=np.int64(3), period=np.float32(0.5))
+    run = cosim.simulate(lag(), controller, until=np.int64(2), seed=np.int64(3), latency={"nlp": np.float64(0.1)})
+    assert (run.seed, run.sizes["time"]) == (3, 5)
+
+
+def test_a_cost_that_the_plant_cannot_show_is_nan_with_a_warning():
+    model = lag(states={"x": Var(), "h": Var()}, ode=lambda v: {"x": v.u - v.x, "h": v.x - v.h}, outputs=["x"])
+    controller = regulator(model, cost=lambda v: (v.h - 1) ** 2, estimator=cosim.OutputDisturbance())
+    with pytest.warns(RuntimeWarning, match="recorded as NaN.*Unknown name 'h'"):
+        assert np.isnan(cosim.simulate(lag(), controller, until=2).accumulated_cost).all()
