@@ -62,6 +62,7 @@ class Equations:
         self.rhs = compile_dense("rhs", self.arguments, [rhs])
         self.residual = compile_dense("residual", self.arguments, [residual])
         self.output = compile_dense("output", self.arguments, [output])
+        self._size_states(rhs)
         # The outputs that are simply a state, and those that are an algebraic variable, with its index.
         self.measured: list[dict[int, int]] = [
             {i: j for i, j in zip(*ca.jacobian_sparsity(output, vector).get_triplet()) if output[i].is_symbolic()}
@@ -117,6 +118,14 @@ class Equations:
         for name, value, low, high in zip(inputs.labels, inputs.initial, inputs.lower, inputs.upper):
             if not low <= value <= high:
                 raise InputError(f"The input {name!r} starts at {value:g}, outside its bounds {low:g} to {high:g}.")
+
+    def _size_states(self, rhs: ca.SX) -> None:
+        """A state that starts at zero and at once moves by thousands, such as a total of energy, gets that as its scale."""
+        point = (self.states.initial, self.algebraics.initial, self.inputs.initial, self.nominal)
+        rate = np.abs(self.rhs(*point).full().ravel())
+        for i in np.flatnonzero(self.states.unsized & (rate > 1e3) & np.isfinite(rate)).tolist():
+            decay = ca.Function("decay", self.arguments, [ca.jacobian(rhs[i], self.arguments[0][i])])(*point)
+            self.states.scale[i] = max(rate[i] / max(1.0, abs(float(decay))), 1.0)
 
     def _check_index(self, residual: ca.SX) -> None:
         pattern = ca.jacobian_sparsity(residual, self.arguments[1])

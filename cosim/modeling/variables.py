@@ -49,6 +49,8 @@ class Layout:
         self.vectors: set[str] = set()
         self.labels: list[str] = []
         self.units: list[str] = []
+        # Whether nothing is known of an entry's size, so that its scale of 1 is only a guess.
+        self.unsized: list[bool] = []
         rows = [np.zeros((4, 0))]
         for name, given in errors.mapping(f"The {kind}s", variables).items():
             errors.label(f"a {kind}", name)
@@ -56,6 +58,9 @@ class Layout:
             rows.append(_numbers(f"{kind} {name!r}", var))
             size = rows[-1].shape[1]
             self.slices[name] = slice(len(self.labels), len(self.labels) + size)
+            self.unsized += (
+                ~np.nan_to_num(rows[-1][:3], posinf=0, neginf=0).any(axis=0) & (var.scale is None)
+            ).tolist()
             if np.ndim(var.value):
                 self.vectors.add(name)
             self.labels += [f"{name}[{i}]" for i in range(size)] if name in self.vectors else [name]

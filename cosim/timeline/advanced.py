@@ -70,6 +70,7 @@ class Background(Worker):
 class _Updated(NamedTuple):
     plan: Plan
     sample: int
+    seen: int
     skip: int
 
 
@@ -86,12 +87,14 @@ class Update(Worker):
         ready = self._background.ready(sample)
         situation = self._commander.situation(sample * self.world.period)
         skip = sample - ready.sample
-        return _Updated(self.world.planner.update(ready.prepared, situation, skip), sample, skip)
+        return _Updated(
+            self.world.planner.update(ready.prepared, situation, skip), sample, self._commander.seen(job.sample), skip
+        )
 
     def publish(self, job: Job, result: _Updated) -> None:
         tick, plan = result.sample * self.world.period, result.plan
         self._commander.adopt(plan, tick)
-        self._commander.apply(job.sample, tick, "multi-step" if result.skip else "update")
+        self._commander.apply(job.sample, result.seen, "multi-step" if result.skip else "update")
         # The residual is bookkeeping: the input does not wait for it.
         job.row.update(job_solver=plan.solver, job_residual=plan.residual(), job_message=plan.note)
         self._release_background()

@@ -13,6 +13,7 @@ from .world import World
 
 class _Solved(NamedTuple):
     plan: Plan
+    sample: int
     seen: int
     due: int
 
@@ -26,24 +27,24 @@ class SolveAtSample(Worker):
 
     def compute(self, job: Job) -> _Solved:
         world, commander = self.world, self._commander
-        start = seen = due = commander.sample * world.period
+        start = due = commander.sample * world.period
         moves_at = None
         if self._compensate:
             due = self.clock.now + self.expected()
             start, moves_at = due + world.actuator_delay, [tick for tick in self._fallbacks if tick < due]
         plan = world.planner.solve(commander.situation(start, moves_at), commander.plan, commander.age(due))
-        return _Solved(plan, seen, due)
+        return _Solved(plan, commander.sample, commander.seen(job.sample), due)
 
     def publish(self, job: Job, result: _Solved) -> None:
         commander, period, now = self._commander, self.world.period, self.clock.now
         job.row.update(job_solver=result.plan.solver, job_residual=result.plan.residual())
-        self._newest = result.seen // period
+        self._newest = result.sample
         if self._compensate:
             commander.adopt(result.plan, result.due)
             commander.apply(job.sample, result.seen, "solve", commander.age(now))
         else:
             # A plain controller does not know that it is late: its plan starts in the period it arrives in.
-            commander.adopt(result.plan, max(result.seen, (now - 1) // period * period))
+            commander.adopt(result.plan, max(result.due, (now - 1) // period * period))
             commander.apply(job.sample, result.seen, "solve")
 
     def missed(self, job: Job) -> None:

@@ -43,6 +43,11 @@ class Commander:
             self.target(),
         )
 
+    def seen(self, sample: int) -> int:
+        """The instant from which the feedback delay of a job for ``sample`` counts, if it starts now."""
+        period = self._world.period
+        return max(sample * period, min(self._estimator.tick, self.sample * period))
+
     def age(self, tick: int) -> int:
         """The whole periods from the plan's start to ``tick``, to the nearest."""
         return max((2 * (tick - self.start) + self._world.period) // (2 * self._world.period), 0)

@@ -109,7 +109,7 @@ def test_rounding_under_a_huge_weight_does_not_fail_a_solve(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_total_far_beyond_its_scale_is_solved_or_pointed_out(solver):
+def test_a_total_that_grows_from_zero_to_a_billion_needs_no_scale(solver):
     model = cosim.Model(
         states={"P": Var(1e5), "energy": Var(0.0)},
         inputs={"u": Var(1e-4, min=0, max=1e-3)},
@@ -118,7 +118,5 @@ def test_a_total_far_beyond_its_scale_is_solved_or_pointed_out(solver):
     run = cosim.simulate(
         model, cosim.MPC(model, lambda v: (v.P - 3e5) ** 2, period=30, horizon=10, solver=solver), until=600
     )
-    failures = run.job_message.values[run.job_status != "ok"]
-    assert solver == "gekko" or not failures.size
-    assert all("give its Var a scale=" in message for message in failures)
+    assert (run.job_status == "ok").all()
     assert run.y.values[-1] == pytest.approx([3e5, 1.8e9], rel=0.05)

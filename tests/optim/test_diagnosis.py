@@ -126,3 +126,9 @@ def test_a_hung_gekko_process_is_ended(interrupt, monkeypatch, tmp_path):
         assert "the time limit of 0.2 s has passed" in failure(regulator(solver="gekko", time_limit=0.2))
     assert [process.poll() is None for process in started] == [False]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_failure_with_a_scale_that_is_far_off_points_it_out(monkeypatch):
+    monkeypatch.setattr("gekko.GEKKO.solve", lambda self, **options: 1 / 0)
+    model = lag(states={"x": Var(1.0, scale=1e-7)})
+    assert "1.0e+07 times its scale: give its Var a scale=" in failure(regulator(model, solver="gekko"), model)

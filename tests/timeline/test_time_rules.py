@@ -167,3 +167,9 @@ def test_a_cost_that_the_plant_cannot_show_is_nan_with_a_warning():
     controller = regulator(model, cost=lambda v: (v.h - 1) ** 2, estimator=cosim.OutputDisturbance())
     with pytest.warns(RuntimeWarning, match="recorded as NaN.*Unknown name 'h'"):
         assert np.isnan(cosim.simulate(lag(), controller, until=2).accumulated_cost).all()
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_an_estimate_that_takes_a_whole_sample_counts_in_the_feedback_delay(scheme):
+    run = cosim.simulate(lag(), regulator(scheme=scheme), until=3, latency={"estimator": 1})
+    assert run.feedback_delay.values.tolist() == [1] * 4
