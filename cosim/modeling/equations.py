@@ -120,7 +120,7 @@ class Equations:
                 raise InputError(f"The input {name!r} starts at {value:g}, outside its bounds {low:g} to {high:g}.")
 
     def _size_states(self, rhs: ca.SX) -> None:
-        """A state that starts at zero and at once moves by thousands, such as a total of energy, gets that as its scale."""
+        """A state that starts at zero and moves by thousands, such as a total of energy, gets that as its scale."""
         point = (self.states.initial, self.algebraics.initial, self.inputs.initial, self.nominal)
         rate = np.abs(self.rhs(*point).full().ravel())
         for i in np.flatnonzero(self.states.unsized & (rate > 1e3) & np.isfinite(rate)).tolist():

@@ -58,9 +58,8 @@ class Layout:
             rows.append(_numbers(f"{kind} {name!r}", var))
             size = rows[-1].shape[1]
             self.slices[name] = slice(len(self.labels), len(self.labels) + size)
-            self.unsized += (
-                ~np.nan_to_num(rows[-1][:3], posinf=0, neginf=0).any(axis=0) & (var.scale is None)
-            ).tolist()
+            known = np.nan_to_num(rows[-1][:3], posinf=0, neginf=0)
+            self.unsized += [var.scale is None and not entry.any() for entry in known.T]
             if np.ndim(var.value):
                 self.vectors.add(name)
             self.labels += [f"{name}[{i}]" for i in range(size)] if name in self.vectors else [name]
