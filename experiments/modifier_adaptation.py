@@ -57,14 +57,15 @@ def main() -> None:
         runs = {f"{files.index.name}={key}": cosim.load(file) for key, file in files.items()}
         keep(compare(runs, title, until, outputs), chosen.out / f"{name}.png")
 
-    methods, ideal = ["none", *PAPERS, "robust"], {"scheme": "ideal", "until": 600}
+    methods = ["none", *PAPERS, "robust"]
+    ideal: dict[str, Any] = {"scheme": "ideal", "until": 600}
     series = study("series", "series-cstr", {"modifiers": methods, "M": [15, 5]})
     otto = study("otto", "williams-otto", {"modifiers": methods}, **ideal)
     periods = study("periods", "williams-otto", {"M": [3, 5, 10, 15]}, modifiers="broyden", **ideal)
     noisy = study(
         "noise", "williams-otto", {"modifiers": ["broyden", "regression", "robust"], "noise": NOISES}, 20, **ideal
     )
-    delayed = study("delayed", "williams-otto", {"noise": [*NOISES]}, 20, modifiers="robust", until=600)
+    delayed = study("delayed", "williams-otto", {"noise": NOISES}, 20, modifiers="robust", until=600)
 
     draw("2021-figure-3", "Series reactor, M = 15", series.sel(M=15, modifiers=PAPERS), 80)
     draw("2021-figure-4", "Series reactor, M = 5", series.sel(M=5, modifiers=PAPERS), 80)

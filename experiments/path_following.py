@@ -74,7 +74,8 @@ def panels(lines: dict[str, xr.DataArray], dimension: str, titles: dict[str, str
 
 
 def main() -> None:
-    chosen, results = options(__doc__, "path_following"), {}
+    chosen = options(__doc__, "path_following")
+    results: dict[str, Any] = {}
     until = 2 if chosen.quick else 150
     with ProcessPoolExecutor(mp_context=get_context("spawn"), max_workers=2) as pool:
         for noise, name, number in ((0.0, "without noise", 4), (0.01, "with noise", 6)):

@@ -203,7 +203,7 @@ def plot(
         if all("inside" in dataset for dataset in datasets.values()):
             figure, ax = matplotlib.pyplot.subplots(layout="constrained")
             for i, (label, dataset) in enumerate(datasets.items()):
-                InvariantSet.from_dataset(dataset).plot(ax, names or (), color=f"C{i}", label=label.replace("$", r"\$"))
+                InvariantSet.from_dataset(dataset).plot(ax, names or (), color=f"C{i}", label=plots.literal(label))
             ax.legend()
         elif not any("seed" in dataset.dims for dataset in datasets.values()):
             figure = plots.plot(datasets, names or ())
@@ -213,6 +213,5 @@ def plot(
             raise InputError("A sweep's summary is drawn on its own, without other files.")
         kind = out.suffix.lower().lstrip(".") or "png"
         errors.choice("picture format", kind, figure.canvas.get_supported_filetypes())
-        with matplotlib.rc_context(plots.STYLE):
-            files.write_atomically(files.check_writable(out), lambda file: figure.savefig(file, format=kind, dpi=110))
+        files.write_atomically(files.check_writable(out), lambda file: figure.savefig(file, format=kind, dpi=110))
     typer.echo(out)

@@ -8,6 +8,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from .stopwatch import stopped
+
 Array = NDArray[Any]
 
 
@@ -18,6 +20,7 @@ class Kernel:
     and results are the functions' nonzeros, flat. With ``repeat``, each has one row per evaluation.
     """
 
+    @stopped()
     def __init__(self, function: ca.Function, repeat: int | None = None) -> None:
         shape = () if repeat is None else (repeat,)
         self._inputs = [np.zeros((*shape, function.nnz_in(i))) for i in range(function.n_in())]

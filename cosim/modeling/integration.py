@@ -12,6 +12,7 @@ import numpy as np
 from .arrays import Array, Kernel, column, compile_dense, largest
 from .equations import Equations
 from .errors import NumericalError
+from .stopwatch import stopped
 
 _TOLERANCE = 1e-10
 # A state this many times its own scale has diverged, well before it overflows.
@@ -88,12 +89,14 @@ class Evaluator:
         return _DIVERGED * np.maximum(self.equations.states.scale, 1.0)
 
     @cached_property
+    @stopped()
     def _newton(self) -> Kernel:
         arguments = self.equations.arguments
         residual = self.equations.residual(*arguments)
         return Kernel(compile_dense("newton", arguments, [residual, ca.jacobian(residual, arguments[1]).T]))
 
     @cached_property
+    @stopped()
     def _jacobian(self) -> Kernel:
         e = self.equations
         x, z, u, p = e.arguments
@@ -169,6 +172,7 @@ class Integrator:
             return None
         return states, algebraics.reshape(points, z.size) * e.algebraics.scale, cost
 
+    @stopped()
     def _build(self, points: int) -> Kernel:
         options = {
             "reltol": _TOLERANCE,

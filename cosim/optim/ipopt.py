@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..modeling.arrays import Array, Kernel
+from ..modeling.stopwatch import stopped
 from .backend import TOLERANCE, Backend, Solution, SolverFailure
 from .kkt import Derivatives, Point
 from .problem import Data, Iterate
@@ -17,6 +18,7 @@ _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {f"warm_start_{name}
 
 
 class Ipopt(Backend):
+    @stopped()
     def __init__(self, derivatives: Derivatives, template: Data, time_limit: float) -> None:
         super().__init__(derivatives, template, time_limit)
         problem, n = self.problem, len(template.p)

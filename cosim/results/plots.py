@@ -16,9 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# A name such as "$/min" is text, not a formula.
 STYLE: Any = {
-    "text.parse_math": False,
     "axes.formatter.useoffset": False,
     "axes.grid": True,
     "grid.alpha": 0.3,
@@ -80,9 +78,14 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
         for ax in [*axes, whole]:
             ax.set_xlim(0, max(max(float(run.time_plant[-1]) for run in labelled.values()), first.attrs["period"]))
         _zoom(detail, whole, first)
-        detail.set_xlabel(time_label)
+        detail.set_xlabel(literal(time_label))
         _legend(figure, labelled, handles)
     return figure
+
+
+def literal(text: object) -> str:
+    """A name such as "$/min" is text, not a formula."""
+    return str(text).replace("$", r"\$")
 
 
 def _panels(runs: list[xr.Dataset], names: Sequence[str]) -> list[tuple[str, str]]:
@@ -108,7 +111,7 @@ def _signal(ax: Axes, run: xr.Dataset, dimension: str, name: str, colour: str) -
     if dimension == "output":
         ax.plot(run.time, run.y.sel(output=name), ".", color=colour, markersize=2, alpha=0.4)
     units = values[f"{dimension}_units"].item()
-    ax.set_ylabel(f"{name} ({units})" if units else name)
+    ax.set_ylabel(literal(f"{name} ({units})" if units else name))
 
 
 def _jobs(ax: Axes, run: xr.Dataset, colour: str, index: int, count: int, solid: bool) -> None:
@@ -152,7 +155,7 @@ def _legend(figure: Figure, runs: dict[str, xr.Dataset], handles: list[Any]) -> 
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    entries = [(handle, label) for handle, label in zip(handles, runs) if label and len(runs) > 1]
+    entries = [(handle, literal(label)) for handle, label in zip(handles, runs) if label and len(runs) > 1]
     if any("loss" in run for run in runs.values()):
         entries.append((Line2D([], [], **_OPTIMUM), "the plant's optimum"))
     for status, shade in _TROUBLE.items():
@@ -162,4 +165,4 @@ def _legend(figure: Figure, runs: dict[str, xr.Dataset], handles: list[Any]) -> 
         figure.legend(*zip(*entries), loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
     titles = {run.attrs["scenario"] for run in runs.values()}
     if len(titles) == 1 and "" not in titles:
-        figure.suptitle(titles.pop())
+        figure.suptitle(literal(titles.pop()))

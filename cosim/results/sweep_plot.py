@@ -11,7 +11,7 @@ import xarray as xr
 from ..modeling import errors
 from ..modeling.errors import InputError
 from .metrics import metric_names
-from .plots import COLOURS, STYLE
+from .plots import COLOURS, STYLE, literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,7 @@ def plot_sweep(summary: xr.Dataset, metric: str = "accumulated_cost", x: str | N
         raise InputError(f"That would be {len(lines)} lines. Select some with summary.sel(...) in Python first.")
     with plt.rc_context(STYLE):
         figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
-        across = values[x].values if values[x].dtype.kind in "iuf" else values[x].values.astype(str)
+        across = values[x].values if values[x].dtype.kind in "iuf" else np.array([literal(v) for v in values[x].values])
         for i, line in enumerate(lines):
             seeds = values.sel(dict(zip(others, line))).transpose(x, ...).values.reshape(len(across), -1)
             colour, mean = COLOURS[i % len(COLOURS)], seeds.mean(axis=1)
@@ -51,7 +51,7 @@ def plot_sweep(summary: xr.Dataset, metric: str = "accumulated_cost", x: str | N
                 markersize=max(10 - 1.5 * i, 4),
                 markerfacecolor="none",
                 linestyle=("-", "--", "-.", ":")[i % 4],
-                label=label,
+                label=literal(label),
             )
             ax.fill_between(across, seeds.min(axis=1), seeds.max(axis=1), color=colour, alpha=0.2, linewidth=0)
             failed = across[np.isnan(mean)]
@@ -62,7 +62,11 @@ def plot_sweep(summary: xr.Dataset, metric: str = "accumulated_cost", x: str | N
         if known.size and 0 < 20 * known.min() < known.max():
             ax.set_yscale("log")
         units = summary[x].attrs.get("units")
-        ax.set(xlabel=f"{x} ({units})" if units else x, ylabel=metric, title=summary.attrs.get("scenario", ""))
+        ax.set(
+            xlabel=literal(f"{x} ({units})" if units else x),
+            ylabel=metric,
+            title=literal(summary.attrs.get("scenario", "")),
+        )
         if others:
             figure.legend(loc="outside right upper", frameon=False)
     return figure

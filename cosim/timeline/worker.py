@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import statistics
-import time
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import simpy
 
+from ..modeling import stopwatch
 from ..modeling.errors import NumericalError
 from ..optim.backend import SolverFailure, explain
 from .clock import Phase, Steps
@@ -128,13 +128,13 @@ class Worker(ABC):
         self._finish(job, result)
 
     def _start(self, job: Job) -> tuple[Any, int]:
-        job.start, began = self.clock.now, time.perf_counter()
+        job.start, began = self.clock.now, stopwatch.seconds()
         try:
             with np.errstate(all="ignore"):
                 result = self.compute(job)
         except NumericalError as error:
             result = error
-        wall = time.perf_counter() - began
+        wall = stopwatch.seconds() - began
         ticks = self._latency.draw(wall)
         job.row.update(job_start=self.clock.time(job.start), job_wall_seconds=wall, job_latency=self.clock.time(ticks))
         return result, ticks

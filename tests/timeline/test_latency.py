@@ -1,3 +1,6 @@
+from types import SimpleNamespace
+
+import casadi
 import numpy as np
 import pytest
 import scipy.stats
@@ -8,7 +11,6 @@ from toys import jobs, lag, lag_response, regulator, signals_of
 
 import cosim
 from cosim import InputError
-from cosim.optim.solver import Solver
 
 SCHEMES = [cosim.Plain(), cosim.Compensated(), cosim.AdvancedStep(), cosim.RealTimeIteration()]
 TASKS = ["estimator", "modifiers", "nlp", "update"]
@@ -47,17 +49,26 @@ def test_measured_latency_is_wall_time_times_the_factor_in_the_models_unit():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_building_the_solver_is_charged_to_no_job(scheme, monkeypatch):
-    clock, build = [0.0], Solver.__init__
+def test_building_solvers_and_integrators_is_charged_to_no_job(scheme, monkeypatch):
+    clock, built = [0.0], set()
 
-    def slow_build(*arguments):
-        clock[0] += 1000
-        build(*arguments)
+    def slowed(name, build):
+        def slow_build(*arguments):
+            clock[0] += 1024
+            built.add(name)
+            return build(*arguments)
 
-    monkeypatch.setattr(Solver, "__init__", slow_build)
-    monkeypatch.setattr("cosim.timeline.worker.time.perf_counter", lambda: clock[0])
-    run = cosim.simulate(lag(), regulator(scheme=scheme), until=2, latency=dict.fromkeys(TASKS, "measured"))
-    assert (clock[0], run.job_latency.max()) == (1000, 0)
+        return slow_build
+
+    for name in ("nlpsol", "integrator"):
+        monkeypatch.setattr(casadi, name, slowed(name, getattr(casadi, name)))
+    monkeypatch.setattr("cosim.modeling.stopwatch.time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr("cosim.modeling.stopwatch._stopped", 0.0)
+    # Full Newton steps diverge on this cost, so IPOPT is first built in the middle of a solve.
+    parts = {"cost": lambda v: cosim.math.sqrt(1 + (v.u - 3) ** 2), "estimator": cosim.OutputDisturbance()}
+    controller = regulator(lag(inputs={"u": cosim.Var()}), scheme=scheme, **parts)
+    run = cosim.simulate(lag(), controller, until=2, latency=dict.fromkeys(TASKS, "measured"))
+    assert (built, run.job_latency.max()) == ({"nlpsol", "integrator"}, 0)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
