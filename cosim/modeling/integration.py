@@ -183,6 +183,9 @@ class Integrator:
             "quad_err_con": self._has_cost,
         }
         solver = "idas" if self._system["z"].numel() else "cvodes"
+        if solver == "cvodes":
+            # At a blow-up it would otherwise use all its steps without moving.
+            options["min_step_size"] = 1e-16
         grid = (np.arange(1, points + 1) / points).tolist()
         return Kernel(ca.integrator("integrator", solver, self._system, 0.0, grid, options))
 

@@ -173,3 +173,9 @@ def test_a_cost_that_the_plant_cannot_show_is_nan_with_a_warning():
 def test_an_estimate_that_takes_a_whole_sample_counts_in_the_feedback_delay(scheme):
     run = cosim.simulate(lag(), regulator(scheme=scheme), until=3, latency={"estimator": 1})
     assert run.feedback_delay.values.tolist() == [1] * 4
+
+
+def test_a_very_stiff_plant_is_integrated():
+    plant = lag(ode=lambda v: {"x": 1e9 * (v.u - v.x)})
+    run = cosim.simulate(plant, regulator(), until=3, latency={"nlp": 0.5})
+    assert run.y.values[1:] == pytest.approx(run.u.values[:-1], abs=1e-8)
