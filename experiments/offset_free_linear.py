@@ -40,9 +40,9 @@ def main() -> None:
         for method in runs.keys() - stable.keys():
             print(f"{title}, {method}: {runs[method].message}")
             results[f"{title}: diverges at ({method})"] = runs[method].time[-1]
-            for ax in figure.axes[:6]:
+            for ax, lowest in zip(figure.axes, [-1e7] * 4 + [0] * 2):
                 ax.set_yscale("symlog")
-                ax.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+                ax.set(yticks=[-1e6, -1e3, 0, 1e3, 1e6, 1e9, 1e12], ylim=(lowest, -lowest or 1e14))
         keep(figure, folder.with_name(f"figure-4-{folder.name}.png"))
 
         for number, (phase, window) in enumerate({"tracking": (0, split), "disturbance": (split, np.inf)}.items(), 2):
