@@ -38,9 +38,13 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     if "loss" in run:
         late = run.time.values >= 2 / 3 * run.time.values[-1]
         values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[late].mean()}
-    own = {str(name).removeprefix(PREFIX): run[name] for name in run.data_vars if str(name).startswith(PREFIX)}
     tracking = dict(tracking_errors(run).data_vars) if setpoints(run) else {}
-    return xr.Dataset({name: float(value) for name, value in values.items()} | tracking | own)
+    return xr.Dataset({name: float(value) for name, value in values.items()} | tracking | own_metrics(run))
+
+
+def own_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The metrics that the run's scenario defines, by name."""
+    return {str(name).removeprefix(PREFIX): run[name] for name in run.data_vars if str(name).startswith(PREFIX)}
 
 
 def check_metrics(given: Metrics | None) -> Metrics:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..modeling.errors import InputError, listing
-from .metrics import PREFIX, metrics
+from .metrics import metrics, own_metrics
 
 
 def summary(result: xr.Dataset) -> str:
@@ -60,7 +60,7 @@ def _of_run(run: xr.Dataset) -> str:
     if "violation" in run and float(run.violation.max()) > 1e-6:
         worst = run.violation.max("time_plant")
         lines["violation"] = f"{float(worst.max()):.3g} at most, of {worst.idxmax().item()}"
-    own = {str(name).removeprefix(PREFIX): run[name].values for name in run if str(name).startswith(PREFIX)}
+    own = {name: value.values for name, value in own_metrics(run).items()}
     lines["metrics"] = ", ".join(f"{name} = {' '.join(f'{v:.5g}' for v in value.flat)}" for name, value in own.items())
     status = run.job_status.values
     counts = ", ".join(f"{(status == kind).sum()} {kind}" for kind in ("late", "failed", "skipped"))
