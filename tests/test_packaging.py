@@ -74,16 +74,44 @@ for path, solver in zip(sys.argv[1:], ("ipopt", "sqp")):
 """
 
 
+# Between them, these use every dependency in each way that the library does.
+SELECTION = """
+base/test_program.py cli/test_commands.py control/test_integers.py control/test_scenario_tree.py
+control/test_tracking.py dynamics/test_fmu.py estimation/test_kalman.py fitting/test_result.py
+modeling/test_linear.py modeling/test_tables.py modeling/test_tracing.py modifiers/test_robust.py
+results/test_dataset.py results/test_sweep_map.py sets/test_zone.py signals/test_exports.py
+solvers/test_backends.py solvers/test_sparse_qp.py
+"""
+
+
+def find_python(version):
+    """An interpreter of that version, from the path or from pyenv, whose commands on the path may not start."""
+    pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
+    for python in (shutil.which(f"python{version}"), *pyenv.glob(f"versions/{version}.*/bin/python")):
+        if python and subprocess.run([python, "--version"], capture_output=True).returncode == 0:
+            return python
+    pytest.skip(f"Python {version} is not installed.")
+
+
 @pytest.mark.slow
-def test_the_lowest_declared_versions_work(source, tmp_path):
+@pytest.mark.parametrize(("version", "operator"), [("3.11", "=="), ("3.13", ">=")], ids=["oldest", "newest"])
+def test_the_allowed_versions_work(source, tmp_path, version, operator):
     """Only what setup.cfg names is held down. What those packages need in turn is as new as pip finds it."""
     config = configparser.ConfigParser()
     config.read(source / "setup.cfg")
-    declared = (config["options"]["install_requires"] + config["options.extras_require"]["fmu"]).split()
+    extras = config["options.extras_require"]
+    declared = (config["options"]["install_requires"] + extras["fmu"] + extras["benchmarks"]).split()
     assert all(">=" in requirement for requirement in declared)
-    call(sys.executable, "-m", "venv", tmp_path / "venv")
+    requirements = [requirement.replace(">=", operator) for requirement in declared]
+    tools = ["control", "hypothesis", "pytest", "pytest-xdist"]
+    shutil.copytree(ROOT / "tests", source / "tests", ignore=shutil.ignore_patterns("__pycache__"))
+    call(find_python(version), "-m", "venv", tmp_path / "venv")
     scripts = tmp_path / "venv" / "bin"
-    call(scripts / "pip", "install", "--no-compile", source, *(line.replace(">=", "==") for line in declared))
+    call(scripts / "pip", "install", "--no-compile", source, *requirements, *tools)
+
+    # Old libraries call what their own newer dependencies have deprecated.
+    tolerated = ["-W", "ignore::DeprecationWarning"] if operator == "==" else []
+    call(scripts / "pytest", "-q", "--tb=short", *tolerated, *SELECTION.split(), cwd=source / "tests")
 
     def cosim(arguments):
         return call(scripts / "cosim", *arguments.split(), cwd=tmp_path)
