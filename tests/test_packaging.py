@@ -107,7 +107,7 @@ def test_the_allowed_versions_work(source, tmp_path, version, operator):
     shutil.copytree(ROOT / "tests", source / "tests", ignore=shutil.ignore_patterns("__pycache__"))
     call(find_python(version), "-m", "venv", tmp_path / "venv")
     scripts = tmp_path / "venv" / "bin"
-    call(scripts / "pip", "install", "--no-compile", source, *requirements, *tools)
+    call(scripts / "pip", "install", "--quiet", "--no-compile", source, *requirements, *tools)
 
     # Old libraries call what their own newer dependencies have deprecated.
     tolerated = ["-W", "ignore::DeprecationWarning"] if operator == "==" else []
