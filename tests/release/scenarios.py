@@ -1,4 +1,4 @@
-"""Scenarios of a user's own, whose sweeps in ``folders/`` were made by the release of commit 9989b6f.
+"""Scenarios of a user's own, whose sweeps the releases have stored in ``COMMIT/folders/``.
 
 An edit here makes those folders a different study.
 """
@@ -53,8 +53,52 @@ def valve():
     )
 
 
+class Lag:
+    """A plant without equations."""
+
+    def __init__(self, rate):
+        self.rate = rate
+        self.x = 0.0
+
+    def advance(self, duration, inputs):
+        self.x += duration * self.rate * (inputs["u"] - self.x)
+
+    def outputs(self):
+        return {"x": self.x}
+
+
+def object_plant(rate: float = 0.5, gain: float = 1.0):
+    loop = cosim.PID("x", "u", setpoint=Signal([0, 1], [0.0, 1.0]), gain=gain, integral_time=2, period=0.5)
+    return cosim.Scenario(Lag(rate), loop, until=2, noise=0.01, latency={"pid_u": "uniform:0:0.1"})
+
+
+def delayed(samples: int = 0):
+    scenario = object_plant()
+    return cosim.Scenario(scenario.plant, scenario.controller, until=2, actuator_delay=0.5 * samples)
+
+
+def supervised(delay: float = 0.0):
+    """An MPC with many options, whose set-point a task writes."""
+    model = cosim.Model(
+        states={"x": Var(0.0, max=2)}, inputs={"u": 0.0}, ode=lambda v: {"x": v.late - v.x}, delays={"late": ("u", 1.0)}
+    )
+    controller = cosim.MPC(
+        model,
+        cosim.Tracking({"x": 1.0}),
+        period=1,
+        horizon=4,
+        rate_limit=0.8,
+        terminal_cost=lambda v: (v.x - 1) ** 2,
+        estimator=cosim.MovingHorizon(cosim.Kalman(Q=1e-3, R=1e-3, Qd=1e-2), window=2),
+        solver="sqp",
+    )
+    planner = cosim.Task(lambda time, values: {"x setpoint": 1 + time / 10}, period=2, writes=["x setpoint"])
+    sensors = {"x": cosim.Sensor(delay=delay)}
+    return cosim.Scenario(model, [controller, planner], until=3, sensors=sensors, cost=lambda v: (v.x - 1) ** 2)
+
+
 # For each folder: the scenario, and the other arguments of cosim.sweep.
-SWEEPS = {
+FIRST_SWEEPS = {
     "tank": (tank, {"grid": {"limit": [0.8, 0.9], "scheme": ["advanced-step"]}}),
     "shared-pole": (shared_pole, {"grid": {"weight": [1.0]}}),
     "series-cstr": ("series-cstr", {"settings": {"until": 0.5}, "solver": "sqp"}),
@@ -63,3 +107,16 @@ SWEEPS = {
     "wood-berry": ("wood-berry", {"settings": {"until": 2}, "solver": "sqp"}),
     "zone-cstr": ("zone-cstr", {"settings": {"until": 0.2}, "solver": "sqp"}),
 }
+SECOND_SWEEPS = {
+    "tank": FIRST_SWEEPS["tank"],
+    "valve": (valve, {}),
+    "object-plant": (object_plant, {"grid": {"rate": [0.5, 1.0]}}),
+    "supervised": (supervised, {"grid": {"delay": [0.5]}}),
+    "hicks-ray": ("hicks-ray", {"settings": {"until": 6}, "solver": "sqp"}),
+    "quadruple-tank": ("quadruple-tank", {"settings": {"until": 10}, "solver": "sqp"}),
+}
+SWEEPS = {"9989b6f": FIRST_SWEEPS, "1053e3e": SECOND_SWEEPS}
+# Ctrl-C ended this sweep after its first run.
+UNFINISHED = {"grid": {"gain": [1.0, 2.0]}, "seeds": 2}
+# The arguments of cosim.find_delay_margin.
+SEARCH = {"within": 10, "up_to": 2, "setting": "samples", "metric": "iae"}

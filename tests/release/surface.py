@@ -1,16 +1,18 @@
-"""Describes the public surface of the installed cosim. Run with a release, it prints ``surface.json``."""
+"""Describes the public surface of the installed cosim."""
 
 import dataclasses
 import importlib
 import inspect
-import json
 
 import typer
 
 import cosim
 from cosim.cli.app import app
 
-CASES = ("reactor_column", "series_cstr", "unstable_cstr", "williams_otto", "wood_berry", "zone_cstr")
+CASES = (
+    *("reactor_column", "series_cstr", "unstable_cstr", "williams_otto", "wood_berry", "zone_cstr"),
+    *("hicks_ray", "quadruple_tank"),
+)
 # The manual declares the methods of these internal.
 ESTIMATORS = {
     *("OutputDisturbance", "AugmentedObserver", "Kalman", "DisturbanceKalmanState", "Tatjewski", "MovingHorizon"),
@@ -58,7 +60,3 @@ def surface():
             for flag in (*p.opts, *p.secondary_opts)
         ]
     return found
-
-
-if __name__ == "__main__":
-    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(given)}" for name, given in surface().items()) + "\n}")

@@ -1,24 +1,26 @@
-"""Programs written against the release of commit 9989b6f still run, and its sweeps still resume."""
+"""Programs written against the releases still run, their files still open, and their sweeps still resume."""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-from distributed import Client
-from release.scenarios import SWEEPS, valve
+import xarray as xr
+from release.scenarios import SEARCH, SWEEPS, UNFINISHED, delayed, object_plant, valve
 from release.surface import surface
 
 import cosim
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text(encoding="utf-8"))
+IN_PROCESS = {"scheduler": "synchronous", "progress": False}
 
 
-def test_every_released_name_takes_the_calls_that_it_took():
+@pytest.mark.parametrize("release", SWEEPS)
+def test_every_released_name_takes_the_calls_that_it_took(release):
+    names = json.loads((HERE / release / "surface.json").read_text(encoding="utf-8"))
     now = surface()
-    assert set(RELEASED) <= set(now)
-    for name, released in RELEASED.items():
+    assert set(names) <= set(now)
+    for name, released in names.items():
         present = {parameter: (i, kind, default) for i, (parameter, kind, default) in enumerate(now[name])}
         for position, (parameter, kind, default) in enumerate(released):
             assert parameter in present, (name, parameter)
@@ -30,31 +32,66 @@ def test_every_released_name_takes_the_calls_that_it_took():
         assert not (released and added), (name, added)
 
 
-@pytest.fixture(scope="module")
-def client():
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=1, processes=False, scheduler_kwargs={"dashboard": False}, **local) as client:
-        yield client
+@pytest.mark.parametrize("kind", ["run", "estimates", "fit", "set"])
+def test_a_released_file_opens_whole(kind):
+    file = HERE / "1053e3e" / "files" / f"{kind}.nc"
+    assert cosim.load(file).identical(xr.load_dataset(file))
 
 
-@pytest.mark.parametrize("name", SWEEPS)
-def test_a_released_sweep_resumes_and_keeps_its_runs(name, tmp_path, client):
-    folder, (scenario, arguments) = shutil.copytree(HERE / "folders" / name, tmp_path / name), SWEEPS[name]
+def test_released_files_can_be_analysed():
+    files = HERE / "1053e3e" / "files"
+    run = cosim.load(files / "run.nc")
+    assert cosim.metrics(run).feedback_delay_max == pytest.approx(0.05 + 0.4 + 0.15)
+    assert cosim.replay(run)["nlp"] == 0.4
+    for name in ("run", "estimates"):
+        assert cosim.plot(cosim.load(files / f"{name}.nc")).axes
+    assert "complete" in cosim.summary(run)
+    assert cosim.InvariantSet.from_dataset(cosim.load(files / "set.nc")).contains({"x": 0.0})
+
+
+def copy(release, name, tmp_path):
+    return shutil.copytree(HERE / release / "folders" / name, tmp_path / name)
+
+
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in SWEEPS for name in SWEEPS[release]])
+def test_a_released_sweep_resumes_and_keeps_its_runs(release, name, tmp_path):
+    folder = copy(release, name, tmp_path)
+    scenario, arguments = SWEEPS[release][name]
     before = {file: file.read_bytes() for file in folder.glob("runs/*.nc")}
     stored = cosim.load(folder / "summary.nc")
     # The second call finds the study as the first has left it.
     for _ in range(2):
-        summary = cosim.sweep(scenario, out=folder, seeds=2, scheduler=client, progress=False, **arguments)
+        summary = cosim.sweep(scenario, out=folder, seeds=2, **IN_PROCESS, **arguments)
     assert (summary["status"] == "complete").all()
     assert summary.accumulated_cost.sel(seed=[0]).equals(stored.accumulated_cost)
     assert before and all(file.read_bytes() == content for file, content in before.items())
     assert len(list(folder.glob("runs/*.nc"))) == 2 * len(before)
 
 
-def test_a_released_sweep_of_transfer_functions_that_now_start_at_rest_resumes_with_a_warning(tmp_path, client):
-    folder = shutil.copytree(HERE / "folders" / "valve", tmp_path / "valve")
+def test_a_released_sweep_of_transfer_functions_that_now_start_at_rest_resumes_with_a_warning(tmp_path):
+    folder = copy("9989b6f", "valve", tmp_path)
     stored = cosim.load(folder / "summary.nc")
     with pytest.warns(RuntimeWarning, match="are kept, but their transfer functions had no operating point"):
-        summary = cosim.sweep(valve, out=folder, seeds=2, scheduler=client, progress=False)
+        summary = cosim.sweep(valve, out=folder, seeds=2, **IN_PROCESS)
     assert (summary["status"] == "complete").all()
     assert summary.accumulated_cost.sel(seed=[0]).equals(stored.accumulated_cost)
+
+
+def test_a_released_sweep_that_was_interrupted_opens_and_is_finished(tmp_path):
+    folder = copy("1053e3e", "unfinished", tmp_path)
+    (first,) = folder.glob("runs/*.nc")
+    content = first.read_bytes()
+    assert cosim.open_study(folder).status.values.tolist() == [["complete", "missing"], ["missing", "missing"]]
+    summary = cosim.sweep(object_plant, out=folder, **UNFINISHED, **IN_PROCESS)
+    assert (summary["status"] == "complete").all()
+    assert first.read_bytes() == content
+
+
+def test_a_released_search_is_repeated_from_its_runs(tmp_path):
+    folder = copy("1053e3e", "search", tmp_path)
+    before = {file: file.read_bytes() for file in folder.glob("runs/*.nc")}
+    stored = cosim.load(folder / "margin.nc")
+    with pytest.warns(RuntimeWarning):
+        found = cosim.find_delay_margin(delayed, out=folder, **SEARCH, **IN_PROCESS)
+    assert found.margin.equals(stored.margin)
+    assert before == {file: file.read_bytes() for file in folder.glob("runs/*.nc")}

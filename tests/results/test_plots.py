@@ -83,7 +83,7 @@ def test_the_mpcs_fallbacks_are_not_marked_on_another_controllers_input():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", sorted(Path(__file__).parents[1].glob("release/folders/*/runs/*.nc")))
+@pytest.mark.parametrize("file", sorted(Path(__file__).parents[1].glob("release/9989b6f/folders/*/runs/*.nc")))
 def test_released_runs_are_drawn(file):
     run = cosim.load(file)
     np.testing.assert_array_equal(cosim.plot(run).axes[0].lines[0].get_ydata(), run.u_plant[:, 0])
