@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.optimize import linprog
 
 from ..base import errors
 from ..base.arrays import Array
@@ -118,5 +117,5 @@ class InvariantSet:
         angles, span = np.linspace(0, 2 * np.pi, 181), self._grid.high - self._grid.low
         directions = np.zeros((len(angles), len(self.names)))
         directions[:, axes] = np.column_stack((np.cos(angles + 1e-3), np.sin(angles + 1e-3))) / span[axes]
-        inner = self.polytope
-        return np.array([linprog(d, inner.normals, inner.offsets, bounds=(None, None)).x[axes] for d in directions])
+        corners = map(self.polytope._minimiser, directions)
+        return np.array([corner[axes] for corner in corners if corner is not None])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import errors
-from ..base.arrays import Array
+from ..base.arrays import Array, largest
 from ..base.errors import InputError
 from ..base.stopwatch import stopped
 
@@ -36,7 +36,7 @@ class Polytope:
             )
         if not np.isfinite(self.normals.sum() + self.offsets.sum()) or not self.normals.any(axis=1).all():
             raise InputError("A polytope's normals must be finite and nonzero, and its offsets finite.")
-        if self._lowest(np.zeros(len(self.names))) is None:
+        if self._minimiser(np.zeros(len(self.names))) is None:
             raise InputError(f"The zone of {errors.listing(self.names)} is empty: its limits contradict each other.")
 
     def __repr__(self) -> str:
@@ -51,12 +51,33 @@ class Polytope:
         axes = zip(self.names, np.eye(len(self.names)))
         return {name: (self._lowest(axis) or 0.0, -(self._lowest(-axis) or 0.0)) for name, axis in axes}
 
-    def _lowest(self, direction: Array) -> float | None:
+    def _lowest(self, direction: Array) -> float:
+        """The least value of ``direction @ v``."""
+        point = self._minimiser(direction)
+        # The polytope is not empty, so a problem without a solution is unbounded, even if HiGHS calls it infeasible.
+        return -np.inf if point is None else float(direction @ point)
+
+    def _minimiser(self, direction: Array) -> Array | None:
+        """A point at which ``direction @ v`` is least, if there is one.
+
+        HiGHS has absolute tolerances, drops small coefficients and takes large ones for infinite. So it gets the
+        problem in the variables' typical sizes, with each row divided by its largest coefficient.
+        """
         with stopped():
             from scipy.optimize import linprog
 
-        found = linprog(direction, self.normals, self.offsets, bounds=(None, None))
-        return {0: found.fun, 2: None}.get(found.status, -np.inf)
+        sizes = _typical_sizes(self.normals, self.offsets)
+        normals = self.normals * sizes
+        lengths = np.abs(normals).max(axis=1)
+        cost = direction * sizes
+        found = linprog(
+            cost / (largest(cost) or 1.0),
+            normals / lengths[:, None],
+            self.offsets / lengths,
+            bounds=(None, None),
+            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        )
+        return found.x * sizes if found.success else None
 
     def _reduced(self) -> Polytope:
         """Without the facets that the others make redundant."""
@@ -64,8 +85,27 @@ class Polytope:
         for i in range(len(keep)):
             keep[i] = False
             lowest = Polytope(self.names, self.normals[keep], self.offsets[keep])._lowest(-self.normals[i])
-            keep[i] = lowest is None or -lowest > self.offsets[i]
+            keep[i] = -lowest > self.offsets[i]
         return Polytope(self.names, self.normals[keep], self.offsets[keep])
+
+
+def _typical_sizes(normals: Array, offsets: Array) -> Array:
+    """For each variable, the power of two nearest to the median distance at which the facets cut its axis.
+
+    A variable whose facets all pass through the origin is sized against the others in those facets.
+    """
+    magnitudes = np.abs(normals)
+    sizes = np.zeros(normals.shape[1])
+    while not sizes.all():
+        row_sizes = np.where(offsets != 0, np.abs(offsets), (magnitudes * sizes).max(axis=1))
+        usable = (magnitudes > 0) & (row_sizes[:, None] > 0) & (sizes == 0)
+        if not usable.any():
+            sizes[sizes.argmin()] = 1.0
+        for j in np.flatnonzero(usable.any(axis=0)):
+            rows = usable[:, j]
+            exponent = np.median(np.log2(row_sizes[rows]) - np.log2(magnitudes[rows, j]))
+            sizes[j] = 2.0 ** np.clip(np.round(exponent), -500, 500)
+    return sizes
 
 
 Region = Polytope | Mapping[str, tuple[float | None, float | None]]

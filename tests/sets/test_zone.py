@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from toys import SOLVERS, first_plan, lag, regulator
 
@@ -52,3 +53,19 @@ def test_the_target_lies_in_the_zone_or_in_a_smaller_one(solver):
 def test_bad_zones(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e-12, 1), (1e25, 1e-9), (1e9, 1e22)])
+@pytest.mark.parametrize("row_size", [1e-12, 1, 1e18])
+def test_a_polytope_does_not_depend_on_its_units(units, row_size):
+    """The triangle has the corners (0, 0), (2, 1) and (1, 2). Only one facet misses the origin."""
+    normals = row_size * np.array([[1, -2], [-2, 1], [1, 1], [-1, 0]]) / units
+    box = Polytope(["a", "b"], normals[:3], row_size * np.array([0, 0, 3])).bounds()
+    np.testing.assert_allclose(np.array([box["a"], box["b"]]).T / units, [[0, 0], [2, 2]], atol=1e-12)
+    with pytest.raises(InputError, match="empty"):
+        Polytope(["a", "b"], normals, row_size * np.array([0, 0, 3, -2.00001]))
+
+
+def test_a_polytope_has_no_bound_along_a_ray_that_it_holds():
+    slab = Polytope(["a", "b", "c"], [[-1, 1, 1], [0, 1, 0], [1, -1, -1]], [2, 3, 2])
+    assert slab.bounds() == {"a": (-np.inf, np.inf), "b": (-np.inf, 3), "c": (-np.inf, np.inf)}
