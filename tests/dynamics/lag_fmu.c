@@ -1,4 +1,5 @@
-/* dx/dt = gain * u - x + load, solved exactly, as a co-simulation FMU of FMI 2 or 3. It fails once x passes 50.
+/* dx/dt = gain * u - x + load, solved exactly, as a co-simulation FMU of FMI 2 or 3. It fails once x passes 50,
+   and fatally once x is below -50.
 
    Any other value reference is a plain store of any type, and the one 16 above it shows what was set. Calls
    that the standard forbids are errors. */
@@ -8,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { U, X, GAIN, LOAD, SHORTEST, LONGEST, SIZE, TIME, COUNT = 16, WIDTH = 8, ERROR = 3 };
+enum { U, X, GAIN, LOAD, SHORTEST, LONGEST, SIZE, TIME, COUNT = 16, WIDTH = 8, ERROR = 3, FATAL };
 
 typedef struct {
     double v[COUNT][WIDTH];
@@ -29,7 +30,7 @@ static int step(Lag *lag, double time, double duration) {
     *v[SHORTEST] = fmin(*v[SHORTEST], duration);
     *v[LONGEST] = fmax(*v[LONGEST], duration);
     *v[X] = settled + (*v[X] - settled) * exp(-duration);
-    return *v[X] > 50 ? ERROR : 0;
+    return *v[X] > 50 ? ERROR : *v[X] < -50 ? FATAL : 0;
 }
 
 #define FMI2(name, type) \

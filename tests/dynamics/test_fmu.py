@@ -3,6 +3,8 @@
 import contextlib
 
 import fmpy
+import fmpy.fmi2
+import fmpy.fmi3
 import numpy as np
 import pytest
 from fmus import ECHO, LONGEST, SHORTEST, SIZE, STORE, TIME, lag_fmu, variable
@@ -192,3 +194,17 @@ def test_code_is_looked_for_under_this_machines_own_name(make, monkeypatch):
     assert idle(cosim.FMU(make(platform="aarch64-linux"))).status == "complete"
     with pytest.raises(InputError, match="only for: x86_64-linux"):
         cosim.FMU(make(platform="x86_64-linux"))
+
+
+@pytest.mark.filterwarnings("ignore:The plant failed")
+@pytest.mark.parametrize(("u", "allowed"), [(1, ["terminate", "freeInstance"]), (70, ["freeInstance"]), (-70, [])])
+def test_an_fmu_gets_only_the_calls_that_its_last_status_allows(make, monkeypatch, u, allowed):
+    calls = []
+    for kind in (fmpy.fmi2.FMU2Slave, fmpy.fmi3.FMU3Slave):
+        for name in ("terminate", "freeInstance"):
+            monkeypatch.setattr(kind, name, lambda instance, name=name: calls.append(name))
+    plant = cosim.FMU(make())
+    run = cosim.simulate(plant, cosim.Schedule({"u": u}, period=1), until=3)
+    assert calls == allowed
+    assert run.attrs["status"] == ("complete" if u == 1 else "failed")
+    assert cosim.simulate(plant, cosim.Schedule({"u": 1}, period=1), until=3).attrs["status"] == "complete"

@@ -6,7 +6,7 @@ import contextlib
 import math
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,9 @@ class _Unstated(str):
 
 
 _SECONDS = _Unstated("s")
+# The standard's statuses. After Error an instance may still be freed, and after Fatal it may not be called at all.
+_ERROR = 3
+_FATAL = 4
 
 
 class FMU:
@@ -69,6 +72,7 @@ class FMU:
         self.time_units, self._time_scale = self._time_unit(time_units)
         self._stack: contextlib.ExitStack | None = None
         self._instance: Any = None
+        self._worst_status = 0
         self._steps = self._fresh_steps()
 
     @property
@@ -149,8 +153,13 @@ class FMU:
             self._instance = instance = fmpy.instantiate_fmu(
                 folder, file.description, "CoSimulation", library_path=str(Path(folder, file.library))
             )
-        self._stack.callback(instance.freeInstance)
+        self._stack.callback(self._call_unless, _FATAL, instance.freeInstance)
+        with self._watching_status():
+            self._initialise(inputs)
+        self._stack.callback(self._call_unless, _ERROR, instance.terminate)
 
+    def _initialise(self, inputs: Mapping[str, Any]) -> None:
+        instance = self._instance
         values = {**self._constants, **inputs}
         structural, driven = (
             {name: values.pop(name) for name in list(values) if self._variables[name].causality == causality}
@@ -160,35 +169,50 @@ class FMU:
             instance.enterConfigurationMode()
             self._set(structural)
             instance.exitConfigurationMode()
-        if file.is_fmi2:
+        if self._file.is_fmi2:
             instance.setupExperiment(startTime=0.0)
         self._set(values)
         instance.enterInitializationMode()
         self._set(driven)
         instance.exitInitializationMode()
-        self._stack.callback(_quietly, instance.terminate)
 
     def advance(self, duration: float, inputs: Mapping[str, Any]) -> None:
-        for time, length, values in self._steps.cover(duration / self._time_scale, inputs):
-            self._set(values)
-            result = self._instance.doStep(time, length)
-            if result is not None and (result[1] or result[2]):
-                raise RuntimeError(f"the FMU stopped at its time {result[3]:g}")
+        with self._watching_status():
+            for time, length, values in self._steps.cover(duration / self._time_scale, inputs):
+                self._set(values)
+                result = self._instance.doStep(time, length)
+                if result is not None and (result[1] or result[2]):
+                    raise RuntimeError(f"the FMU stopped at its time {result[3]:g}")
 
     def outputs(self) -> dict[str, Any]:
-        return {name: self._variables[name].read(self._instance) for name in self._outputs}
+        with self._watching_status():
+            return {name: self._variables[name].read(self._instance) for name in self._outputs}
 
     def close(self) -> None:
         if self._stack is not None:
             self._stack.close()
         self._stack = self._instance = None
+        self._worst_status = 0
 
     def _set(self, values: Mapping[str, Any]) -> None:
         for name, value in values.items():
             self._variables[name].write(self._instance, value)
 
+    @contextlib.contextmanager
+    def _watching_status(self) -> Iterator[None]:
+        """Notes the status of a call that fails, since it decides which calls may follow."""
+        from fmpy.fmi1 import FMICallException
 
-def _quietly(action: Any) -> None:
-    """An FMU that has failed refuses to terminate, and must still be freed."""
-    with contextlib.suppress(Exception):
-        action()
+        if self._worst_status == _FATAL:
+            raise RuntimeError("the FMU has reported a fatal error, and must be reset")
+        try:
+            yield
+        except FMICallException as error:
+            self._worst_status = max(self._worst_status, min(error.status, _FATAL))
+            raise
+
+    def _call_unless(self, status: int, function: Callable[[], None]) -> None:
+        """A call that ends the instance, unless that ``status`` forbids it. Its failure does not spoil the run."""
+        if self._worst_status < status:
+            with contextlib.suppress(Exception), self._watching_status():
+                function()
