@@ -6,7 +6,17 @@ import sys
 from contextlib import AbstractContextManager
 from functools import lru_cache
 
-from threadpoolctl import ThreadpoolController
+import casadi as ca
+from threadpoolctl import OpenBLASController, ThreadpoolController, register
+
+
+class _CasadiBlas(OpenBLASController):
+    """The OpenBLAS that CasADi brings for IPOPT, under a file name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+register(_CasadiBlas)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -16,4 +26,6 @@ def one_blas_thread() -> AbstractContextManager[object]:
 @lru_cache(maxsize=1)
 def _libraries(modules: int) -> ThreadpoolController:
     """Finding the loaded libraries takes longer than a short run, so it is repeated only after an import."""
+    # Asking for IPOPT loads its BLAS. Otherwise a fallback could load it within a run, after the limit is set.
+    ca.has_nlpsol("ipopt")
     return ThreadpoolController()
