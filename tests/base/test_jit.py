@@ -99,6 +99,13 @@ def test_a_temporary_folder_that_others_can_write_is_not_used(cache):
     assert list(store.folders()) == [cache]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o755), (0o000, 0o755), (0o077, 0o700)])
+def test_others_may_read_a_named_folder_if_the_umask_allows_but_never_write(cache, request, umask, mode):
+    request.addfinalizer(partial(os.umask, os.umask(umask)))
+    assert store.writable_folder().stat().st_mode & 0o777 == mode
+
+
 def test_a_process_waits_for_the_one_that_compiles_and_goes_on_if_that_is_killed(outer, cache, monkeypatch):
     assert compiles(outer())
     entries = {entry: entry.read_bytes() for entry in cache.glob("*.kernel")}

@@ -44,9 +44,11 @@ def _user_cache() -> Path:
 
 
 def writable_folder() -> Path | None:
+    # A folder that the user names may be filled for other users, who may read it but not write to it.
+    mode = 0o755 if os.environ.get("COSIM_CACHE_DIR") else 0o700
     for folder in folders():
         with contextlib.suppress(OSError):
-            folder.mkdir(0o700, parents=True, exist_ok=True)
+            folder.mkdir(mode, parents=True, exist_ok=True)
             probe = folder / f"{uuid.uuid4().hex}.part"
             probe.touch()
             probe.unlink()
