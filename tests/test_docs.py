@@ -66,7 +66,6 @@ def test_python_examples_run(page, folder):
     if "import do_mpc" in PAGES[page]:
         # It warns of its own optional parts, and CasADi warns of how it calls NumPy.
         warnings.filterwarnings("ignore", module="do_mpc|casadi")
-        pytest.importorskip("do_mpc")
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         if not module_of(block):

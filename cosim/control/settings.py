@@ -22,7 +22,7 @@ from ..problems.branches import count_edges
 from ..problems.criteria import Criteria
 from ..problems.regularization import Regularization, RegularizationTerm
 from ..problems.term import Term
-from ..problems.transcription import Collocation, Discretization, Euler
+from ..problems.transcription import Collocation, Discretization, Euler, interval_variables
 from ..sets.zone import Zone, ZoneTerm
 from ..solvers.solver import BACKENDS
 from .dead_time import DeadTimes
@@ -80,6 +80,8 @@ class Settings:
                     f"The dead times take {self.dead_times.size:,} states, one for each period. With the model's own, "
                     f"the limit is {MOST_STATES:,}: lengthen the period."
                 )
+        per_interval = interval_variables(model, self.discretization, len(self.dead_times.shares))
+        self.check_size(self.edges * (per_interval + self.dead_times.size))
         self.terms: list[Term] = []
         if tracking is not None:
             self.terms.append(TrackingTerm(tracking, criteria))

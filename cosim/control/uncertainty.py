@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.parameters import entries, split_parameters
 from .description import MPCDescription
 
-MOST_SCENARIOS = 1_000
+_FEWER_SCENARIOS = "give uncertain= fewer parameters or values, or lower branching="
 
 
 class Uncertainty:
@@ -49,12 +49,9 @@ class Uncertainty:
             self.labels += nominal
             tables.append(_nearest_first(_table(name, listed, len(nominal)), np.array(list(nominal.values()))))
         self.ways = math.prod(map(len, tables))
-        if self.levels * math.log(self.ways) > math.log(MOST_SCENARIOS + 0.5):
-            count = f"{self.ways:,}" + f" to the power of {self.levels}" * (self.levels > 1)
-            raise InputError(
-                f"The tree has {count} scenarios. The limit is {MOST_SCENARIOS:,}: give uncertain= fewer parameters or "
-                "values, or lower branching=."
-            )
+        # A tree that never splits is the same at any depth. Any other is far past the limit after 1,000 levels.
+        self.levels = self.levels if self.ways > 1 else 1
+        limits.SCENARIOS.check(self.ways ** min(self.levels, 1_000), "The tree has", _FEWER_SCENARIOS)
         self.values = np.array([np.concatenate([[], *rows]) for rows in itertools.product(*tables)])
         columns = dict(zip(self.labels, self.values.T))
         self.own = {label: columns.pop(label) for label in self.labels if {label, label.rpartition("[")[0]} & set(own)}
@@ -67,6 +64,7 @@ def _table(name: str, listed: Any, size: int) -> Array:
     values = listed.tolist() if hasattr(listed, "tolist") else listed
     if not isinstance(values, list | tuple | range) or not values:
         raise InputError(f"{what} must list the values that it may have, such as [0.9, 1, 1.1], not {listed!r}.")
+    limits.SCENARIOS.check(len(values), f"{what} alone makes", _FEWER_SCENARIOS)
     rows = [np.ravel(np.array(value, object)) for value in values]
     if any(len(row) != size for row in rows):
         raise InputError(f"Each value of {what} must be {'one number' if size == 1 else f'{size} numbers'}.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..dynamics.prediction import Predictor, Stretch
@@ -19,6 +19,7 @@ from ..modeling.variables import Layout
 
 def matrix(name: str, given: Any, rows: int, columns: int) -> Array:
     """A matrix of the right shape. A number stands for that multiple of the identity."""
+    limits.DENSE_STATES.check(max(rows, columns), f"{name} is a full matrix over")
     try:
         value = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -60,14 +61,18 @@ def disturbance_covariance(name: str, given: Any, outputs: Layout, count: int) -
             f"With fewer disturbances than outputs, they have no names: {name} must be a number or a matrix of "
             f"shape ({count}, {count})."
         )
-    return covariance(name, given, Layout("disturbance", {"d": np.zeros(count)}))
+    return covariance(name, matrix(name, given, count, count), Layout("disturbance", {"d": np.zeros(count)}))
 
 
 def covariance(name: str, given: Any, layout: Layout, definite: bool = False) -> Array:
     """From one variance for all, variances by name, or a full matrix."""
+    limits.DENSE_STATES.check(len(layout), f"{name} is a full matrix over")
     if isinstance(given, Mapping):
         given = np.diag(layout.vector(name, given, 0.0, errors.non_negative))
-    value = matrix(name, given, len(layout), len(layout))
+    try:
+        value = matrix(name, given, len(layout), len(layout))
+    except InputError as error:
+        raise InputError(f"{error} Variances alone can be one number for all, or {layout.dict_form()}.") from None
     spread = np.sqrt(np.abs(value.diagonal())) + (value.diagonal() == 0)
     lowest = np.linalg.eigvalsh(value / np.outer(spread, spread)).min()
     if not np.allclose(value, value.T, atol=0) or lowest < (1e-12 if definite else -1e-9):

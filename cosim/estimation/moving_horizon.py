@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..dynamics.prediction import Predictor, Stretch
@@ -18,8 +18,6 @@ from ..problems.transcription import Collocation, Discretization
 from .estimator import Estimate, Estimator, Offsets
 from .kalman import Kalman, Statistics, stacked, unstacked
 from .window import Record, WindowProblem
-
-MOST_WINDOW = 1000
 
 
 class _Memory(NamedTuple):
@@ -64,8 +62,7 @@ class MovingHorizon(Estimator):
         return errors.instance("The filter", self.kalman, Kalman, "a cosim.Kalman(...)").estimated
 
     def check(self, predictor: Predictor) -> Offsets:
-        if errors.count("window", self.window) > MOST_WINDOW:
-            raise InputError(f"window is limited to {MOST_WINDOW}, not {self.window}.")
+        limits.WINDOW.check(errors.count("window", self.window), "The window has")
         if not isinstance(self.discretization, Discretization | None):
             raise InputError(
                 f"discretization must be cosim.Collocation(...) or cosim.Euler(...), not {self.discretization!r}."

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..base import limits
 from ..base.arrays import Array, column
 from ..base.errors import NumericalError
 from ..dynamics.prediction import Predictor, Stretch
@@ -15,7 +16,7 @@ from ..modeling.equations import Equations
 from ..modeling.response import finite
 from ..modeling.sizes import gathered, revised
 from ..problems.stage import Data, Iterate, Stage
-from ..problems.transcription import Discretization, Interval, define_algebraics, sensitivity
+from ..problems.transcription import Discretization, Interval, define_algebraics, interval_variables, sensitivity
 from ..solvers.backend import SolverFailure
 from ..solvers.solver import Solver
 from .augmented import disturbance_sizes, root
@@ -48,6 +49,9 @@ class WindowProblem:
         splits = {(source < nu, dead) for source, dead in model.delays.values() if dead}
         # An input that arrives between two samples splits their interval in two, and each dead time once more.
         self.stages = 1 + window * (2 + len(splits) if model.period is None else 1)
+        advice = "shorten the window"
+        limits.VARIABLES.check(self.stages * interval_variables(model, method), "The window has at least", advice)
+        limits.WINDOW_COVARIANCES.check(self.stages * (known.error.size + ny**2), "The window holds", advice)
         outputs = sensitivity(model, model.output(*model.arguments), model.arguments[3], model.nominal)
         scale = _scales(predictor, model, known, outputs)
         n, start = len(scale), np.concatenate((model.states.initial, np.zeros(nd), free.initial))

@@ -155,10 +155,28 @@ class Equations:
         for name, given in errors.mapping("delays", model.delays).items():
             if not isinstance(given, tuple | list) or len(given) != 2:
                 raise InputError(f"The delay {name!r} must be (name of an input or signal, dead time).")
+            if isinstance(given[0], str) and given[0] not in sources:
+                self._refuse_source(name, given[0], model)
             errors.choice("input or signal", given[0], sources)
             dead_time = errors.non_negative(f"The dead time of {name!r}", given[1])
             delays[errors.label("a delay", name)] = (sources.index(given[0]), dead_time)
         return delays
+
+    def _refuse_source(self, delay: str, source: str, model: ModelDescription) -> None:
+        """Say why, if a name that the model knows cannot be delayed."""
+        outputs = model.outputs if isinstance(model.outputs, Mapping) else ()
+        for kind, names in (
+            ("state", [*self.states.slices, *self.states.labels]),
+            ("algebraic variable", [*self.algebraics.slices, *self.algebraics.labels]),
+            ("output", outputs),
+            ("constant parameter", self.constants),
+            ("dead time", model.delays),
+        ):
+            if source in names:
+                raise InputError(
+                    f"The delay {delay!r} is of the {kind} {source!r}, but only inputs and signals can be delayed. "
+                    "For a late measurement, give its sensor a delay. Within a model, use a chain of lags."
+                )
 
     def _outputs(self, model: ModelDescription, values: Mapping[str, Any]) -> tuple[Layout, ca.SX]:
         given = list(self.states.slices) if model.outputs is None else model.outputs

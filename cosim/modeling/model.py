@@ -60,8 +60,9 @@ class Model(ModelDescription):
 
     def __post_init__(self) -> None:
         for name in ("states", "inputs", "parameters", "algebraics", "delays"):
-            if isinstance(getattr(self, name), Mapping):
-                object.__setattr__(self, name, dict(getattr(self, name)))
+            given = getattr(self, name)
+            if isinstance(given, Mapping | None):
+                object.__setattr__(self, name, dict(given or {}))
         equations(self)
 
     @cached_property

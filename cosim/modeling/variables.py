@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array, column
 from ..base.errors import InputError
 from .tracing.symbols import unwrap, wrap
@@ -75,6 +75,9 @@ class Layout:
         for name, given in errors.mapping(f"The {kind}s", variables).items():
             errors.label(f"a {kind}", name)
             var = given if isinstance(given, Var) else Var(given)
+            listed = isinstance(var.value, list | tuple | range)
+            count = len(self.labels) + (len(var.value) if listed else np.size(var.value))  # type: ignore[arg-type]
+            limits.MODEL_VARIABLES.check(count, f"The {kind}s have at least")
             rows.append(_numbers(f"{kind} {name!r}", var))
             if not isinstance(var.integer, bool | np.bool_):
                 raise InputError(f"integer= of the {kind} {name!r} must be True or False, not {var.integer!r}.")
@@ -152,6 +155,8 @@ class Layout:
     ) -> Array:
         """Values keyed by name, or one number for all, as a flat vector."""
         result = np.zeros(len(self)) + default
+        if isinstance(given, Collection) and not isinstance(given, Mapping | str):
+            raise InputError(f"{what} must be one number for all, or {self.dict_form()}, not {given!r}.")
         if given is not None and not isinstance(given, Mapping):
             result[:] = check(what, given)
             return result
@@ -162,6 +167,11 @@ class Layout:
                 raise InputError(f"{what}[{name!r}] has {len(values)} values for {place.stop - place.start}.")
             result[place] = values
         return result
+
+    def dict_form(self) -> str:
+        """How values are given by name, for a message."""
+        entries = ", ".join(f"{name!r}: ..." for name in list(self.slices)[:3])
+        return f"a dict by {self.kind} such as {{{entries}}}"
 
     def equations(self, what: str, returned: Any) -> ca.SX:
         """One expression for each variable, from the dict that a user's function returned."""

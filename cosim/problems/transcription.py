@@ -11,9 +11,8 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array, column
-from ..base.errors import InputError
 from ..modeling.equations import Equations
 from ..modeling.response import finite
 from ..modeling.sizes import LEEWAY, gathered, revised
@@ -34,8 +33,7 @@ class Collocation:
     def __post_init__(self) -> None:
         errors.choice("collocation points", self.points, ("radau", "legendre"))
         errors.count("elements", self.elements)
-        if errors.count("degree", self.degree) > 9:
-            raise InputError(f"The collocation degree must be at most 9, not {self.degree}.")
+        limits.COLLOCATION_DEGREE.check(errors.count("degree", self.degree), "This degree has")
 
 
 @dataclass(frozen=True)
@@ -76,6 +74,7 @@ class Interval:
         drift: ca.SX | float = 0.0,
         piece: tuple[str, list[ca.SX]] | None = None,
     ) -> None:
+        interval_variables(model, method)
         self._prefix = piece[0] if piece else ""
         self._interior: list[ca.SX] | None = piece[1] if piece else None
         self._stage, self._model, self._u, self._p = stage, model, u, p
@@ -155,7 +154,21 @@ def interior_points(method: Discretization) -> int:
     """The number of states that an interval has between its ends."""
     if isinstance(method, Euler):
         return 0
-    return method.elements * (method.degree + (method.points != "radau")) - 1
+    return int(method.elements) * (int(method.degree) + (method.points != "radau")) - 1
+
+
+def interval_variables(model: Equations, method: Discretization, pieces: int = 1) -> int:
+    """The number of variables in an interval of so many ``pieces``, with its end.
+
+    It refuses too many collocation variables, since the memory that a stage takes grows with their square.
+    """
+    each = len(model.states) + len(model.algebraics)
+    if model.period is not None:
+        return each
+    count = each * pieces * (interior_points(method) + 1)
+    split = f", split into {pieces} by the dead times," if pieces > 1 else ""
+    limits.COLLOCATION_VARIABLES.check(count, f"One interval{split} has", "use fewer elements or a lower degree")
+    return count
 
 
 def _between(knots: list[float]) -> list[tuple[float, Array]]:

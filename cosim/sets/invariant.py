@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array, column
 from ..base.errors import InputError
 from ..modeling.equations import Equations
@@ -24,8 +24,6 @@ from .inscribe import inscribe
 from .intervals import Enclosure
 from .polytope import Polytope, Region, polytope
 
-MOST_CELLS = 20_000_000
-MOST_PAIRS = 200_000_000
 _BAND = 4
 _SUBSTEPS = 4
 
@@ -173,10 +171,8 @@ def _grid(e: Equations, region: Polytope, cells: Any, subdivisions: int, inputs:
     shape = tuple(int(n) for n in e.states.vector("cells", cells, 50, lambda what, n: errors.count(what, n)))
     inputs = errors.count("inputs", {1: 21, 2: 9}.get(len(e.inputs), 5) if inputs is None else inputs, 2)
     total = math.prod(shape) * 2 ** (min(subdivisions, 64) * len(shape))
-    if total > MOST_CELLS or total * inputs ** len(e.inputs) > MOST_PAIRS:
-        raise InputError(
-            f"The finest grid has {total:,} cells, each with {inputs ** len(e.inputs):,} inputs. The limits are "
-            f"{MOST_CELLS:,} cells and {MOST_PAIRS:,} pairs: use fewer cells, subdivisions or inputs."
-        )
+    limits.CELLS.check(total, "The finest grid has", "use fewer cells or subdivisions")
+    pairs = total * inputs ** len(e.inputs)
+    limits.CELL_INPUT_PAIRS.check(pairs, "The finest grid has", "use fewer cells, subdivisions or inputs")
     values = (np.linspace(lower, upper, inputs) for lower, upper in zip(e.inputs.lower, e.inputs.upper))
     return Grid(low, high, shape), np.array(list(itertools.product(*values)))

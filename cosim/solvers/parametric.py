@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import column, compile_dense
 from ..base.errors import InputError, NumericalError
 from ..modeling.tracing.symbols import unwrap
@@ -24,8 +24,6 @@ from .kkt import Point
 from .path_following import PathFollowing, follow
 from .qp.linearization import Linearization
 from .solver import Solver
-
-MOST_VARIABLES = 5_000
 
 
 @dataclass(frozen=True)
@@ -80,8 +78,9 @@ class ParametricNLP:
     ) -> None:
         self._variables = layout = Layout("variable", variables)
         self._parameters, stage = Layout("parameter", parameters), Stage()
-        if not 0 < len(layout) <= MOST_VARIABLES:
-            raise InputError(f"A problem needs between 1 and {MOST_VARIABLES:,} variables, not {len(layout):,}.")
+        if not len(layout):
+            raise InputError("A problem needs at least one variable.")
+        limits.PARAMETRIC_VARIABLES.check(len(layout), "The problem has")
         x, p = ca.SX.sym("x", len(layout)), stage.parameter("p", len(self._parameters))
         values = layout.symbols(x) | self._parameters.symbols(p)
         total = unwrap("The cost", call("the cost", cost, values), 1)

@@ -7,14 +7,13 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..problems.stage import Data
 from .qp.linearization import InfeasibleQP, Linearization, Method, Step
 
 _SHORTEST = 2.0**-10
-_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,7 @@ class PathFollowing:
 
     def __post_init__(self) -> None:
         errors.choice("path-following method", self.method, get_args(Method))
-        if errors.count("steps", self.steps) > _MOST_STEPS:
-            raise InputError(f"steps is limited to {_MOST_STEPS}, not {self.steps}.")
+        limits.PATH_STEPS.check(errors.count("steps", self.steps), "The path has")
         if self.tolerance is not None:
             errors.positive("tolerance", self.tolerance)
             if self.method != "predictor-corrector":
@@ -59,7 +57,7 @@ class Path(NamedTuple):
 def follow(options: PathFollowing, start: Linearization, goal: Data) -> Path:
     origin, derivatives, tolerance = start.point.data, start.derivatives, options.tolerance
     here, done, length, exact = start, 0.0, 1 / options.steps, True
-    for solves in range(1, 4 * _MOST_STEPS):
+    for solves in range(1, 4 * limits.PATH_STEPS.largest):
         ahead = 1.0 if done + length > 1 - 1e-9 else done + length
         data = goal if ahead == 1 else Data(*(_between(a, b, ahead) for a, b in zip(origin, goal)))
         try:

@@ -105,7 +105,8 @@ def test_every_scenario_of_the_plan_obeys_the_model_and_shares_what_it_must():
 
 def test_the_first_moves_are_do_mpcs():
     warnings.filterwarnings("ignore", module="do_mpc|casadi")
-    do_mpc = pytest.importorskip("do_mpc")
+    import do_mpc
+
     model = do_mpc.model.Model("continuous")
     T, u, gain, loss = (model.set_variable(*pair) for pair in zip(("_x", "_u", "_p", "_p"), ("T", "u", *CORNERS)))
     model.set_rhs("T", gain * u - loss * T - 0.1 * T**2)
@@ -208,7 +209,7 @@ def test_an_infeasible_scenario_is_named():
         ({"estimator": cosim.Kalman(Q=1, R=1, parameters={"gain": 1})}, "both estimated and uncertain"),
         ({"branching": 0}, "branching"),
         ({"branching": 4}, "longer than horizon"),
-        ({"branching": 40, "horizon": 50}, "6 to the power of 40 scenarios. The limit is 1,000"),
+        ({"branching": 40, "horizon": 50}, "1.34e.31 scenarios. The limit is 1,000"),
         ({"uncertain": {"gain": range(40), "load": range(40)}}, "1,600 scenarios"),
         ({"branching": 3, "horizon": 10_000}, "fewer scenarios"),
     ],

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
+from scipy.special import gammainc
 from toys import regulator
 
 import cosim
@@ -89,3 +92,30 @@ def test_a_controller_with_the_dead_time_in_its_model_tracks_exactly():
 def test_mistakes(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("lag", [1e-5, 1.0, 3600.0, 1e7])
+@pytest.mark.parametrize(("order", "dead_time"), [(3, 0.0), (6, 0.8), (10, 0.0)])
+def test_a_chain_of_lags_is_sampled_exactly_in_any_unit_of_time(lag, order, dead_time):
+    channel = ([1.0], (np.poly1d([lag, 1.0]) ** order).c, dead_time * lag)
+    chain = cosim.transfer_functions({"y": {"u": channel}}, period=lag / 2)
+    run = cosim.simulate(chain, cosim.Schedule({"u": 1.0}, period=lag / 2), until=20 * lag)
+    expected = gammainc(order, np.maximum(run.time.values / lag - dead_time, 0))
+    np.testing.assert_allclose(run.y.values[:, 0], expected, atol=1e-10)
+
+
+def test_matrices_are_sampled_exactly_in_any_units_of_the_states():
+    a = np.array([[-1.0, 2.0, 0.0], [-2.0, -1.0, 1.0], [0.5, 0.0, -3.0]])
+    units = np.array([1e-14, 1.0, 1e15])
+    model = cosim.state_space(a * units[:, None] / units, units, period=0.7)
+    run = cosim.simulate(model, cosim.Schedule({"u0": 1.0}, period=0.7), until=7)
+    expected = control.step_response(control.ss(a, np.ones((3, 1)), np.eye(3), 0), run.time.values).outputs[:, 0]
+    np.testing.assert_allclose(run.y.values / units, expected.T, atol=1e-12)
+
+
+def test_a_changed_dead_time_stays_when_the_model_takes_another_realisation():
+    tank = cosim.transfer_functions({"h": {"a": ([1], [1, 0], 0.5), "b": ([-1], [1, 0], 1.0)}})
+    slower = replace(tank, delays={name: (source, 2.0) for name, (source, _) in tank.delays.items()})
+    controller = cosim.MPC(slower, cosim.Tracking({"h": 1.0}), period=0.5, horizon=8, solver="sqp")
+    assert len(controller.model.states) == 1
+    assert sorted(controller.model.delays.values()) == [("a", 2.0), ("b", 2.0)]

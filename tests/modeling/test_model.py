@@ -1,7 +1,7 @@
 import casadi
 import numpy as np
 import pytest
-from toys import lag
+from toys import lag, regulator
 
 import cosim
 from cosim import InputError, Var
@@ -78,3 +78,37 @@ def test_a_misspelt_parameter_gets_the_nearest_name():
 
 def test_every_public_name_exists():
     assert all(hasattr(cosim, name) for name in cosim.__all__)
+
+
+def test_none_stands_for_no_parameters_algebraic_variables_or_dead_times():
+    nothing = dict.fromkeys(("parameters", "algebraics", "delays"))
+    model = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u}, **nothing)
+    assert model.parameters == model.algebraics == model.delays == {}
+
+
+@pytest.mark.parametrize(("source", "kind"), [("x", "state"), ("y", "output"), ("k", "constant parameter")])
+def test_a_dead_time_on_what_cannot_be_delayed_says_so(source, kind):
+    with pytest.raises(InputError, match=f"the {kind} '{source}', but only inputs and signals can be delayed"):
+        cosim.Model(
+            states={"x": 0.0},
+            inputs={"u": 0.0},
+            parameters={"k": 1.0},
+            outputs={"y": lambda v: v.x},
+            delays={"old": (source, 1)},
+            ode=lambda v: {"x": v.old},
+        )
+
+
+@pytest.mark.parametrize(
+    "options", [{"move_penalty": [1.0]}, {"rate_limit": np.ones(1)}, {"estimator": cosim.Kalman(Q=[1, 2], R=1)}]
+)
+def test_a_list_in_place_of_values_by_name_is_shown_the_dict_form(options):
+    with pytest.raises(InputError, match=r"a dict by \w+ such as \{'[ux]': ...\}"):
+        regulator(**options)
+
+
+def test_variance_and_standard_deviation_are_traced():
+    model = cosim.Model(
+        states={"x": [1.0, 5.0]}, inputs={"u": 0.0}, ode=lambda v: {"x": [np.var(v.x) + v.x.var(ddof=1), v.x.std()]}
+    )
+    assert rate(model, [1.0, 5.0]) == pytest.approx([4 + 8, 2])

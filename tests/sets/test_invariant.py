@@ -127,8 +127,8 @@ def test_a_set_is_saved_read_back_and_drawn(tmp_path):
     [
         (scalar(1.1), {}, "empty.*wider input bounds, smaller disturbances"),
         (scalar(), {"cost": lambda v: v.x**2, "risk": -1}, "empty.*Raise the risk factor"),
-        (sheared(), {"cells": 10**6}, "1,000,000,000,000 cells.*The limits are 20,000,000"),
-        (scalar(), {"subdivisions": 10**9}, "The limits are"),
+        (sheared(), {"cells": 10**6}, "1,000,000,000,000 cells.*The limit is 20,000,000"),
+        (scalar(), {"subdivisions": 10**9}, "The limit is"),
         (scalar(), {"risk": 1}, "go together"),
         (scalar(), {"within": {"X": (0, 1)}}, "Did you mean 'x'"),
         (scalar(), {"within": {"x": (5, 6)}}, "is empty"),

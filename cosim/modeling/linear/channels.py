@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
+from ...base import limits
 from ...base.arrays import Array
 from ..model import Model, equations
 from . import realisation, systems
@@ -30,9 +33,10 @@ class ChannelModel(Model):
     for_control: Model | None = field(default=None, repr=False)
 
     def in_form_of(self, other: Model) -> Model:
-        """Another realisation, with this model's parameters and initial values."""
+        """Another realisation, with this model's parameters, dead times and initial values."""
         states = {name: self.states.get(name, var) for name, var in other.states.items()}
-        return replace(other, states=states, inputs=self.inputs, parameters=self.parameters)
+        delays = {name: self.delays.get(name, delay) for name, delay in other.delays.items()}
+        return replace(other, states=states, inputs=self.inputs, parameters=self.parameters, delays=delays)
 
 
 def for_control(model: Model) -> Model:
@@ -60,9 +64,16 @@ class ReducedModel(ChannelModel):
 def canonical(top: Array, bottom: Array) -> tuple[Array, ...]:
     """The observable canonical form, whose first state is in the output's own units."""
     n = len(bottom) - 1
+    limits.DENSE_STATES.check(n, "A transfer function has")
     top, bottom = np.pad(top, (n + 1 - len(top), 0)) / bottom[0], bottom / bottom[0]
     a, b = np.eye(n, k=1) - np.outer(bottom[1:], np.eye(1, n)), top[1:] - top[0] * bottom[1:]
     return a, np.where(np.abs(b) > 1e-15 * np.abs(top[1:]), b, 0.0)[:, None], np.eye(1, n), top[None, :1]
+
+
+def side_by_side(blocks: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """The matrices A, B, C and D of several channels as one system, with an input and an output for each channel."""
+    limits.DENSE_STATES.check(sum(len(block[0]) for block in blocks), "The transfer functions have")
+    return tuple(block_diag(*matrices) for matrices in zip(*blocks))
 
 
 def model(system: System, period: float | None, discrete: bool, minimal: bool | None) -> Model:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from ...base import errors
 from ...base.arrays import Array
@@ -144,7 +143,7 @@ def transfer_functions(
     input_vars = _variables("inputs", named, "u", len(named), given)
     for source in sources:
         errors.choice("input or disturbance", source, [*input_vars, *disturbances])
-    a, b, c, d = (block_diag(*matrices) for matrices in zip(*blocks))
+    a, b, c, d = realised.side_by_side(blocks)
     gather = np.eye(len(channels))[:, rows]
     states = {f"{title} {i + 1}": Var() for title, block in zip(titles, blocks) for i in range(len(block[0]))}
     starts = starting_values(input_vars, disturbances)
@@ -196,7 +195,7 @@ def _control_matrices(system: Any) -> tuple[tuple[Array, ...], Any]:
     blocks = [
         realised.canonical(np.array(system.num[i][j], float), np.array(system.den[i][j], float)) for i, j in pairs
     ]
-    a, b, c, d = (block_diag(*matrices) for matrices in zip(*blocks))
+    a, b, c, d = realised.side_by_side(blocks)
     gather, spread = np.eye(system.noutputs)[:, [i for i, _ in pairs]], np.eye(system.ninputs)[[j for _, j in pairs]]
     return (a, b @ spread, gather @ c, gather @ d @ spread), system.dt
 

@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from ...base import errors
+from ...base import errors, limits
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ..model import Model
 from ..variables import Var
 from . import realisation
 from .realisation import Poles, Realisation
-
-MOST_DELAY_STATES = 2000
 
 
 class System(NamedTuple):
@@ -68,16 +66,14 @@ def continuous(system: System) -> Model:
 
 def sampled(system: System, period: float, discrete: bool, shared: Poles | None = None) -> Model:
     """Dead times become states. Outputs that see one input at different times then share the ``shared`` poles."""
-    terms, blocks, direct = list(system.states), [system.a if discrete else expm(system.a * period)], [system.c]
+    terms, blocks, direct = list(system.states), [system.a if discrete else _exponential(system.a * period)], [system.c]
     shifts: dict[str, str] = {}
     for (name, delay), b, d in zip(system.columns, system.b.T, system.d.T):
         periods = round(delay / period, 9)
+        limits.DEAD_TIME_PERIODS.check(np.ceil(periods), f"The dead time of {name!r} spans", "lengthen the period")
         whole, oldest = math.floor(periods), math.ceil(periods)
-        if oldest > MOST_DELAY_STATES or (discrete and whole != oldest):
-            raise InputError(
-                f"The dead time of {name!r} is {periods:g} periods. "
-                f"It must be at most {MOST_DELAY_STATES}, and whole if discrete."
-            )
+        if discrete and whole != oldest:
+            raise InputError(f"The dead time of {name!r} is {periods:g} periods. It must be whole if discrete.")
         past = [name, *(f"{name} {age} back" for age in range(1, oldest + 1))]
         shifts |= dict(zip(past[1:], past))
         # Within a period the older value acts first, and the newer for the rest.
@@ -108,6 +104,7 @@ def _share(
 ) -> tuple[list[str], dict[str, Array], Array]:
     """Without the states that follow from other states and the inputs' past."""
     names, sources = [*rows, *shifts], system.sources()
+    limits.DENSE_STATES.check(len(names), "With its dead times, the model has", "lengthen the period")
     every = np.array([*names, *sources])
     gather, n = np.array(terms)[:, None] == every, len(names)
     step = np.vstack((np.array(list(rows.values())) @ gather, np.array(list(shifts.values()))[:, None] == every))
@@ -143,7 +140,25 @@ def dead_times(columns: list[tuple[str, Any]], disturbances: Mapping[str, Any]) 
 
 def _held(a: Array, b: Array, duration: float) -> Array:
     """The state that a unit input, held for a duration, adds."""
-    return expm(np.block([[a, b[:, None]], [np.zeros((1, len(a) + 1))]]) * duration)[:-1, -1]
+    return _exponential(np.block([[a, b[:, None]], [np.zeros((1, len(a) + 1))]]) * duration)[:-1, -1]
+
+
+def _exponential(matrix: Array) -> Array:
+    """The matrix exponential, in any units of the states.
+
+    The error of `expm` is relative to the largest entry, so it would swamp the states with small units. The states
+    are first rescaled by powers of two, which is exact, until no entry is much above the spectral radius of |matrix|.
+    """
+    magnitudes = np.abs(matrix)
+    ceiling = max(1.0, 2 * np.abs(np.linalg.eigvals(magnitudes)).max(initial=0.0))
+    scale = np.ones(len(matrix))
+    for _ in matrix:
+        needed = (magnitudes / ceiling * scale).max(axis=1)
+        if (needed <= scale).all():
+            break
+        scale = np.maximum(scale, needed)
+    scale = 2.0 ** np.round(np.log2(scale))
+    return expm(matrix * scale / scale[:, None]) * scale[:, None] / scale
 
 
 def _combine(terms: list[str], point: dict[str, float], weights: Array, level: float, v: Any) -> Any:

@@ -7,9 +7,8 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
+from ...base import limits
 from ...base.errors import InputError
-
-_LARGEST = 12
 
 
 def determinant(a: ca.SX) -> ca.SX:
@@ -63,9 +62,6 @@ def _adjugate(a: ca.SX) -> ca.SX:
 def _order(a: ca.SX) -> int:
     if not a.is_square():
         raise InputError(f"The matrix must be square, not {a.size1()} by {a.size2()}.")
-    if a.size1() > _LARGEST:
-        raise InputError(
-            f"A matrix that depends on variables may have {_LARGEST} rows, not {a.size1()}. Declare the unknowns "
-            "in algebraics=, and return A @ v.unknowns - b from residuals=."
-        )
+    advice = "declare the unknowns in algebraics=, and return A @ v.unknowns - b from residuals="
+    limits.SYMBOLIC_MATRIX_ROWS.check(a.size1(), "A matrix that depends on variables has", advice)
     return int(a.size1())

@@ -35,7 +35,7 @@ INSTEAD = "Write it with arithmetic, NumPy's elementary functions or those of co
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 # NumPy applies these to objects through Python's operators.
 _ARITHMETIC = {"add", "subtract", "multiply", "divide", "power", "negative", "positive", "matmul", "vecdot"}
-_ARITHMETIC |= {"matvec", "vecmat", "bitwise_and", "bitwise_or", "bitwise_xor", "invert"}
+_ARITHMETIC |= {"matvec", "vecmat", "bitwise_and", "bitwise_or", "bitwise_xor", "invert", "real", "imag"}
 _COMPARING = {"less": operator.lt, "less_equal": operator.le, "equal": operator.eq}
 _COMPARING |= {"greater": operator.gt, "greater_equal": operator.ge, "not_equal": operator.ne}
 
