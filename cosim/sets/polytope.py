@@ -13,6 +13,8 @@ from ..base.arrays import Array, largest
 from ..base.errors import InputError
 from ..base.stopwatch import stopped
 
+_TOLERANCE = 1e-9
+
 
 class Polytope:
     """The points v with ``normals @ v <= offsets``, where v holds the variables in ``names``.
@@ -60,24 +62,27 @@ class Polytope:
     def _minimiser(self, direction: Array) -> Array | None:
         """A point at which ``direction @ v`` is least, if there is one.
 
-        HiGHS has absolute tolerances, drops small coefficients and takes large ones for infinite. So it gets the
-        problem in the variables' typical sizes, with each row divided by its largest coefficient.
+        HiGHS has absolute tolerances, drops small coefficients and takes large ones for infinite, so the variables
+        are scaled for it. A very near or far facet can spoil any one scaling. So others are tried until an answer
+        passes a test that is the same in all units. If none does, the first stands.
         """
-        with stopped():
-            from scipy.optimize import linprog
+        points = []
+        for quantile in (0.5, 1.0, 0.0):
+            sizes = _typical_sizes(self.normals, self.offsets, quantile)
+            point, multipliers = _solve_scaled(direction, self.normals, self.offsets, sizes)
+            if point is not None and self._is_optimal(direction, point, multipliers):
+                return point
+            points.append(point)
+        return points[0]
 
-        sizes = _typical_sizes(self.normals, self.offsets)
-        normals = self.normals * sizes
-        lengths = np.abs(normals).max(axis=1)
-        cost = direction * sizes
-        found = linprog(
-            cost / (largest(cost) or 1.0),
-            normals / lengths[:, None],
-            self.offsets / lengths,
-            bounds=(None, None),
-            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-        )
-        return found.x * sizes if found.success else None
+    def _is_optimal(self, direction: Array, point: Array, multipliers: Array) -> bool:
+        """Whether each constraint, and each equation of stationarity, holds relative to the size of its own terms."""
+        magnitudes = np.abs(self.normals)
+        excess = self.normals @ point - self.offsets
+        gradient = direction + multipliers @ self.normals
+        feasible = excess <= _TOLERANCE * (magnitudes @ np.abs(point) + np.abs(self.offsets))
+        stationary = np.abs(gradient) <= _TOLERANCE * (np.abs(direction) + multipliers @ magnitudes)
+        return bool(feasible.all() and stationary.all())
 
     def _reduced(self) -> Polytope:
         """Without the facets that the others make redundant."""
@@ -89,8 +94,27 @@ class Polytope:
         return Polytope(self.names, self.normals[keep], self.offsets[keep])
 
 
-def _typical_sizes(normals: Array, offsets: Array) -> Array:
-    """For each variable, the power of two nearest to the median distance at which the facets cut its axis.
+def _solve_scaled(cost: Array, normals: Array, offsets: Array, sizes: Array) -> tuple[Array | None, Array]:
+    """The solution of a linear program, or None, and its multipliers. HiGHS gets the variables in these ``sizes``."""
+    with stopped():
+        from scipy.optimize import linprog
+
+    row_sizes = np.abs(normals * sizes).max(axis=1)
+    cost_size = largest(cost * sizes) or 1.0
+    found = linprog(
+        cost * sizes / cost_size,
+        normals * sizes / row_sizes[:, None],
+        offsets / row_sizes,
+        bounds=(None, None),
+        options={"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE},
+    )
+    if not found.success:
+        return None, np.zeros(0)
+    return found.x * sizes, np.maximum(-found.ineqlin.marginals, 0.0) * cost_size / row_sizes
+
+
+def _typical_sizes(normals: Array, offsets: Array, quantile: float) -> Array:
+    """For each variable, the power of two nearest to a quantile of the distances at which the facets cut its axis.
 
     A variable whose facets all pass through the origin is sized against the others in those facets.
     """
@@ -103,7 +127,8 @@ def _typical_sizes(normals: Array, offsets: Array) -> Array:
             sizes[sizes.argmin()] = 1.0
         for j in np.flatnonzero(usable.any(axis=0)):
             rows = usable[:, j]
-            exponent = np.median(np.log2(row_sizes[rows]) - np.log2(magnitudes[rows, j]))
+            exponents = np.log2(row_sizes[rows]) - np.log2(magnitudes[rows, j])
+            exponent = np.quantile(exponents, quantile, method="lower")
             sizes[j] = 2.0 ** np.clip(np.round(exponent), -500, 500)
     return sizes
 

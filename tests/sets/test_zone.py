@@ -69,3 +69,11 @@ def test_a_polytope_does_not_depend_on_its_units(units, row_size):
 def test_a_polytope_has_no_bound_along_a_ray_that_it_holds():
     slab = Polytope(["a", "b", "c"], [[-1, 1, 1], [0, 1, 0], [1, -1, -1]], [2, 3, 2])
     assert slab.bounds() == {"a": (-np.inf, np.inf), "b": (-np.inf, 3), "c": (-np.inf, np.inf)}
+
+
+@pytest.mark.parametrize(("low", "high"), [(1e-12, 10), (1e-30, 10), (0, 1e19), (0, 1e30), (1e-20, 1e20)])
+def test_very_near_and_very_far_facets_do_not_hide_the_others(low, high):
+    normals = [[1, 1], [-1, 0], [0, -1], [1, 0], [0, 1]]
+    for rows in (4, 5):
+        box = Polytope(["a", "b"], normals[:rows], [1, -low, 0, high, high][:rows]).bounds()
+        np.testing.assert_allclose([box["a"], box["b"]], [[0, 1], [0, 1]], atol=1e-9)
