@@ -2,6 +2,7 @@
 
 `abs`, `minimum`, `maximum` and `where` are not smooth: a solver may fail at their kink, unless it is a convex term
 of a cost. A branch that is not taken may be undefined. NumPy's own functions can be used as well.
+`previous` gives an input's earlier moves, in costs and constraints.
 """
 
 from __future__ import annotations
@@ -10,11 +11,12 @@ import casadi as ca
 
 from .modeling.tracing import elementary as _elementary
 from .modeling.tracing.lookup import interp, interp2d
+from .modeling.tracing.moves import previous
 from .modeling.tracing.symbols import elementwise as _elementwise
 
 __all__ = [
     "abs", "acos", "asin", "atan", "cos", "cosh", "erf", "exp", "interp", "interp2d", "log", "log10", "maximum",
-    "minimum", "sin", "sinh", "sqrt", "tan", "tanh", "where",
+    "minimum", "previous", "sin", "sinh", "sqrt", "tan", "tanh", "where",
 ]  # fmt: skip
 
 

@@ -50,3 +50,4 @@ class MPCDescription:
     between_samples: bool = False
     uncertain: Mapping[str, Sequence[Any]] | None = None
     branching: int = 1
+    guess: Mapping[str, Any] | None = None

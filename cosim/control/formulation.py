@@ -24,9 +24,6 @@ class Formulation:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._corrected = settings.offsets.output or settings.mpc.modifiers is not None
-        limited = np.isfinite(settings.rate_limit).any() or not settings.moving.all()
-        self._limits_moves = bool(limited)
-        self.remembers_input = bool(limited or settings.move_penalty.any())
         self.pins = beyond_control(settings.model) if settings.needs_target else None
         self.target = None if self.pins is None else self._target()
         self.influence: Influence | None = None
@@ -71,6 +68,7 @@ class Formulation:
         x, following = stage.state("x", states.scale, states.initial)
         p = stage.parameter("signals", len(criteria.signals))
         (at_start, *pieces, at_end), latest = settings.dead_times.add_to(stage, u)
+        earlier = settings.earlier_moves.add_to(stage, u)
 
         def own(p: ca.SX, delayed: ca.SX) -> ca.SX:
             return column([*(p[i] for i in range(len(model.signals))), delayed])
@@ -82,7 +80,7 @@ class Formulation:
 
         def at(node: Node, p: ca.SX = p) -> Instant:
             y = model.output(node.x, node.z, u, node.p)
-            return Instant(node.x, node.z, u, criteria.with_delayed(u, p, node.p), self._correct(stage, y, u))
+            return Instant(node.x, node.z, u, criteria.with_past(u, p, node.p, earlier), self._correct(stage, y, u))
 
         def at_sample(side: str, state: ca.SX, node: Callable[[], Node]) -> Instant:
             """Outputs and algebraic variables follow a signal at once, so they take its value at the sample."""
@@ -112,12 +110,12 @@ class Formulation:
             stage.cost += interval.integral(lambda node: self._charge(stage, criteria.cost, at(node)))
         for term in settings.terms:
             term.add_to_horizon(stage, end)
-        if self.remembers_input:
-            self._add_moves(stage, u)
+        if settings.weighs_moves or settings.limits_moves:
+            self._add_moves(stage, u - column(earlier[i, 1] for i in range(len(inputs))))
         self._add_terminal(stage, end)
         cost_scale = criteria.cost_scale(settings.stage_length)
-        if settings.dead_times.size:
-            self.influence = Influence(stage.finish())
+        if settings.dead_times.size or criteria.earlier:
+            self.influence = Influence(stage.finish(), dead_time=settings.dead_times.size > 0)
             # A move that arrives after the horizon's end, and costs nothing, could be anything. This term makes it
             # repeat the one before, and is zero at the solution.
             for i, before in latest.items():
@@ -132,14 +130,12 @@ class Formulation:
         columns = np.add.outer(starts, [signals.index(label) for label in uncertainty.labels])
         return ScenarioTree(self.horizon, uncertainty.labels, columns, uncertainty.values, uncertainty.levels)
 
-    def _add_moves(self, stage: Stage, u: ca.SX) -> None:
+    def _add_moves(self, stage: Stage, change: ca.SX) -> None:
         inputs = self.settings.model.inputs
-        previous, kept = stage.state("previous", inputs.scale, inputs.initial)
-        stage.define([f"the input {name!r}" for name in inputs.labels], kept - u, inputs.scale)
-        stage.cost += ca.dot(self.settings.move_penalty, (u - previous) ** 2)
-        if self._limits_moves:
+        stage.cost += ca.dot(self.settings.move_penalty, change**2)
+        if self.settings.limits_moves:
             labels = [f"the rate limit of {name!r}" for name in inputs.labels]
-            stage.constrain("moves", labels, u - previous, -np.inf, np.inf, inputs.scale)
+            stage.constrain("moves", labels, change, -np.inf, np.inf, inputs.scale)
 
     def _add_terminal(self, stage: Stage, end: Instant) -> None:
         settings, states = self.settings, self.settings.model.states
@@ -163,7 +159,7 @@ class Formulation:
         settings, stage = self.settings, np.arange(stages)[:, None]
         last, moving = stage == stages - 1, settings.moving[:stages, None]
         bounds = {} if settings.terminal_constraints is None else settings.terminal_constraints.bounds(last)
-        if self._limits_moves:
+        if settings.limits_moves:
             limit = np.where(moving, settings.rate_limit, 0.0)
             bounds["moves"] = (-limit, limit)
             # A held input needs no bounds of its own, which would only repeat those of the last move.
@@ -196,5 +192,5 @@ class Formulation:
         }
 
     def released(self, data: Data) -> Data:
-        """A horizon or its tail, without the constraints that dead time puts beyond the reach of its moves."""
+        """A horizon or its tail, without the constraints that the past has put beyond the reach of its moves."""
         return data if self.influence is None else self.influence.released(data)

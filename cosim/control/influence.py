@@ -13,9 +13,10 @@ class Influence:
     """``waits`` holds, for each row, the number of first stages in which no free variable can change it.
 
     ``idle`` holds, for each input, the number of last stages in which its move changes nothing that counts.
+    Without ``dead_time``, only the rows that name an earlier move wait.
     """
 
-    def __init__(self, problem: StageProblem) -> None:
+    def __init__(self, problem: StageProblem, dead_time: bool) -> None:
         nx, nu, size = problem.nx, problem.nu, problem.nx + problem.width
         cost, defects, rows = (_pattern(problem, i) for i in range(3))
         # Each dependent variable and next state follows from all that is in the equation which determines it.
@@ -32,6 +33,8 @@ class Influence:
         np.minimum.at(waits, row, soonest[variable])
         # A row that no move ever reaches has nothing to do with dead time.
         self.waits = np.where(np.isfinite(waits), waits, 0)
+        if not dead_time:
+            self.waits[np.setdiff1d(np.arange(len(waits)), row[np.isin(variable, problem.earlier_moves)])] = 0
 
         own = np.concatenate([problem.rows.get(name, []) for name in ("u", "moves")])
         counts = [*cost.nonzero()[1], *variable[~np.isin(row, own)], *(nx + np.r_[problem.variables["x"]])]

@@ -15,6 +15,7 @@ from ..problems.stage import Data, Iterate, StageProblem
 from ..solvers.kkt import Point
 from .dead_time import Past
 from .formulation import Formulation
+from .guess import Guess
 from .plan import Result
 
 
@@ -23,7 +24,8 @@ class Situation(NamedTuple):
 
     ``anchor`` is the previous target input, about which the modifier acts. ``signals`` holds tables with a row
     per stage: the values at its start, those that are held during it, those at any points between the samples, and
-    those at its end. A model with dead times has a ``past``.
+    those at its end. A model with dead times has a ``past``. ``earlier`` has the moves that were sent, for the slots
+    of `EarlierMoves`; without it, ``last_input`` has always been sent. The horizon starts at ``time``.
     """
 
     estimate: Estimate
@@ -33,6 +35,8 @@ class Situation(NamedTuple):
     signals: Array
     past: Past | None = None
     pull: Pull | None = None
+    earlier: Array | None = None
+    time: float = 0.0
 
 
 class Instances:
@@ -46,6 +50,7 @@ class Instances:
         self._formulation, self._fixed, self._dead_times = formulation, fixed, settings.dead_times
         self._horizon, self._blank = formulation.horizon, formulation.blank_horizon(settings.mpc.horizon)
         self._tree = formulation.tree
+        self._remembered = np.array(settings.earlier_moves.sources, int)
         self._shorter = lru_cache(maxsize=8)(formulation.blank_horizon)
         self._varies = not self._horizon.parameters.keys().isdisjoint(_VARYING)
         if fixed is not None:
@@ -86,8 +91,9 @@ class Instances:
             x0 = np.concatenate((x0, past.register))
             if past.signals.size:
                 parameters["delayed signals"] = past.signals[: len(blank.p)].reshape(len(blank.p), -1)
-        if self._formulation.remembers_input:
-            x0 = np.concatenate((x0, situation.last_input))
+        if self._remembered.size:
+            earlier = situation.last_input[self._remembered] if situation.earlier is None else situation.earlier
+            x0 = np.concatenate((x0, earlier))
         data = self._horizon.changed(blank, x0, parameters)
         return data if self._tree is None else self._tree.data(data)
 
@@ -107,14 +113,21 @@ class Instances:
             iterate = iterate._replace(mu=np.where(influence.too_early(len(data.p)), 0.0, iterate.mu))
         return iterate, data
 
-    def first_guess(self, problem: StageProblem, situation: Situation, data: Data) -> Iterate:
-        """The present state and input, held."""
+    def first_guess(self, problem: StageProblem, situation: Situation, data: Data, guess: Guess | None) -> Iterate:
+        """The present state and input, held, but for what the user's ``guess`` says."""
         x, u = situation.estimate.x, situation.last_input
-        values = {"x": x, "interior": x, "u": u, "previous": u, "register": u[self._dead_times.sources]}
+        stages = situation.signals.shape[1]
+        is_target = problem is self._formulation.target
+        if guess is not None:
+            x, u = guess.trajectory(x, u, situation.time, stages)
+            if is_target:
+                x, u = x[-1], u[-1]
+        values = {"x": x, "interior": x, "u": u}
+        values |= {"previous": u[..., self._remembered], "register": u[..., self._dead_times.sources]}
         values |= {name: situation.estimate.z for name in problem.variables if name.startswith("algebraic")}
-        if problem is self._formulation.target:
+        if is_target:
             return problem.start(1, values)
-        single = self._horizon.start(situation.signals.shape[1], values)
+        single = self._horizon.start(stages, values)
         return single if self._tree is None else self._tree.spread(single, data.x0)
 
 

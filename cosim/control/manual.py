@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..dynamics.prediction import Stretch
@@ -29,11 +30,21 @@ from .planner import Planner
 _TICKS = 10**12
 
 
-class _Memory(NamedTuple):
-    """One tick of ``law`` is a sample. ``unused`` holds the periods that the modifiers have not seen yet.
+class _Period(NamedTuple):
+    """The input and the overridden signals that held from a tick until the next sample."""
 
+    start: int
+    u: Array
+    signals: Mapping[str, Any]
+
+
+class _Memory(NamedTuple):
+    """``sample`` counts the samples from zero, missed ones included, and is the measure of time for ``law``.
+
+    ``tick`` is the time of the latest sample; before the first, it is one period before that one's.
+    ``unused`` holds the periods that the modifiers have not seen yet.
     ``background`` is None until the next step's background work has been tried, and then says why it failed.
-    ``earlier`` holds ``u`` and ``signals`` of the periods before this one, as far back as the dead times reach.
+    ``earlier`` holds the periods before this one, as far back as the dead times and `previous` reach.
     """
 
     planner: Planner
@@ -45,9 +56,10 @@ class _Memory(NamedTuple):
     adaptation: Adaptation | None
     unused: tuple[Observation, ...] = ()
     sample: int = -1
+    tick: int = -_TICKS
     background: str | None = None
     signals: Mapping[str, Any] = {}
-    earlier: tuple[tuple[Array, Mapping[str, Any]], ...] = ()
+    earlier: tuple[_Period, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -125,16 +137,28 @@ def belongs(state: ControllerState, formulation: Formulation) -> bool:
 
 
 def prepare(state: ControllerState, applied: Mapping[str, Any] | None) -> ControllerState:
-    planner, law, sample = state._memory.planner, state._memory.law, state._memory.sample + 1
-    memory = state._memory._replace(u=planner.model.inputs.vector("applied", applied, state._memory.u))
-    if memory.background is not None or not planner.formulation.settings.works_ahead or planner.has_ended(sample):
-        return replace(state, _memory=memory)
+    return replace(state, _memory=_prepare(_applying(state._memory, applied)))
+
+
+def _applying(memory: _Memory, applied: Mapping[str, Any] | None) -> _Memory:
+    return memory._replace(u=memory.planner.model.inputs.vector("applied", applied, memory.u))
+
+
+def _prepare(memory: _Memory) -> _Memory:
+    planner, law = memory.planner, memory.law
+    sample = memory.sample + 1
+    tick = memory.tick + _TICKS
+    if memory.background is not None or not planner.formulation.settings.works_ahead or _has_ended(planner, tick):
+        return memory
     try:
-        ahead = memory._replace(estimate=forecast(planner.predictor, memory.estimate, _interval(memory, memory.sample)))
-        ready = Ready(sample, planner.anticipate(_situation(ahead, sample), law.plan, law.age(sample)))
+        ahead = memory._replace(
+            estimate=forecast(planner.predictor, memory.estimate, _interval(memory, tick, memory.tick))
+        )
+        situation = _situation(ahead, tick, tick if memory.sample < 0 else memory.tick)
+        ready = Ready(sample, planner.anticipate(situation, law.plan, law.age(sample)))
     except NumericalError as error:
-        return replace(state, _memory=memory._replace(background=explain(error)))
-    return replace(state, _memory=memory._replace(law=law.with_ready(ready, sample), background=""))
+        return memory._replace(background=explain(error))
+    return memory._replace(law=law.with_ready(ready, sample), background="")
 
 
 def step(
@@ -142,22 +166,17 @@ def step(
     outputs: Mapping[str, Any],
     applied: Mapping[str, Any] | None,
     signals: Mapping[str, Any] | None,
+    time: float | None,
 ) -> ControllerState:
     planner = state._memory.planner
     y = planner.model.outputs.vector("outputs", _unmasked(errors.mapping("outputs", outputs)), np.nan, _reading)
     for name, value in errors.mapping("signals", signals).items():
         errors.choice("signal", name, planner.formulation.settings.criteria.named_signals)
         errors.finite(f"The signal {name!r}", value)
-    memory = prepare(state, applied)._memory
-    stretches = _interval(memory, memory.sample + 1)
-    reach = max((math.ceil(dead / planner.period) + 1 for _, dead in planner.model.delays.values()), default=0)
-    memory = memory._replace(
-        sample=memory.sample + 1,
-        signals={**memory.signals, **(signals or {})},
-        earlier=(*memory.earlier, (memory.u, memory.signals))[-reach:] if reach else (),
-    )
-    p = memory.history.parameters(_record(memory, memory.sample), memory.sample * _TICKS, memory.u)
-    period = Observation(stretches, y, memory.u, p)
+    memory = _applying(state._memory, applied)
+    tick = memory.tick + _TICKS if time is None else _tick(memory, time)
+    if memory.sample < 0:
+        memory = memory._replace(tick=tick - _TICKS)
     failures: list[str] = []
 
     def attempt(job: Callable[[_Memory, Observation], _Memory], period: Observation) -> bool:
@@ -169,12 +188,17 @@ def step(
             return False
         return True
 
-    if memory.adapter is not None and stretches:
-        memory = memory._replace(unused=(*memory.unused, period))
+    last_sample = memory.sample
+    # A sample that was missed is one without a reading, at which the input was held.
+    for _ in range(_nearest_sample(tick - memory.tick) - 1):
+        memory, period = _next_sample(memory, memory.tick + _TICKS, np.nan * y, {})
+        attempt(_predict, period)
+    memory, period = _next_sample(_prepare(memory), tick, y, signals or {})
     # A reading that cannot be used is passed over, as a missing one is.
     estimated = attempt(_estimate, period) or attempt(_estimate, period._replace(y=np.nan * y))
-    attempt(_adapt, period)
-    if not planner.has_ended(memory.sample) and not (estimated and attempt(_control, period)):
+    if memory.adapter is not None and memory.adapter.due_after(last_sample) <= memory.sample:
+        attempt(_adapt, period)
+    if not _has_ended(planner, tick) and not (estimated and attempt(_control, period)):
         law = memory.law.without_update(memory.sample, failed=True)
         memory = memory._replace(law=law, u=law.fallback(memory.u, memory.sample).u)
     plan = memory.law.plan
@@ -188,30 +212,82 @@ def step(
     )
 
 
+def _tick(memory: _Memory, time: float) -> int:
+    """A sample's time, checked. A step model has values at whole periods only, so it takes the nearest."""
+    planner = memory.planner
+    periods = errors.non_negative("time", time) / planner.period
+    if memory.sample >= 0:
+        limits.STEPS.check(periods - memory.tick / _TICKS, f"The gap before time={time:g} has")
+    is_whole = planner.model.period is not None or math.isclose(periods, round(periods), rel_tol=1e-14, abs_tol=1e-9)
+    tick = round(periods) * _TICKS if is_whole else round(periods * _TICKS)
+    if tick <= memory.tick and memory.sample >= 0:
+        raise InputError(f"time={time:g} gives no later sample than the last, at {_time(memory, memory.tick):g}.")
+    return tick
+
+
+def _time(memory: _Memory, tick: int) -> float:
+    return tick / _TICKS * memory.planner.period
+
+
+def _nearest_sample(ticks: int) -> int:
+    return (ticks + _TICKS // 2) // _TICKS
+
+
+def _has_ended(planner: Planner, tick: int) -> bool:
+    return planner.has_ended(_nearest_sample(tick))
+
+
+def _next_sample(memory: _Memory, tick: int, y: Array, signals: Mapping[str, Any]) -> tuple[_Memory, Observation]:
+    """Move on to a sample with the reading ``y``. Returns the period that it ends too, for the estimator."""
+    planner = memory.planner
+    stretches = _interval(memory, tick, tick)
+    given = {**memory.signals, **signals}
+    # Before the first sample, a signal has its first value.
+    earlier = (*memory.earlier, _Period(memory.tick, memory.u, memory.signals if memory.sample >= 0 else given))
+    dead_time = max((dead for _, dead in planner.model.delays.values()), default=0.0)
+    oldest = tick - (dead_time / planner.period + 1) * _TICKS
+    keep = max(sum(period.start > oldest for period in earlier) + 1, planner.formulation.settings.earlier_moves.depth)
+    memory = memory._replace(sample=memory.sample + 1, tick=tick, signals=given, earlier=earlier[-keep:])
+    period = Observation(stretches, y, memory.u, memory.history.parameters(_record(memory, tick), tick, memory.u))
+    if memory.adapter is not None and stretches:
+        memory = memory._replace(unused=(*memory.unused, period))
+    return memory, period
+
+
+def _predict(memory: _Memory, period: Observation) -> _Memory:
+    return memory._replace(estimate=memory.planner.predict(memory.estimate, period.stretches))
+
+
 def _estimate(memory: _Memory, period: Observation) -> _Memory:
     return memory._replace(estimate=memory.planner.filter(memory.estimate, *period))
 
 
 def _adapt(memory: _Memory, period: Observation) -> _Memory:
     adapter, adaptation = memory.adapter, memory.adaptation
-    if adapter is None or adaptation is None or adapter.due_after(memory.sample - 1) != memory.sample:
-        return memory
-    time = memory.sample * memory.planner.period
-    signals = _record(memory, memory.sample).signals(time, time)
+    assert adapter is not None and adaptation is not None
+    time = _time(memory, memory.tick)
+    signals = _record(memory, memory.tick).signals(time, time)
     adaptation = adapter.update(adaptation, memory.unused, signals, memory.law.anchor(memory.u), time, memory.estimate)
     return memory._replace(adaptation=adaptation, unused=(), law=memory.law._replace(modifiers=adaptation.modifiers))
 
 
 def _control(memory: _Memory, period: Observation) -> _Memory:
     planner, law, sample = memory.planner, memory.law, memory.sample
-    situation, ready = _situation(memory, sample), law.ready_for(sample)
+    situation, ready = _situation(memory, memory.tick, memory.tick), law.ready_for(sample)
     # With no latency to respect, a step that has no plan to update solves the whole problem.
-    if ready is None or sample - ready.sample >= len(ready.prepared.plan.moves):
+    if ready is None or not _serves(ready, sample, situation):
         plan = planner.solve(situation, law.plan, law.age(sample))
     else:
         plan = planner.update(ready.prepared, situation, sample - ready.sample)
     law = law.adopt(plan, sample)
     return memory._replace(law=law, u=law.command(memory.u, "solve").u)
+
+
+def _serves(ready: Ready, sample: int, situation: Situation) -> bool:
+    """Whether some of a prepared plan is left. One of a batch must also end when the batch does."""
+    left = len(ready.prepared.plan.moves) - (sample - ready.sample)
+    stages = situation.signals.shape[1]
+    return left == stages if sample == ready.sample else 0 < left <= stages
 
 
 def _reading(what: str, value: Any) -> float:
@@ -233,34 +309,54 @@ def _overridden(planner: Planner, given: Mapping[str, Any], values: Array) -> Ar
 
 
 def _record(memory: _Memory, now: int) -> Record:
-    """What the controller knows at the sample ``now``. The latest values hold on, and the oldest have always held."""
-    planner, periods = memory.planner, (*memory.earlier, (memory.u, memory.signals))
+    """What the controller knows at the tick ``now``. The latest values hold on, and the oldest have always held."""
+    planner = memory.planner
+    periods = (*memory.earlier, _Period(memory.tick, memory.u, memory.signals))
 
-    def during(sample: int) -> tuple[Array, Mapping[str, Any]]:
-        return periods[max(len(periods) - 1 - max(memory.sample - sample, 0), 0)]
+    def during(tick: float) -> _Period:
+        return periods[max(bisect_right(periods, tick, key=attrgetter("start")) - 1, 0)]
+
+    def changes(start: int, end: int) -> list[int]:
+        return [*samples_between(start, end, _TICKS), *(tick for tick, _, _ in periods if start < tick < end)]
 
     def signals(time: float, now: float) -> Array:
-        given = during(math.floor(time / planner.period + 1e-9))[1]
+        given = during((time / planner.period + 1e-9) * _TICKS).signals
         return _overridden(planner, given, planner.signals.known(time, now))
 
-    return Record(
-        lambda tick: during(tick // _TICKS)[0], partial(samples_between, period=_TICKS), signals, now * _TICKS
-    )
+    return Record(lambda tick: during(tick).u, changes, signals, now)
 
 
-def _interval(memory: _Memory, now: int) -> list[Stretch]:
-    """The period that follows the latest sample, as it is known at the sample ``now``."""
+def _interval(memory: _Memory, end: int, now: int) -> list[Stretch]:
+    """What drives the model from the latest sample until the tick ``end``, as it is known at the tick ``now``."""
     if memory.sample < 0:
         return []
-    return memory.history.stretches(_record(memory, now), memory.sample * _TICKS, (memory.sample + 1) * _TICKS)
+    return memory.history.stretches(_record(memory, now), memory.tick, end)
 
 
-def _situation(memory: _Memory, sample: int) -> Situation:
-    planner, law, now = memory.planner, memory.law, max(memory.sample, 0)
-    record, times = _record(memory, now), (sample * planner.period, now * planner.period)
-    register = memory.history.register(record, sample * _TICKS)
+def _earlier_moves(memory: _Memory, tick: int) -> Array | None:
+    """The moves before a horizon that starts at ``tick``, which is that of the latest sample or of the next."""
+    register = memory.planner.formulation.settings.earlier_moves
+    if register.depth <= 1:
+        return None
+    sent = [period.u for period in memory.earlier]
+    if tick > memory.tick:
+        sent.append(memory.u)
+    return np.array([sent[max(len(sent) - age, 0)][i] for i, age in register.slots])
+
+
+def _situation(memory: _Memory, tick: int, now: int) -> Situation:
+    planner, law = memory.planner, memory.law
+    record = _record(memory, now)
     situation = planner.situation(
-        memory.estimate, *times, memory.u, law.modifiers, law.anchor(memory.u), register, record.signals
+        memory.estimate,
+        _time(memory, tick),
+        _time(memory, now),
+        memory.u,
+        law.modifiers,
+        law.anchor(memory.u),
+        memory.history.register(record, tick),
+        record.signals,
+        _earlier_moves(memory, tick),
     )
     if not memory.signals:
         return situation

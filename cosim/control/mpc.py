@@ -34,6 +34,7 @@ class MPC(MPCDescription):
         The number of intervals predicted, and the sampling period τ. A step model brings its own period.
     constraints
         Returns a dict or list of comparisons such as ``v.T <= 350``, each of which may be `Soft`.
+        Constraints and costs may name earlier moves, with `cosim.math.previous`.
     parameters
         Numbers or signals, such as prices, that the cost or the constraints use and the model does not.
 
@@ -67,6 +68,9 @@ class MPC(MPCDescription):
         seconds after which a solve is ended. If no plan meets the constraints, ``infeasible="relax"`` sends the
         move of the one that violates them least. ``"fallback"`` does so only if the violation is slight, and
         otherwise keeps to the last good plan.
+    guess
+        Where the first solve starts: a number or a `Signal` for any of the inputs and states. The others start at
+        their present values. Where there are several local optima, this chooses among them.
 
     Examples
     --------
@@ -108,6 +112,7 @@ class MPC(MPCDescription):
         *,
         applied: Mapping[str, Any] | None = None,
         signals: Mapping[str, Any] | None = None,
+        time: float | None = None,
     ) -> ControllerState:
         """Take one sample's measurements, and return the state whose ``inputs`` are to be applied.
 
@@ -119,8 +124,11 @@ class MPC(MPCDescription):
             The inputs that really acted since the last sample, if not those that were asked for.
         signals
             Present values that replace the named signals from now on.
+        time
+            The sample's time, at which signals are read. By default the first is 0, and each is one period after the
+            last. Across a gap, the estimator predicts with the held input.
         """
-        return manual.step(self._own(state), outputs, applied, signals)
+        return manual.step(self._own(state), outputs, applied, signals, time)
 
     def prepare(self, state: ControllerState, *, applied: Mapping[str, Any] | None = None) -> ControllerState:
         """Do the background work of the next step now, so that `step` has only the update left."""

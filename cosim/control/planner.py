@@ -24,6 +24,7 @@ from ..solvers.safeguard import convex_model
 from ..solvers.solver import Solver
 from ..solvers.tree_solver import TreeSolver
 from .accuracy import AccuracyCheck, ScaleCheck
+from .constraint_check import ConstraintCheck
 from .dead_time import Known, Past
 from .formulation import Formulation
 from .instances import Instances, Situation
@@ -75,6 +76,7 @@ class Planner:
         self._horizon = (
             Solver(formulation.horizon, *options) if self._tree is None else TreeSolver(self._tree, *options)
         )
+        self._constraint_check = ConstraintCheck(self._horizon.problem, len(data.p))
         inputs = settings.model.inputs
         self._input_ranges = np.array([formulation.horizon.scale[: len(inputs)], inputs.lower, inputs.upper])
 
@@ -99,11 +101,12 @@ class Planner:
         anchor: Array | None = None,
         register: Array | None = None,
         known: Known | None = None,
+        earlier: Array | None = None,
     ) -> Situation:
         """The situation for a horizon that starts at ``time``, with the signals as they are known ``now``.
 
         For dead times, ``register`` has the past inputs, if not ``last_input``, and ``known`` the past signals, if not
-        the model's.
+        the model's. ``earlier`` is as in `Situation`.
         """
         signals = self.signals.seen(time, self._reading_times, now) if self._fixed is None else self._fixed
         if self._estimated:
@@ -116,7 +119,7 @@ class Planner:
             delayed = dead_times.signals(known or self.signals.known, time, now, signals.shape[1])
             past = Past(last_input[dead_times.sources] if register is None else register, delayed)
         anchor, pull = last_input if anchor is None else anchor, None if modifiers is None else modifiers.pull
-        return Situation(estimate, modifier, anchor, last_input, signals, past, pull)
+        return Situation(estimate, modifier, anchor, last_input, signals, past, pull, earlier, time)
 
     def has_ended(self, sample: int) -> bool:
         """Whether a batch has no period left to plan. Its last input is then held."""
@@ -131,7 +134,9 @@ class Planner:
         def run(what: str, solver: Solver, data: Data, old: Result | None, by: int) -> Result:
             guess = start = None if old is None else solver.advance(old.iterate, data, by)
             if guess is None or (guess.residual > _ASTRAY and _misfit(guess) > _ASTRAY):
-                fresh = solver.derivatives.point(self.instances.first_guess(solver.problem, situation, data), data)
+                given = self.formulation.settings.guess if old is None else None
+                first_guess = self.instances.first_guess(solver.problem, situation, data, given)
+                fresh = solver.derivatives.point(first_guess, data)
                 guess = fresh if guess is None or _misfit(fresh) < _misfit(guess) else guess
             try:
                 answer = solver.solve(
@@ -157,6 +162,8 @@ class Planner:
             )
         data = self.instances.horizon(situation, target)
         horizon = run("horizon", self._horizon, data, None if previous is None else previous.horizon, elapsed)
+        if not horizon.relaxed:
+            horizon.relaxed = self._constraint_check.check(horizon.point, self._tolerated) or horizon.relaxed
         if self._unsized.size:
             self._scale_check.check(horizon.point)
         self._accuracy.check(situation, horizon.point)

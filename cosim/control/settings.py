@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..dynamics.prediction import Predictor
@@ -27,15 +27,14 @@ from ..sets.zone import Zone, ZoneTerm
 from ..solvers.solver import BACKENDS
 from .dead_time import DeadTimes
 from .description import MPCDescription
+from .earlier_moves import EarlierMoves
+from .guess import Guess
 from .integers import check_integers
 from .outlook import outlook
 from .schemes import AdvancedStep, Compensated, RealTimeIteration, Scheme
 from .terminal import TerminalConstraints
 from .tracking import Tracking, TrackingTerm, setpoint_signals, target_weights
 from .uncertainty import Uncertainty
-
-MOST_VARIABLES = 2_000_000
-MOST_STATES = 2_000
 
 
 class Settings:
@@ -70,16 +69,18 @@ class Settings:
         self.integrates_cost = tracking is None
         aims = partial(outlook, mpc, self.period, self.stage_length)
         own = set_free(self.parameters, uncertainty.own)
-        self.criteria = criteria = Criteria(model, self.cost, mpc.constraints, own, aims, transient=True)
+        terminal = (mpc.terminal_cost, mpc.terminal_constraints)
+        criteria = Criteria(model, self.cost, mpc.constraints, own, aims, transient=True, terminal=terminal)
+        self.criteria = criteria
         self.model = model = criteria.model
         self.dead_times = DeadTimes(model, self.period)
         if model.delays:
             self.dead_times.check(mpc.horizon, mpc.terminal == "equality")
-            if len(model.states) + self.dead_times.size > MOST_STATES:
-                raise InputError(
-                    f"The dead times take {self.dead_times.size:,} states, one for each period. With the model's own, "
-                    f"the limit is {MOST_STATES:,}: lengthen the period."
-                )
+            limits.STATES.check(
+                len(model.states) + self.dead_times.size,
+                "The dead times take a state for each period, so the controller has",
+                "lengthen the period",
+            )
         per_interval = interval_variables(model, self.discretization, len(self.dead_times.shares))
         self.check_size(self.edges * (per_interval + self.dead_times.size))
         self.terms: list[Term] = []
@@ -101,6 +102,10 @@ class Settings:
         self.move_penalty = model.inputs.vector("move_penalty", mpc.move_penalty, 0.0, errors.non_negative)
         self.rate_limit = model.inputs.vector("rate_limit", mpc.rate_limit, np.inf, errors.positive)
         check_integers(mpc, model.inputs, self.rate_limit)
+        self.weighs_moves = bool(self.move_penalty.any())
+        self.limits_moves = bool(np.isfinite(self.rate_limit).any() or not self.moving.all())
+        self.earlier_moves = self._earlier_moves()
+        self.guess = None if mpc.guess is None else Guess(mpc.guess, model, self.period)
         # Missing the target by a tenth of a state's scale costs as much as a typical change in a stage's cost.
         default = 100 * self.stage_length * criteria.miss_weights()
         self.terminal_weight = model.states.vector("terminal_weight", mpc.terminal_weight, default, errors.non_negative)
@@ -162,14 +167,23 @@ class Settings:
         self.model.check_multiple(name, period)
         return period
 
-    def check_size(self, variables: int) -> None:
-        if len(self.model.states) > MOST_STATES:
-            raise InputError(f"The model has {len(self.model.states):,} states. The limit is {MOST_STATES:,}.")
-        if variables > MOST_VARIABLES:
-            raise InputError(
-                f"The horizon problem has {variables:,} variables or more. The limit is {MOST_VARIABLES:,}: "
-                f"shorten the horizon, {'use fewer scenarios, ' * (self.uncertainty.ways > 1)}or lengthen the period."
+    def _earlier_moves(self) -> EarlierMoves:
+        depths = [int(self.weighs_moves or self.limits_moves)] * len(self.model.inputs)
+        for i, age in self.criteria.earlier:
+            depths[i] = max(depths[i], age)
+        if self.criteria.earlier:
+            limits.STATES.check(
+                len(self.model.states) + self.dead_times.size + sum(depths),
+                "previous() takes a state for each sample that it looks back, so the controller has",
+                "lengthen the period",
             )
+        return EarlierMoves(self.model.inputs, depths)
+
+    def check_size(self, variables: int) -> None:
+        limits.STATES.check(len(self.model.states), "The model has")
+        scenarios = "use fewer scenarios, " if self.uncertainty.ways > 1 else ""
+        advice = f"shorten the horizon, {scenarios}or lengthen the period"
+        limits.VARIABLES.check(variables, "The horizon problem has at least", advice)
 
 
 def _nothing(v: Any) -> float:

@@ -36,6 +36,8 @@ class TerminalConstraints(Term):
                 stage.cost += weight * slack
                 rows = [sign * row - slack for sign in (1, -1)[: 1 + equality] for row in rows]
             stage.constrain(_ROWS, labels * len(rows), column(rows), -np.inf, np.inf, scale)
+            if weight is None:
+                stage.written_as(residuals[i], equality)
             self._lower += [0.0 if equality and weight is None else -np.inf] * len(rows)
 
     def bounds(self, last: Array) -> dict[str, tuple[Array, Array]]:

@@ -80,10 +80,10 @@ class External:
             self._signals[name].units = shown[name]
         return shown
 
-    def mover(self, evaluator: Evaluator, cost: ca.Function) -> Stepper | _Trapezoid:
+    def mover(self, evaluator: Evaluator, cost: ca.Function, earlier: int) -> Stepper | _Trapezoid:
         if self.model.period is None:
             return _Trapezoid(self, BufferedFunction(cost))
-        return Stepper(evaluator, cost, lambda x, z, u, p: self.move(self.model.period or 0.0, u, p))
+        return Stepper(evaluator, cost, earlier, lambda x, z, u, p: self.move(self.model.period or 0.0, u, p))
 
     def move(self, duration: float, u: Array, p: Array) -> Array:
         states: Layout = self.model.states

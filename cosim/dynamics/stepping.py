@@ -18,10 +18,14 @@ class Stepper:
 
     The state moves when a step is complete, with the time-weighted mean of the inputs during it. So a small
     latency has a small effect, and does not cost a whole step. Signals are read at the start of the step.
+    The last ``earlier`` entries of p are earlier moves for the cost, and are averaged as the inputs are.
     """
 
-    def __init__(self, evaluator: Evaluator, cost: ca.Function, following: Callable[..., Array] | None = None) -> None:
+    def __init__(
+        self, evaluator: Evaluator, cost: ca.Function, earlier: int = 0, following: Callable[..., Array] | None = None
+    ) -> None:
         self._evaluator, self._cost, self._following = evaluator, BufferedFunction(cost), following or evaluator.rhs
+        self._earlier = earlier
         self._pieces: list[tuple[float, Array, Array]] = []
 
     def advance(
@@ -43,7 +47,9 @@ class Stepper:
         self._pieces = []
         own = len(model.signals) + len(model.delays)
         u, p = np.average(inputs, 0, durations), signals[0].copy()
-        p[len(model.signals) : own] = np.average(signals, 0, durations)[len(model.signals) : own]
+        mean = np.average(signals, 0, durations)
+        for moves in (slice(len(model.signals), own), slice(len(p) - self._earlier, None)):
+            p[moves] = mean[moves]
         try:
             z = evaluator.algebraics(x, z, u, p[:own])
             evaluator.check(x, z, u, p[:own])

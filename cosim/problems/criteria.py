@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -15,6 +15,7 @@ from ..modeling.edges import smooth_range
 from ..modeling.equations import Equations
 from ..modeling.parameters import split_parameters, with_symbols
 from ..modeling.sizes import extremes, gathered
+from ..modeling.tracing.moves import as_moves
 from ..modeling.tracing.symbols import Symbol, unwrap
 from ..modeling.tracing.trace import call
 from ..signals.signal import Signals, as_signal
@@ -53,8 +54,12 @@ class Outlook(NamedTuple):
 class Criteria:
     """A cost and constraints as functions of an `Instant`. Its p holds the model's signals, then the extra ones.
 
-    ``model`` has the scales that suit this problem. With ``transient``, p ends with how far each delayed value is
-    from its source. As signals these are zero, as at a steady state, and `with_delayed` fills them in.
+    ``model`` has the scales that suit this problem.
+
+    With ``transient``, p ends with lags: how far each delayed value is from its source, and then how far each earlier
+    move is from the present one. As signals these are zero, as at a steady state, and `with_past` fills them in.
+    ``earlier`` lists the earlier moves that are named, each as an input's index and a number of samples. Those of
+    the ``terminal`` cost and constraints count too.
     """
 
     def __init__(
@@ -65,46 +70,78 @@ class Criteria:
         parameters: Mapping[str, Any] | None = None,
         outlook: Callable[[Criteria, Instant], Outlook] | None = None,
         transient: bool = False,
+        terminal: tuple[Callable[[Any], Any] | None, Callable[[Any], Any] | None] = (None, None),
     ) -> None:
         self.model = model
         constants, extra = split_parameters(parameters or {})
         self.named_signals = model.signals | extra
-        lags = {f"the lag of {name!r}": as_signal(name, 0.0) for name in model.delays if transient}
-        self.signals = self.named_signals | lags
-        self.nominal = Signals(self.signals, model.time_units).nominal
+        delays = model.delays if transient else {}
         x, z, u, _ = model.arguments
-        p, y = ca.SX.sym("p", len(self.signals)), ca.SX.sym("y", len(model.outputs))
-        self._instant = Instant(x, z, u, p, y)
+        y = ca.SX.sym("y", len(model.outputs))
+        p = ca.SX.sym("p", len(self.named_signals) + len(delays))
         own = model.own(u, p)
-        for i in range(-len(lags), 0):
+        for i in range(-len(delays), 0):
             own[i] += p[i]
-        self.values, self._outputs = model.namespace(x, z, u, own, y), model.output(x, z, u, own)
+        self._outputs = model.output(x, z, u, own)
+        move_lags: dict[tuple[int, int], ca.SX] = {}
+
+        def earlier_move(label: str, age: int) -> ca.SX:
+            i = model.inputs.labels.index(label)
+            return u[i] + move_lags.setdefault((i, age), ca.SX.sym("lag")) if transient else u[i]
+
+        self.values = model.namespace(x, z, u, own, y) | as_moves(model.inputs.symbols(u), earlier_move)
         for name in [*constants, *extra]:
             if name in self.values:
                 raise InputError(f"The controller's parameter {name!r} is already a name in the model.")
         self.values |= with_symbols(constants, {name: Symbol(p[i]) for i, name in enumerate(self.named_signals)})
 
-        self.cost = self.function("cost", cost)
-        self._epigraphs: dict[tuple[ca.Function, bool], tuple[Epigraph, tuple[Array, Array]] | None] = {}
+        # Only tracing every function tells which earlier moves there are, and so how long p is.
+        stage_cost = self._trace("cost", cost)
         self.constraints = trace_constraints(constraints, self.values)
+        if terminal[0] is not None:
+            self._trace("terminal cost", terminal[0])
+        trace_constraints(terminal[1], self.values)
+        self.earlier = list(move_lags)
+        p = column([p, *move_lags.values()])
+        self._instant = Instant(x, z, u, p, y)
+        lagging = [*map(repr, delays), *(f"previous({model.inputs.labels[i]!r}, {age})" for i, age in self.earlier)]
+        self.signals = self.named_signals | {f"the lag of {name}": as_signal(name, 0.0) for name in lagging}
+        self.nominal = Signals(self.signals, model.time_units).nominal
+        # The lags that the moves decide, by their place in p, each with its input. Any other is that of a signal.
+        sources = [*(source for source, _ in delays.values()), *(i for i, _ in self.earlier)]
+        self._input_lags = {
+            place: source for place, source in enumerate(sources, len(self.named_signals)) if source < u.numel()
+        }
+
+        self.cost = compile_dense("scalar", list(self._instant), [stage_cost])
+        self._epigraphs: dict[Hashable, tuple[Epigraph, tuple[Array, Array]] | None] = {}
         residuals = column(constraint.residual for constraint in self.constraints)
         self._residuals = compile_dense("constraints", list(self._instant), [residuals])
-        self._names_input = [ca.depends_on(constraint.residual, u) for constraint in self.constraints]
+        # In a difference such as u - previous(u), the input cancels and only the lag is left.
+        moves = column([u, *(p[place] for place in self._input_lags)])
+        self._names_input = [ca.depends_on(constraint.residual, moves) for constraint in self.constraints]
         self._resize(
             outlook(self, self._instant) if outlook else Outlook(None, ca.SX(0), column([]), ca.SX(0), ca.SX(0))
         )
         self.input_range = smooth_range(self.model)
 
-    def with_delayed(self, u: ca.SX, p: ca.SX, own: ca.SX) -> ca.SX:
-        """The p of an `Instant` at which the model's own p is ``own``."""
+    def with_past(self, u: ca.SX, p: ca.SX, own: ca.SX, moves: Mapping[tuple[int, int], ca.SX]) -> ca.SX:
+        """The p of an `Instant` at which the model's own p is ``own``, and the ``earlier`` moves are ``moves``."""
         lags = own - self.model.own(u, p)
         named = (p[i] for i in range(len(self.named_signals)))
-        return column([*named, *(lags[i] for i in range(len(self.model.signals), lags.numel()))])
+        delay_lags = (lags[i] for i in range(len(self.model.signals), lags.numel()))
+        return column([*named, *delay_lags, *(moves[i, age] - u[i] for i, age in self.earlier)])
+
+    def at_rest(self, p: ca.SX) -> ca.SX:
+        """The p of an `Instant` before which the inputs have never changed."""
+        return _zeroed(p, self._input_lags)
 
     def function(self, what: str, function: Callable[[Any], Any]) -> ca.Function:
         """A user's scalar function, traced."""
-        value = unwrap(f"The {what}", call(f"the {what}", function, self.values), 1)
-        return compile_dense("scalar", list(self._instant), [value])
+        return compile_dense("scalar", list(self._instant), [self._trace(what, function)])
+
+    def _trace(self, what: str, function: Callable[[Any], Any]) -> ca.SX:
+        return unwrap(f"The {what}", call(f"the {what}", function, self.values), 1)
 
     def compile(self, expression: ca.SX) -> ca.Function:
         """An expression of ``values`` as a function of an `Instant`."""
@@ -116,13 +153,18 @@ class Criteria:
         ``correction`` is what ``at.y`` adds to the model's outputs. They are written out, so that their kinks count.
         """
         corrected = not correction.is_zero()
-        if (function, corrected) not in self._epigraphs:
+        # Where a lag is zero, a kink in it vanishes. Its slack would only have two identical rows.
+        resting = tuple(place for place in self._input_lags if at.p[place].is_zero())
+        key = (function, corrected, resting)
+        if key not in self._epigraphs:
             x, z, u, p, y = self._instant
             prices = column(p[i] for i, signal in enumerate(self.signals.values()) if never_negative(signal))
-            cost = function(x, z, u, p, self._outputs + y if corrected else self._outputs)
-            epigraph = Epigraph(cost, ca.vertcat(x, z, u, y), p, prices)
-            self._epigraphs[function, corrected] = (epigraph, self._slack_sizes(epigraph)) if epigraph.kinks else None
-        if (found := self._epigraphs[function, corrected]) is None:
+            outputs = ca.substitute(self._outputs, p, _zeroed(p, resting)) if resting else self._outputs
+            cost = function(x, z, u, _zeroed(p, resting), outputs + y if corrected else outputs)
+            lags = column(p[place] for place in self._input_lags)
+            epigraph = Epigraph(cost, ca.vertcat(x, z, u, y), p, prices, lags)
+            self._epigraphs[key] = (epigraph, self._slack_sizes(epigraph)) if epigraph.kinks else None
+        if (found := self._epigraphs[key]) is None:
             return function(*at)
         counts = ca.SX(1) if function is self.cost else stage.parameter("last")
         return found[0].add(stage, [at.x, at.z, at.u, correction, at.p], found[1], self.size, counts)
@@ -201,6 +243,9 @@ class Criteria:
         inner = [stage.smooth(self._residuals(*instant)) for instant in within]
         for i, (constraint, scale) in enumerate(zip(self.constraints, self._residual_scale)):
             early = self._names_input[i]
+            if early and _always_holds(residuals[early][i], constraint.equality):
+                # A limit on a change of input says nothing at a steady state.
+                continue
             jumps = early or ca.depends_on(constraint.residual, self._instant.p)
             # The moves cannot keep an equality at more points than there are moves.
             places = (smooth[early], *(inner if jumps else inner[:-1]))
@@ -208,6 +253,7 @@ class Criteria:
             labels = [f"the constraint {constraint.name!r}"] * residual.numel()
             if constraint.weight is None:
                 stage.constrain("constraints", labels, residual, 0.0 if constraint.equality else -np.inf, 0.0, scale)
+                stage.written_as(residuals[early][i], constraint.equality)
                 continue
             slack = stage.free(f"slack {i}", np.array([scale]), np.zeros(1))
             stage.cost += duration * constraint.weight * slack
@@ -244,12 +290,32 @@ class Criteria:
         return Instant(x, z, u, p, self.model.output(x, z, u, self.model.own(u, p)))
 
     def _sensitivity(self, expression: ca.SX) -> Array:
-        return sensitivity(self.model, expression, self._instant.p, self.nominal)
+        p = self._instant.p
+        scale = sensitivity(self.model, expression, p, self.nominal)
+        if not self._input_lags:
+            return scale
+        resting, moving = (
+            np.max(changes(self.model, variant, p, self.nominal, (0.0, 0.3)), axis=0)
+            for variant in (expression, self._moving(expression))
+        )
+        return np.where((resting == 0) & (moving > 0), moving, scale)
+
+    def _moving(self, expression: ca.SX) -> ca.SX:
+        """An expression while the inputs are leaving their initial values. At rest, a change of input has no size.
+
+        Each lag is another share of the way, so that a difference of two earlier moves does not stay zero either.
+        """
+        _, _, u, p, _ = self._instant
+        lagging = ca.SX(p)
+        for count, (place, i) in enumerate(self._input_lags.items(), 1):
+            lagging[place] = (self.model.inputs.initial[i] - u[i]) / np.sqrt(count)
+        return ca.substitute(expression, p, lagging) if self._input_lags else expression
 
     def _slack_sizes(self, epigraph: Epigraph) -> tuple[Array, Array]:
         *_, p, correction = self._instant
         written_out = ca.substitute(epigraph.branches, correction, ca.SX.zeros(correction.numel()))
-        slopes = [changes(self.model, written_out, p, values, (0.0, 0.3)) for values in self._extremes]
+        variants = [written_out, self._moving(written_out)] if self._input_lags else [written_out]
+        slopes = [changes(self.model, some, p, values, (0.0, 0.3)) for values in self._extremes for some in variants]
         return epigraph.sizes(np.max(slopes, axis=(0, 1)), self.initial_value(self.compile(written_out)))
 
     def _resize(self, outlook: Outlook) -> None:
@@ -264,6 +330,8 @@ class Criteria:
         parts = [cost, outlook.cost, outlook.effort, outlook.penalty, rows, limits, watched]
         written_out = ca.Function("parts", list(self._instant), parts)(*self._uncorrected())
         cost, more, effort, penalty, rows, limits, watched = written_out
+        if self._input_lags:
+            effort += self._moving(cost) - cost
         # Effort only slows an input down, but not so little that any distance is within reach.
         aim = cost + more + effort / 1e4
         signals = extremes(self.signals, self.model.time_units, outlook.times[1] if outlook.times else 0.0)
@@ -274,3 +342,11 @@ class Criteria:
         violations = float((soft * self._residual_scale).max(initial=0.0))
         self._cost_size = CostSize(self.model, cost, (more, effort + penalty), violations, p, signals, sizes.changes)
         self.size = self._cost_size.size
+
+
+def _zeroed(p: ca.SX, places: Collection[int]) -> ca.SX:
+    return column(ca.SX(0) if i in places else p[i] for i in range(p.numel()))
+
+
+def _always_holds(residual: ca.SX, equality: bool) -> bool:
+    return residual.is_constant() and (float(residual) == 0 if equality else float(residual) <= 0)

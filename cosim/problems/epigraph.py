@@ -32,13 +32,17 @@ def never_negative(signal: Signal) -> bool:
 class Epigraph:
     """For a cost that is an expression of ``variables`` and ``parameters``, of which some are ``never_negative``.
 
+    The ``decided`` parameters are given expressions of a stage's variables, so their kinks count too.
     ``branches`` holds what all slacks have to exceed, and ``gaps`` the differences that are zero at a kink.
     """
 
-    def __init__(self, cost: ca.SX, variables: ca.SX, parameters: ca.SX, never_negative: ca.SX) -> None:
+    def __init__(
+        self, cost: ca.SX, variables: ca.SX, parameters: ca.SX, never_negative: ca.SX, decided: ca.SX | None = None
+    ) -> None:
+        varying = variables if decided is None else ca.vertcat(variables, decided)
         counts = ca.SX.sym("counts")
         # The factor tells the kinks when they count, and is otherwise left to the caller.
-        lifted, self.kinks = lift(only_if(ca.ne(counts, 0), ca.cse(cost)), variables, never_negative)
+        lifted, self.kinks = lift(only_if(ca.ne(counts, 0), ca.cse(cost)), varying, never_negative)
         self._arguments = ca.vertcat(variables, parameters, counts)
         self.branches = column(branch for kink in self.kinks for branch in kink.exact)
         self.gaps = column(branch - kink.exact[0] for kink in self.kinks for branch in kink.exact[1:])

@@ -55,6 +55,19 @@ def _in_stage(stage: int, stages: int) -> str:
     return f" in stage {stage + 1} of {stages}" if stages > 1 else ""
 
 
+class AsWritten(NamedTuple):
+    """The user's hard constraints before they were rewritten as rows, so that a solution can be checked against them.
+
+    ``function`` takes a stage's arguments, and gives each constraint's violation as a share of its ``scale``.
+    ``rows`` lists, for each, the rows that stand for it.
+    """
+
+    function: ca.Function
+    labels: list[str]
+    scale: Array
+    rows: list[Array]
+
+
 @dataclass(frozen=True, eq=False)
 class StageProblem:
     """A finished `Stage`. The first rows are the variables listed in ``bounded``.
@@ -80,6 +93,7 @@ class StageProblem:
     defect_labels: list[str]
     row_labels: list[str]
     integers: Array
+    as_written: AsWritten | None = None
     locate: Callable[[int, int], str] = _in_stage
 
     @property
@@ -132,12 +146,17 @@ class StageProblem:
         return self.scale[self.width - self.nx :]
 
     def rows_on_inputs(self) -> Array:
-        """The rows that depend on the inputs alone."""
+        """The rows that depend on the inputs and their earlier moves alone."""
         if "on inputs" in self.rows:
             return self.rows["on inputs"]
         inputs = self.nx + np.arange(self.width)[self.variables.get("u", slice(0))]
         rows, columns = (np.array(side, int) for side in self.function.jac_sparsity(2, 0).get_triplet())
-        return np.setdiff1d(rows, rows[~np.isin(columns, inputs)])
+        return np.setdiff1d(rows, rows[~np.isin(columns, np.append(inputs, self.earlier_moves))])
+
+    @property
+    def earlier_moves(self) -> Array:
+        """The places, in a stage's first state, of the moves of earlier samples."""
+        return np.arange(self.width)[self.variables.get("previous", slice(0))] - (self.width - self.nx)
 
     @cached_property
     def integer_rows(self) -> Array:
@@ -152,12 +171,17 @@ class StageProblem:
         return data._replace(lower=lower, upper=upper)
 
     def start(self, horizon: int, values: Mapping[str, Any] | None = None) -> Iterate:
-        """A first guess without multipliers. ``values`` replaces the named blocks' own guesses."""
+        """A first guess without multipliers.
+
+        ``values`` replaces the named blocks' own guesses, with one row or one for each stage. A row is repeated to
+        fill its block.
+        """
         w = np.tile(self.guess, (horizon, 1))
         for name, value in (values or {}).items():
             if name in self.variables:
                 place = self.variables[name]
-                w[:, place] = np.resize(value, place.stop - place.start)
+                rows = np.atleast_2d(value)
+                w[:, place] = rows[:, np.resize(np.arange(rows.shape[1]), place.stop - place.start)]
         lam, mu = np.zeros((horizon, self.width - self.nu)), np.zeros((horizon, len(self.lower)))
         return Iterate(w / self.scale, lam, mu)
 
@@ -186,6 +210,13 @@ class _Rows(NamedTuple):
     upper: Array
 
 
+class _Written(NamedTuple):
+    label: str
+    violation: ca.SX
+    scale: float
+    group: int
+
+
 class Stage:
     """Builds a `StageProblem`. Everything given and returned is in the user's units."""
 
@@ -201,6 +232,7 @@ class Stage:
         self._defects: list[tuple[Sequence[str], ca.SX, Array]] = []
         self._bounds: list[tuple[_Rows, Array]] = []
         self._constraints: list[_Rows] = []
+        self._written: list[_Written] = []
         self._integers: dict[str, Array] = {}
 
     def state(self, name: str, scale: Array, guess: Array) -> tuple[ca.SX, ca.SX]:
@@ -246,6 +278,21 @@ class Stage:
         low, high, size = (np.broadcast_to(np.asarray(a, float), len(labels)) for a in (lower, upper, scale))
         self._constraints.append(_Rows(name, labels, expression / size, size, low, high))
 
+    def written_as(self, residual: ca.SX, equality: bool) -> None:
+        """Note which hard constraint the rows last given to `constrain` stand for: ``residual`` ≤ 0 or = 0."""
+        rows = self._constraints[-1]
+        violation = ca.fabs(residual) if equality else residual
+        self._written.append(_Written(rows.labels[0], violation, rows.scale[0], len(self._constraints) - 1))
+
+    def _as_written(self, arguments: list[ca.SX]) -> AsWritten | None:
+        if not self._written:
+            return None
+        labels, violations, scales, groups = zip(*self._written)
+        sizes = [len(rows.labels) for rows in self._constraints]
+        starts = sum(len(rows.labels) for rows, _ in self._bounds) + np.cumsum([0, *sizes])
+        function = compile_dense("written", arguments, [column(violations) / np.array(scales)])
+        return AsWritten(function, list(labels), np.array(scales), [np.arange(*starts[i : i + 2]) for i in groups])
+
     def finish(self, cost_scale: float = 1.0) -> StageProblem:
         """The problem, with its cost divided by ``cost_scale``."""
         blocks = self._free + self._dependent + self._next
@@ -253,9 +300,10 @@ class Stage:
         rows = [rows for rows, _ in self._bounds] + self._constraints
         names = np.array([group.name for group in rows for _ in group.labels], object)
         defect_scale = _join([scale for *_, scale in self._defects])
+        arguments = [column([*self._states, *(block.symbol for block in blocks)]), column(self._parameters.values())]
         function = compile_dense(
             "stage",
-            [column([*self._states, *(block.symbol for block in blocks)]), column(self._parameters.values())],
+            arguments,
             ca.cse(
                 [
                     sum(self.side_costs, self.cost) / cost_scale,
@@ -282,6 +330,7 @@ class Stage:
             defect_labels=[label for labels, *_ in self._defects for label in labels],
             row_labels=[label for group in rows for label in group.labels],
             integers=_join([variables[name].start + which for name, which in self._integers.items()]).astype(int),
+            as_written=self._as_written(arguments),
         )
 
 

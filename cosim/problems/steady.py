@@ -34,7 +34,7 @@ def steady_stage(
     model = criteria.model
     states, inputs = model.states, model.inputs
     u, x = stage.free("u", inputs.scale, inputs.initial), stage.free("x", states.scale, states.initial)
-    p = stage.parameter("signals", len(criteria.signals))
+    p = criteria.at_rest(stage.parameter("signals", len(criteria.signals)))
     own = model.own(u, p)
     z = define_algebraics(stage, model, "steady", x, u, own)
     balance = model.rhs(x, z, u, own) + drift

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..base.arrays import Array, compile_dense
 from .branches import Branches
-from .stage import Data, Iterate, StageProblem
+from .stage import AsWritten, Data, Iterate, StageProblem
 
 
 class ScenarioTree:
@@ -35,9 +35,11 @@ class ScenarioTree:
         self._spread = [_Latest(spread) for spread in (self._parameters, self._lower, self._upper)]
         extra = levels * (single.nx + len(self._idle))
         self._empty = np.zeros(extra)
+        function, as_written = self._functions()
         self.problem = replace(
             single,
-            function=self._function(),
+            function=function,
+            as_written=as_written,
             nx=single.nx + extra,
             scale=np.append(single.scale, np.ones(extra)),
             guess=np.append(single.guess, self._empty),
@@ -109,7 +111,7 @@ class ScenarioTree:
     def _upper(self, single: Array) -> Array:
         return -self._lower(-single)
 
-    def _function(self) -> ca.Function:
+    def _functions(self) -> tuple[ca.Function, AsWritten | None]:
         single, levels, nu = self.single, self._levels, len(self._idle)
         x, w, p = (ca.SX.sym("s", n) for n in (single.nx, single.width, single.function.numel_in(1)))
         before, after = (ca.SX.sym("register", single.nx + nu, levels) for _ in range(2))
@@ -117,7 +119,8 @@ class ScenarioTree:
         own, sibling = ca.vertcat(x, w[self._u]), ca.sum1(resumes)
         node, used = (1 - sibling) * own + before @ resumes, ca.SX(w)
         used[self._u] = node[single.nx :]
-        cost, defect, rows = single.function(ca.vertcat(node[: single.nx], used), p)
+        edge = ca.vertcat(node[: single.nx], used)
+        cost, defect, rows = single.function(edge, p)
         # The first rows must remain the variables themselves.
         for row, variable in enumerate(single.bounded.tolist()):
             rows[row] = w[variable]
@@ -128,7 +131,9 @@ class ScenarioTree:
             ca.vertcat(defect, ca.vec(after - kept)),
         ]
         arguments = [ca.vertcat(x, ca.vec(before), w, ca.vec(after)), ca.vertcat(p, weight, opens, resumes)]
-        return compile_dense("stage", arguments, [*results, rows])
+        if (written := single.as_written) is not None:
+            written = written._replace(function=compile_dense("written", arguments, [written.function(edge, p)]))
+        return compile_dense("stage", arguments, [*results, rows]), written
 
     def _locate(self, edge: int, edges: int) -> str:
         branches = self.branches(stages := self.stages(edges))

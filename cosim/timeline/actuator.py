@@ -53,11 +53,19 @@ class Actuator:
     def fall_back(self, sample: int, tick: int) -> None:
         self._send(sample, self._memory.law.fallback(self._sent.latest, tick))
 
+    def hold(self) -> None:
+        """Let a sample pass without a new move."""
+        self._sent.hold(self._clock.now, range(len(self._labels)))
+        if self._network is not None:
+            self._network.hold(self._labels)
+
     def _send(self, sample: int, command: Command) -> dict[str, Any]:
         if command.source != "held" or not np.array_equal(command.u, self._sent.latest):
             self._sent.send(self._clock.now, dict(enumerate(command.u.tolist())))
             if self._network is not None:
                 self._network.write(dict(zip(self._labels, command.u.tolist())))
+        else:
+            self.hold()
         row = self._recorder.row("time", sample)
         row["u"][: len(command.u)], row["u_source"] = command.u, command.source
         return row

@@ -36,6 +36,7 @@ class ControlProcess(Worker):
     def _on_sample(self, due: Due) -> None:
         if self._planner.has_ended(due.sample):
             self.recorder.row("time", due.sample)["u_source"] = "ended"
+            self._actuator.hold()
         elif due.lapse:
             self.skip(due.sample, due.lapse)
         else:

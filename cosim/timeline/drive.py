@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..base.arrays import Array
@@ -15,20 +17,28 @@ _EARLY, _LATE = 0.5 - 12**-0.5, 0.5 + 12**-0.5
 
 
 class Drive:
-    """A row p holds the plant's signals, its delayed values, and then the other ``signals``.
+    """A row p holds the plant's signals, its delayed values, the other ``signals``, and the ``earlier`` moves.
 
     ``on_plant`` has the place of each of the plant's inputs in the history. A function of time is followed in
-    pieces of ``grid`` ticks.
+    pieces of ``grid`` ticks. An earlier move is an input's place in the history, and a number of samples.
     """
 
     def __init__(
-        self, clock: Clock, plant: Equations, signals: Signals, inputs: InputHistory, on_plant: list[int], grid: int
+        self,
+        clock: Clock,
+        plant: Equations,
+        signals: Signals,
+        inputs: InputHistory,
+        on_plant: list[int],
+        grid: int,
+        earlier: Sequence[tuple[int, int]],
     ) -> None:
         self._clock, self._plant, self._signals, self._inputs, self._on_plant = clock, plant, signals, inputs, on_plant
         self._delays = [(source, clock.ticks(delay)) for source, delay in plant.delays.values()]
         self._sources = [*((len(on_plant) + i, 0) for i in signals.varying), *self._delays]
         self._every = clock.ticks(plant.period) if plant.period else grid if signals.curved else None
-        self._level = np.zeros(len(signals.names) + len(self._delays))
+        self._earlier = [(inputs.log(place), age) for place, age in earlier]
+        self._level = np.zeros(len(signals.names) + len(self._delays) + len(earlier))
 
     def cuts(self, start: int, end: int) -> list[int]:
         """The instants from ``start`` to ``end`` between which everything that drives the plant is smooth."""
@@ -40,6 +50,8 @@ class Drive:
             else:
                 breaks = self._signals.breaks(source - nu, clock.time(start - delay), clock.time(end - delay))
                 cuts.update([clock.ticks(time) + delay for time in breaks])
+        for log, _ in self._earlier:
+            cuts.update(log.changes(start, end))
         if self._every:
             cuts.update(range((start // self._every + 1) * self._every, end, self._every))
         return sorted({start, end, *[tick for tick in cuts if start < tick < end]})
@@ -47,6 +59,8 @@ class Drive:
     def parameters(self, tick: int, time: float) -> Array:
         """The row p at a time within the piece that starts at ``tick``."""
         values, nu, own = self._signals.now(time), len(self._on_plant), len(self._plant.signals)
+        if self._earlier:
+            values = np.append(values, [log.before_acting(tick, age) for log, age in self._earlier])
         if not self._delays:
             return values
         delayed = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -14,12 +14,51 @@ from ..dynamics.prediction import Stretch
 from .clock import Clock
 
 
+class MoveLog:
+    """One input's moves in the order in which they were sent, each with the tick from which it acts.
+
+    A sample at which the input is held counts as a move too, so a step back in the log is a step back of one sample.
+    """
+
+    def __init__(self, initial: float) -> None:
+        self._ticks = [-1]
+        self._values = [initial]
+
+    def add(self, tick: int, value: float | None) -> None:
+        """Without a ``value``, the last move is repeated."""
+        self._ticks.append(tick)
+        self._values.append(self._values[-1] if value is None else value)
+
+    def before_next(self, age: int) -> float:
+        """The move ``age`` samples before the one that will be sent next."""
+        return self._values[max(len(self._values) - age, 0)]
+
+    def before_acting(self, tick: int, age: int) -> float:
+        """The move ``age`` samples before the one in force at ``tick``."""
+        return self._values[max(bisect_right(self._ticks, tick) - 1 - age, 0)]
+
+    def changes(self, start: int, end: int) -> list[int]:
+        """The ticks strictly between ``start`` and ``end`` at which a move comes into force."""
+        return self._ticks[bisect_right(self._ticks, start) : bisect_left(self._ticks, end)]
+
+
 class InputHistory:
     """Every input sent, by the tick from which it acts. Each acts its own number of ticks after it is sent."""
 
     def __init__(self, initial: Array, delays: Sequence[int]) -> None:
         self._ticks, self._values, self._delays = [-1], [initial], delays
         self._alike = len(set(delays)) == 1
+        self._logs: dict[int, MoveLog] = {}
+
+    def log(self, place: int) -> MoveLog:
+        """The log of one input's moves. It is kept only if it is asked for, which must be before the first move."""
+        return self._logs.setdefault(place, MoveLog(self._values[0][place]))
+
+    def hold(self, now: int, places: Iterable[int]) -> None:
+        """Note a sample at which these inputs stay as they are."""
+        if self._logs:
+            for place in self._logs.keys() & places:
+                self._logs[place].add(now + self._delays[place], None)
 
     @property
     def latest(self) -> Array:
@@ -27,6 +66,9 @@ class InputHistory:
 
     def send(self, now: int, values: Mapping[int, float]) -> None:
         """``values`` is keyed by the inputs' places."""
+        for place, log in self._logs.items():
+            if place in values:
+                log.add(now + self._delays[place], values[place])
         if len(values) == len(self._delays) and self._alike:
             self._ticks.append(now + self._delays[0])
             self._values.append(np.array([values[i] for i in range(len(values))]))

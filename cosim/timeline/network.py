@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -102,6 +102,10 @@ class Network:
     def columns(self, labels: Mapping[str, float]) -> dict[int, float]:
         """Those of some values that are inputs, by their place."""
         return {self._columns[label]: value for label, value in labels.items() if label in self._columns}
+
+    def hold(self, labels: Iterable[str]) -> None:
+        """Note a sample at which a controller leaves these values as they are."""
+        self.inputs.hold(self._clock.now, (self._columns[label] for label in labels if label in self._columns))
 
     def write(self, values: Mapping[str, float]) -> None:
         if not values:

@@ -60,7 +60,8 @@ class PlanRecord:
 
     def _parameters(self, inputs: Array, situation: Situation) -> Array:
         """The model's p at each stage's start. ``inputs`` begin with the one before the plan."""
-        stages, (starts, _, ends) = len(inputs), situation.signals
+        stages = len(inputs)
+        starts, *_, ends = situation.signals
         columns = list(np.vstack((starts[0], ends))[:stages, : len(self._model.signals)].T)
         for i, value in self._scenario.items():
             columns[i] = np.full(stages, value)

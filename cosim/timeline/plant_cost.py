@@ -11,6 +11,7 @@ import numpy as np
 from ..base.arrays import Array, BufferedFunction, column, compile_dense
 from ..base.errors import InputError
 from ..modeling.equations import Equations, split_parameters
+from ..modeling.tracing.moves import as_moves
 from ..modeling.tracing.symbols import Symbol, unwrap
 from ..modeling.tracing.trace import call
 from ..problems.constraints import trace_constraints
@@ -21,7 +22,8 @@ from .objective import Objective
 class PlantCost:
     """A name means the plant's value if the plant has one, and otherwise the controller's parameter.
 
-    Here p is the plant's own p, followed by the signals in ``extra``. ``inputs`` has the bounds of the inputs.
+    Here p is the plant's own p, followed by the signals in ``extra`` and by the moves in ``earlier``, each of which is
+    an input's label and a number of samples. ``inputs`` has the bounds of the inputs.
     """
 
     def __init__(self, plant: Equations, objective: Objective, inputs: Mapping[str, tuple[float, float]]) -> None:
@@ -31,7 +33,13 @@ class PlantCost:
         self.extra = {name: signal for name, signal in signals.items() if name not in values}
         rest = ca.SX.sym("extra", len(self.extra))
         values = constants | {name: Symbol(rest[i]) for i, name in enumerate(self.extra)} | values
-        arguments = [x, z, u, ca.vertcat(own, rest)]
+        # A controller's input that is none of the plant's, such as a lower loop's set-point, is among the signals.
+        written = [label for label in (objective.model or plant).inputs.labels if label in self.extra]
+        earlier: dict[tuple[str, int], ca.SX] = {}
+        values |= as_moves(
+            {name: values[name] for name in (*plant.inputs.slices, *written)},
+            lambda label, age: earlier.setdefault((label, age), ca.SX.sym("earlier")),
+        )
 
         self.scored, rate = False, ca.SX(0)
         try:
@@ -41,7 +49,6 @@ class PlantCost:
             if objective.stated:
                 raise
             _warn(f"The plant's cost is recorded as NaN. {error} Pass simulate(..., cost=) in the plant's names.")
-        self.cost = compile_dense("cost", arguments, [rate])
 
         states = state_bounds(plant, objective.model or plant, values)
         excess = {label: ca.fmax(low - value, value - high) for label, (value, low, high) in states.items()}
@@ -58,6 +65,9 @@ class PlantCost:
         except InputError as error:
             _warn(f"The controller's constraints are not checked on the plant. {error}")
         self.constraints = list(excess)
+        self.earlier = list(earlier)
+        arguments = [x, z, u, column([own, rest, *earlier.values()])]
+        self.cost = compile_dense("cost", arguments, [rate])
         self.limits = Limits(
             plant, {**inputs, **{label: found[1:] for label, found in states.items()}}, simple, signals
         )

@@ -65,7 +65,7 @@ def _logic(name: str) -> Callable[..., Any]:
         return Condition(elementary.CONDITIONS[name](*operands))
 
     def method(self: Symbol, *others: Any) -> Any:
-        if not isinstance(self, Condition) or any(type(other) is Symbol for other in others):
+        if any(isinstance(item, Symbol) and not isinstance(item, Condition) for item in (self, *others)):
             raise InputError(_NO_BITS)
         return _binary(combine)(self, *others) if others else combine(self.sx)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -48,12 +49,16 @@ class PlantProcess:
         self.model, self._period, self._inputs = plant, period, inputs
         self._plant_cost, self._sensors = plant_cost, sensors
         self._evaluator = Evaluator(plant)
-        mover = external.mover if external else Integrator if plant.period is None else Stepper
-        self._mover = mover(self._evaluator, plant_cost.cost)
+        if external or plant.period is not None:
+            mover = external.mover if external else Stepper
+            self._mover: Any = mover(self._evaluator, plant_cost.cost, len(plant_cost.earlier))
+        else:
+            self._mover = Integrator(self._evaluator, plant_cost.cost)
         self.signals = Signals(plant.signals | plant_cost.extra, plant.time_units, seed)
         self._own = len(plant.signals) + len(plant.delays)
         self._grid = self._period // _POINTS_PER_PERIOD
-        self._drive = Drive(self._clock, plant, self.signals, inputs, names.on_plant, self._grid)
+        earlier = [(names.inputs.labels.index(label), age) for label, age in plant_cost.earlier]
+        self._drive = Drive(self._clock, plant, self.signals, inputs, names.on_plant, self._grid, earlier)
 
         self._to_plant = np.array(names.on_plant)
         self._outputs = np.array([plant.outputs.labels.index(name) for name in names.outputs.labels])
@@ -126,7 +131,7 @@ class PlantProcess:
             "z_plant": z,
             "y_plant": y[:, self._outputs],
             "u_plant": inputs,
-            "signals": np.delete(p, np.s_[len(model.signals) : self._own], axis=1),
+            "signals": np.delete(p, np.s_[len(model.signals) : self._own], axis=1)[:, : len(self.signals.names)],
             "stage_cost": rate[:, 0] + blank,
             "accumulated_cost": cost + blank,
             "violation": violation,

@@ -85,6 +85,7 @@ class TaskProcess(Worker):
     def publish(self, job: Job, result: _Result) -> None:
         self._state = result.state
         self._network.write(result.values)
+        self._network.hold(label for label in self._labels if label not in result.values)
         if (row := self._row(job)) is None:
             return
         inputs = self._network.columns(result.values)
@@ -96,6 +97,7 @@ class TaskProcess(Worker):
                 row["feedback_delay"] = max(row.get("feedback_delay", 0.0), self.clock.time(delay))
 
     def missed(self, job: Job) -> None:
+        self._network.hold(self._labels)
         if self._slot.leads and (row := self._row(job)) is not None:
             row["u_source"] = "held"
 
