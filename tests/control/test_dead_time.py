@@ -251,7 +251,7 @@ def test_a_transfer_function_with_dead_time_equals_its_sampled_form():
     [
         (6.0, {}, "'u' acts after a dead time of 6 periods"),
         (5.5, {"terminal": "equality"}, "leaves no move"),
-        (2500, {"horizon": 2600}, "2,500 states"),
+        (2500, {"horizon": 2600}, "2,501 states"),
     ],
 )
 def test_a_dead_time_that_is_too_long_is_refused(dead, options, message):

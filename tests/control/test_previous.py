@@ -72,7 +72,7 @@ def best_moves(samples):
 )
 def test_each_move_with_a_minimum_on_time_and_a_start_up_cost_is_the_best_of_all_sequences(latency, options):
     expected = np.array(best_moves(11))
-    assert np.abs(np.diff(expected)).sum() >= 3
+    assert np.abs(np.diff(expected, prepend=0)).sum() >= 3
     run = cosim.simulate(SWITCH, scheduler(**options), until=10, latency={"nlp": latency})
     assert run.u.values[:, 0].tolist() == expected.tolist()
     assert set(run.job_status.values) == {"ok"}
