@@ -45,15 +45,17 @@ class History:
         ]
 
     def stretches(self, record: Record, start: int, end: int) -> list[Stretch]:
-        """The inputs, signals and delayed values between two ticks."""
-        cuts = {start, end, *self._samples(start, end), *record.changes(start, end)}
+        """The inputs, signals and delayed values between two ticks. Only a sample or ``end`` is not continued."""
+        stops = {end, *self._samples(start, end)}
+        cuts = {start, *stops, *record.changes(start, end)}
         for source, delay in self._delays:
             changes = record.changes if source < self._nu else self._samples
             cuts.update(tick + delay for tick in changes(start - delay, end - delay))
         stretches = []
         for begin, finish in pairwise(sorted(cuts)):
             u, duration = record.inputs(begin), self._time(finish - begin)
-            stretches.append(Stretch(duration, u, self.parameters(record, begin, u, self._within(duration))))
+            p = self.parameters(record, begin, u, self._within(duration))
+            stretches.append(Stretch(duration, u, p, continued=finish not in stops))
         return stretches
 
     def parameters(self, record: Record, tick: int, u: Array, ahead: float = 0.0) -> Array:

@@ -16,11 +16,16 @@ from .integration import Integrator
 
 
 class Stretch(NamedTuple):
-    """A length of time with constant inputs, and a constant p of signals and then delayed values."""
+    """A length of time with constant inputs, and a constant p of signals and then delayed values.
+
+    It is ``continued`` if it ends merely because an input or a delayed value changes. A filter adds no process noise
+    there, so that its gain does not depend on when the inputs change.
+    """
 
     duration: float
     u: Array
     p: Array
+    continued: bool = False
 
 
 _NO_PLACES = np.zeros(0, int)
@@ -41,11 +46,11 @@ class Predictor:
         """The states and algebraic variables after the stretches. ``offset`` is added in each period."""
         drift = self._integrator.drift = self._no_drift if offset is None else offset * self.model.drift(self.period)
         if self.model.period is None:
-            for duration, u, p in stretches:
+            for duration, u, p, _ in stretches:
                 states, algebraics, _ = self._integrator.advance(x, z, u, p, duration)
                 x, z = states[0], algebraics[0]
             return x, z
-        for duration, u, p in self.pieces(stretches):
+        for duration, u, p, _ in self.pieces(stretches):
             z = self.evaluator.algebraics(x, z, u, p)
             self.evaluator.check(x, z, u, p)
             x = x + duration / self.period * (self.evaluator.rhs(x, z, u, p) + drift - x)
@@ -84,7 +89,7 @@ class Predictor:
             return
         step: list[Stretch] = []
         room = self.period
-        for duration, u, p in stretches:
+        for duration, u, p, _ in stretches:
             while duration > 1e-12 * self.period:
                 step.append(Stretch(min(duration, room), u, p))
                 duration, room = duration - step[-1].duration, room - step[-1].duration

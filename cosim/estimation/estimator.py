@@ -48,9 +48,9 @@ class Estimate(NamedTuple):
 
     def applied(self, stretches: Sequence[Stretch]) -> Sequence[Stretch]:
         """The stretches with the estimated parameters."""
-        return (
-            [Stretch(duration, u, self.inserted(p)) for duration, u, p in stretches] if self.places.size else stretches
-        )
+        if not self.places.size:
+            return stretches
+        return [stretch._replace(p=self.inserted(stretch.p)) for stretch in stretches]
 
 
 class Offsets(NamedTuple):

@@ -21,7 +21,10 @@ from .parameters import Parameters, estimated_parameters, projected
 
 
 class Statistics(NamedTuple):
-    """The disturbance model, the noise covariances, and the covariance of the estimate of (x, d, parameters)."""
+    """The disturbance model, the noise covariances, and the covariance of the estimate of (x, d, parameters).
+
+    ``elapsed`` is the time whose process noise has yet to be added to ``error``.
+    """
 
     bd: Array
     cd: Array
@@ -29,6 +32,7 @@ class Statistics(NamedTuple):
     measurement: Array
     error: Array
     parameters: Parameters
+    elapsed: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,15 +107,17 @@ class Kalman(Estimator):
         return Statistics(bd, cd, block_diag(*process, free.drift), measurement, block_diag(*error, free.error), free)
 
     def check(self, predictor: Predictor) -> Offsets:
-        bd, cd, *_, free = self.statistics(predictor)
-        check_detectable(predictor, bd, cd)
+        known = self.statistics(predictor)
+        free = known.parameters
+        check_detectable(predictor, known.bd, known.cd)
         if free.labels:
-            check_identifiable(predictor, bd, cd, free)
+            check_identifiable(predictor, known.bd, known.cd, free)
         if fixed := [repr(label) for label, spread in zip(free.labels, np.diag(free.drift + free.error)) if not spread]:
             advice = "For a constant, give the variance of its first guess as Pp0=."
             message = f"The estimate of {errors.listing(fixed)} cannot move, as its variance is zero. {advice}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return Offsets(bool(bd.any()), bool(cd.any()), int(np.count_nonzero(free.drift.diagonal())) >= len(cd))
+        drifting = int(np.count_nonzero(free.drift.diagonal()))
+        return Offsets(bool(known.bd.any()), bool(known.cd.any()), drifting >= len(known.cd))
 
     def init(self, predictor: Predictor, solver: str, time_limit: float) -> Estimate:
         start, known = super().init(predictor, solver, time_limit), self.statistics(predictor)
@@ -121,13 +127,19 @@ class Kalman(Estimator):
     def predict(self, predictor: Predictor, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
         x, z, known = estimate.x, estimate.z, estimate.memory
         error = known.error
+        elapsed = known.elapsed
         for stretch in predictor.pieces(estimate.applied(stretches)):
             following, z = predictor.advance(x, z, [stretch], estimate.state_offset)
             # The middle of a continuous stretch represents it better than its start.
             middle = x if predictor.model.period else (x + following) / 2
             a = transition(predictor, middle, z, stretch, known.bd, estimate.places)
-            x, error = following, a @ error @ a.T + known.process * stretch.duration / predictor.period
-        return estimate._replace(x=x, z=z, memory=known._replace(error=error))
+            x = following
+            error = a @ error @ a.T
+            elapsed += stretch.duration
+            if not stretch.continued:
+                error = error + known.process * elapsed / predictor.period
+                elapsed = 0.0
+        return estimate._replace(x=x, z=z, memory=known._replace(error=error, elapsed=elapsed))
 
     def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
         known, seen = estimate.memory, np.isfinite(y)

@@ -38,6 +38,7 @@ class WindowProblem:
     """Each stage is one stretch, followed by noise on (x, d, parameters) and perhaps a measurement.
 
     The first stage has no length, and its noise is the error of the prior. Spare stages have no length either.
+    A stretch that is continued has no noise, and so no bounds, which only noise could meet.
     """
 
     def __init__(
@@ -99,20 +100,29 @@ class WindowProblem:
             record = records[owner]
             seen, whiten = np.isfinite(record.y) & measured, 0 * self._known.measurement
             whiten[np.ix_(seen, seen)] = np.linalg.inv(np.linalg.cholesky(self._known.measurement[np.ix_(seen, seen)]))
-            row = dict(zip(("duration", "u", "p"), stretch)) | {"root": factor.ravel(), "whiten": whiten.ravel()}
+            row = stretch._asdict() | {"root": factor.ravel(), "whiten": whiten.ravel()}
             rows.append(row | {"y": np.nan_to_num(record.y), "measured u": record.u, "measured p": record.p})
             owners.append(owner)
 
-        idle = first.stretches[0]._replace(duration=0.0)
+        idle = first.stretches[0]._replace(duration=0.0, continued=False)
         add(0, idle, root(first.error), False)
         for i, record in enumerate(records):
+            elapsed = 0.0
             for j, stretch in enumerate(record.stretches, 1):
-                share = np.sqrt(stretch.duration / self._predictor.period)
-                add(i, stretch, share * self._noise, j == len(record.stretches))
+                elapsed += stretch.duration
+                if stretch.continued:
+                    add(i, stretch, 0 * self._noise, False)
+                else:
+                    add(i, stretch, np.sqrt(elapsed / self._predictor.period) * self._noise, j == len(record.stretches))
+                    elapsed = 0.0
         while len(rows) < self.stages:
             add(len(records) - 1, idle, 0 * self._noise, False)
         parameters = {name: np.array([np.atleast_1d(row[name]) for row in rows]) for name in rows[0]}
-        return self._problem.data(self.stages, first.prior, parameters), owners
+        data = self._problem.data(self.stages, first.prior, parameters)
+        unbounded = np.ix_(parameters["continued"].ravel(), self._problem.rows["x"])
+        data.lower[unbounded] = -np.inf
+        data.upper[unbounded] = np.inf
+        return data, owners
 
     def solve(self, records: tuple[Record, ...], filtered: Array, z: Array) -> Array:
         """The last (x, d, parameters). Each stage starts from the estimate that was made at its time."""

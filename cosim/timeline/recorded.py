@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
-    """A step for each row. A gap is crossed in pieces of about a period, as if its rows were there but empty."""
+    """A step for each row. Process noise is added at the readings, and about once a period in a gap between them."""
     model, period, times = predictor.model, predictor.period, record.times
     rows = np.arange(len(times))
     if model.period is not None:
@@ -47,14 +47,13 @@ def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
     playback = Playback(model, record._replace(signals=known))
     cuts = playback.cuts()
     if model.period is None:
-        parts = np.maximum(np.rint(np.diff(cuts) / period), 1).astype(int)
-        more = [np.linspace(cuts[i], cuts[i + 1], parts[i], endpoint=False) for i in np.flatnonzero(parts > 1)]
+        stops = _noise_times(record, period, cuts, playback.rounding)
     else:
-        more = [times[0] + period * np.arange((cuts[-1] - times[0]) // period + 1)]
-    cuts = np.union1d(cuts, np.concatenate([cuts[:1], *more]))
+        stops = times[0] + period * np.arange((cuts[-1] - times[0]) // period + 1)
+    cuts = np.union1d(cuts, stops)
     lengths = np.diff(cuts)
     read = playback.at(cuts[:-1] + [predictor.within(length) for length in lengths])
-    stretches = [Stretch(*piece) for piece in zip(lengths.tolist(), *read)]
+    stretches = [Stretch(*piece) for piece in zip(lengths.tolist(), *read, (~np.isin(cuts[1:], stops)).tolist())]
     if model.period is not None:
         # Far from time zero, rounding would leave slivers of a step.
         shares = np.diff(_snapped((cuts - times[0]) / period, playback.rounding / period))
@@ -62,6 +61,16 @@ def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
     ends, (u, p) = cuts.searchsorted(record.times[rows]).tolist(), playback.readings()
     for i, start, end in zip(rows.tolist(), [0, *ends], ends):
         yield Step(times[i], [stretch for stretch in stretches[start:end] if stretch.duration], record.y[i], u[i], p[i])
+
+
+def _noise_times(record: Record, period: float, cuts: Array, rounding: float) -> Array:
+    """The times of the readings, with each gap divided evenly. One within ``rounding`` of a cut is moved onto it."""
+    read = np.union1d(record.times[[0, -1]], record.times[np.isfinite(record.y).any(axis=1)])
+    parts = np.rint(np.diff(read) / period).astype(int)
+    gaps = [np.linspace(read[i], read[i + 1], parts[i], endpoint=False) for i in np.flatnonzero(parts > 1)]
+    between = np.concatenate([read[:1], *gaps])
+    nearest = cuts[cuts.searchsorted(between - rounding)]
+    return np.union1d(read, np.where(nearest <= between + rounding, nearest, between))
 
 
 def _on_steps(record: Record, period: float) -> tuple[Record, Array]:
@@ -102,7 +111,9 @@ def run_steps(predictor: Predictor, record: Record, run: xr.Dataset) -> Iterator
     reader, sliver = history.History(predictor, clock.ticks, clock.time), 1e-9 * period
 
     def step(since: int, tick: int, tables: tuple[str, ...], looks: bool = False) -> Step:
-        stretches = [stretch for stretch in reader.stretches(known, since, tick) if stretch.duration > sliver]
+        stretches = [
+            each for each in reader.stretches(known, since, tick) if each.duration > sliver or not each.continued
+        ]
         y = record.y[rows[tick]] if tick in rows else np.full(len(model.outputs), np.nan)
         u = record.u_read[rows[tick]] if tick in rows else known.inputs(tick)
         return Step(clock.time(tick), stretches, y, u, reader.parameters(known, tick, u), tables, looks)

@@ -68,7 +68,8 @@ class EstimatorProcess(Worker):
         checkpoints = [checkpoint for checkpoint in self._estimates.checkpoints if checkpoint[0] < rewind]
         since, estimate = checkpoints[-1]
         due = set(self._ticks[bisect_right(self._ticks, since) : bisect_right(self._ticks, goal)])
-        for tick in sorted({*due, goal} - {since}):
+        # A filter adds process noise at each step, so it stops at every release, even one whose job was skipped.
+        for tick in sorted({*due, *range(goal, since, -self.period)}):
             stretches = self._inputs.stretches(max(since, 0), tick)
             if tick in due:
                 _, y, u = self._estimates.readings[tick]
