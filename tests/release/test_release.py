@@ -46,7 +46,7 @@ def test_released_files_can_be_analysed():
     for name in ("run", "estimates"):
         assert cosim.plot(cosim.load(files / f"{name}.nc")).axes
     assert "complete" in cosim.summary(run)
-    assert cosim.InvariantSet.from_dataset(cosim.load(files / "set.nc")).contains({"x": 0.0})
+    assert cosim.InvariantSet.from_dataset(cosim.load(files / "set.nc")).contains([0.0])
 
 
 def copy(release, name, tmp_path):
