@@ -76,7 +76,7 @@ for path, solver in zip(sys.argv[1:], ("ipopt", "sqp")):
 
 # Between them, these use every dependency in each way that the library does.
 SELECTION = """
-base/test_program.py cli/test_commands.py control/test_integers.py control/test_scenario_tree.py
+timeline/test_threads.py base/test_program.py cli/test_commands.py control/test_integers.py control/test_scenario_tree.py
 control/test_tracking.py dynamics/test_fmu.py estimation/test_kalman.py fitting/test_result.py
 modeling/test_linear.py modeling/test_tables.py modeling/test_tracing.py modifiers/test_robust.py
 results/test_dataset.py results/test_sweep_map.py sets/test_zone.py signals/test_exports.py

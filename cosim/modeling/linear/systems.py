@@ -151,7 +151,7 @@ def _exponential(matrix: Array) -> Array:
     """
     magnitudes = np.abs(matrix)
     ceiling = max(1.0, 2 * np.abs(np.linalg.eigvals(magnitudes)).max(initial=0.0))
-    scale = np.ones(len(matrix))
+    scale: Array = np.ones(len(matrix))
     for _ in matrix:
         needed = (magnitudes / ceiling * scale).max(axis=1)
         if (needed <= scale).all():
