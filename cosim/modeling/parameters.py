@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.errors import InputError
 from ..signals.signal import Signal
 from .tracing.symbols import Symbol, Vector
@@ -33,6 +33,8 @@ def split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Any], dic
         if isinstance(value, Signal):
             signals[name] = value
         elif isinstance(value, list | tuple | np.ndarray):
+            size = value.size if isinstance(value, np.ndarray) else len(value)
+            limits.PARAMETER_ENTRIES.check(size, f"The parameter {name!r} has")
             array = np.array(value, object)
             for item in array.flat:
                 if not isinstance(item, Free):

@@ -35,4 +35,4 @@ class Branches:
 
 def count_edges(ways: int, levels: int, stages: int) -> int:
     """For a tree with no more ``levels`` than ``stages``."""
-    return sum(ways ** (depth + 1) for depth in range(levels)) + (stages - levels) * ways**levels
+    return sum(ways ** (depth + 1) for depth in range(levels)) + (int(stages) - levels) * ways**levels

@@ -161,6 +161,11 @@ def _region(e: Equations, within: Region | None) -> Polytope:
     return Polytope(states.labels, normals, offsets)
 
 
+def _cell_count(what: str, given: Any) -> int:
+    limits.CELLS.check(errors.count(what, given), "One state has")
+    return int(given)
+
+
 def _grid(e: Equations, region: Polytope, cells: Any, subdivisions: int, inputs: int | None) -> tuple[Grid, Array]:
     """The coarsest grid, and the inputs to try."""
     low, high = np.array(list(region.bounds().values())).T
@@ -168,11 +173,14 @@ def _grid(e: Equations, region: Polytope, cells: Any, subdivisions: int, inputs:
         for name, span in zip(layout.labels, upper - lower):
             if not np.isfinite(span) or (span == 0 and layout is e.states):
                 raise InputError(f"An invariant set needs a min and a larger max for the {layout.kind} {name!r}.")
-    shape = tuple(int(n) for n in e.states.vector("cells", cells, 50, lambda what, n: errors.count(what, n)))
+    shape = tuple(int(n) for n in e.states.vector("cells", cells, 50, _cell_count))
     inputs = errors.count("inputs", {1: 21, 2: 9}.get(len(e.inputs), 5) if inputs is None else inputs, 2)
     total = math.prod(shape) * 2 ** (min(subdivisions, 64) * len(shape))
     limits.CELLS.check(total, "The finest grid has", "use fewer cells or subdivisions")
-    pairs = total * inputs ** len(e.inputs)
-    limits.CELL_INPUT_PAIRS.check(pairs, "The finest grid has", "use fewer cells, subdivisions or inputs")
+    combinations = inputs ** len(e.inputs)
+    limits.TRIED_INPUTS.check(combinations, "Each cell has", "lower inputs=")
+    limits.CELL_INPUT_PAIRS.check(
+        total * combinations, "The finest grid has", "use fewer cells, subdivisions or inputs"
+    )
     values = (np.linspace(lower, upper, inputs) for lower, upper in zip(e.inputs.lower, e.inputs.upper))
     return Grid(low, high, shape), np.array(list(itertools.product(*values)))

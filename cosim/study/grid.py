@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.errors import InputError
 from .case import Case
 from .catalog import Recipe
 from .scenario import Scenario
 
-MOST_CASES = 100_000
 # Names in the summary, which no swept setting may have.
 RESERVED = ("seed", "status", "message", "file")
 
@@ -23,13 +22,14 @@ def check_axes(
     recipe: Recipe, grid: Any, settings: Mapping[str, Any] | None, seeds: int | Collection[int]
 ) -> tuple[dict[str, list[Any]], list[int]]:
     grid = errors.mapping("grid", grid)
-    seeds = seeds if isinstance(seeds, Collection) else range(errors.count("seeds", seeds))
+    if not isinstance(seeds, Collection):
+        limits.SWEEP_CASES.check(errors.count("seeds", seeds), "The seeds alone make")
+        seeds = range(seeds)
     for name, values in {**grid, "seeds": seeds}.items():
         if isinstance(values, str) or not isinstance(values, Collection) or not len(values):
             raise InputError(f"The values of {name} must be a non-empty list, not {values!r}.")
     total = math.prod(len(values) for values in (*grid.values(), seeds))
-    if total > MOST_CASES:
-        raise InputError(f"The sweep has {total:,} cases. The limit is {MOST_CASES:,}.")
+    limits.SWEEP_CASES.check(total, "The sweep has")
     axes = {
         name: [recipe.convert(name, np.asarray(v).item() if isinstance(v, np.generic) else v) for v in values]
         for name, values in grid.items()

@@ -17,6 +17,12 @@ def channels(count, *channel, **options):
     return cosim.transfer_functions({"y": {f"u{i}": channel for i in range(count)}}, **options)
 
 
+def invariant(**options):
+    within_one = cosim.Var(min=-1, max=1)
+    model = cosim.Model(states={"x": within_one}, inputs={"u": within_one}, step=lambda v: {"x": v.u}, period=1)
+    return cosim.invariant_set(model, **options)
+
+
 REQUESTS = {
     "elements": (lambda: regulator(discretization=Collocation(elements=10**7)), "collocation variables", "25,000"),
     "elements of a short horizon": (
@@ -56,6 +62,10 @@ REQUESTS = {
         "variables",
         "2,000,000",
     ),
+    "horizon near the largest int64": (lambda: regulator(horizon=np.int64(2**62)), "variables", "2,000,000"),
+    "parameter": (lambda: lag().with_parameters(gain=np.broadcast_to(1.0, 10**10)), "entries", "50,000,000"),
+    "cells": (lambda: invariant(cells=10**400), "over 1e300 cells", "20,000,000"),
+    "inputs to try": (lambda: invariant(cells=1, inputs=10**8), "100,000,000 combinations", "10,000,000"),
     "path": (lambda: cosim.PathFollowing(steps=101), "101 steps", "100"),
 }
 
