@@ -19,7 +19,8 @@ from ..solvers.solver import Solver
 class Result:
     """A problem's solution or update. What the first input does not need is worked out when asked for.
 
-    ``relaxed`` and ``remark`` are as in `Answer`. An update has the point that it started from as its ``origin``.
+    ``relaxed``, ``remark`` and ``iterations`` are as in `Answer`. An update has the point that it started from as its
+    ``origin``.
     """
 
     def __init__(
@@ -30,7 +31,9 @@ class Result:
         relaxed: str | None = None,
         origin: Point | None = None,
         remark: str = "",
+        iterations: int = 0,
     ) -> None:
+        self.iterations = iterations
         self._solver, self.data, self._source, self.relaxed, self._origin = solver, data, source, relaxed, origin
         self._point = None if isinstance(source, Step) else source
         self.free = source.free if isinstance(source, Step) else source.iterate.w[:, : solver.problem.nu].copy()

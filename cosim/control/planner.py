@@ -14,7 +14,7 @@ from ..estimation.estimator import Estimate
 from ..modifiers.modifier import Modifiers
 from ..problems.stage import Data
 from ..signals.signal import Signal, Signals
-from ..solvers.backend import SolverFailure
+from ..solvers.backend import Budget, SolverFailure
 from ..solvers.kkt import Point
 from ..solvers.least_violation import SLIGHT
 from ..solvers.path_following import PathFollowing
@@ -126,7 +126,8 @@ class Planner:
         return self.batch is not None and sample >= self.batch
 
     def solve(self, situation: Situation, previous: Plan | None, elapsed: int) -> Plan:
-        """The target, then the horizon problem, from a plan ``elapsed`` periods old."""
+        """The target, then the horizon problem, from a plan ``elapsed`` periods old. They share one time limit."""
+        budget = Budget(self.formulation.settings.mpc.time_limit)
         target, solvers = None, []
         # A real-time iteration restarts just after a large change, when a job of many samples would do most harm.
         sqp = self._iterates and previous is not None
@@ -140,7 +141,7 @@ class Planner:
                 guess = fresh if guess is None or _misfit(fresh) < _misfit(guess) else guess
             try:
                 answer = solver.solve(
-                    guess, guess is start, self._tolerated, old is not None and old.relaxed is not None, sqp
+                    guess, guess is start, self._tolerated, old is not None and old.relaxed is not None, sqp, budget
                 )
             except SolverFailure as failure:
                 failure.args = (f"in the {what} problem, {failure}",)
@@ -150,7 +151,7 @@ class Planner:
             if self._unsized.size:
                 first = solver.problem.nx + solver.problem.variables["x"].start
                 point = refined(solver.derivatives, point, guess.iterate, first + self._unsized)
-            return Result(solver, point.data, point, answer.relaxed, remark=answer.remark)
+            return Result(solver, point.data, point, answer.relaxed, remark=answer.remark, iterations=answer.iterations)
 
         if self._target is not None:
             target = run(

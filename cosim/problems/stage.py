@@ -162,6 +162,12 @@ class StageProblem:
     def integer_rows(self) -> Array:
         return np.array([self.bounded.tolist().index(i) for i in self.integers], int)
 
+    @cached_property
+    def tie_weights(self) -> Array:
+        """The parameters that weigh cost terms which only settle variables that would otherwise be undetermined."""
+        places = np.arange(self.function.numel_in(1))
+        return np.concatenate([places[self.parameters.get(name, slice(0))] for name in ("idle", "sibling")])
+
     def with_integers(self, data: Data, w: Array) -> Data:
         """The continuous problem that is left when the integers are held at the allowed values nearest to ``w``'s."""
         if not self.integers.size:

@@ -44,6 +44,7 @@ class ScenarioTree:
             scale=np.append(single.scale, np.ones(extra)),
             guess=np.append(single.guess, self._empty),
             cost_scale=single.cost_scale / len(values) ** levels,
+            parameters=single.parameters | {"sibling": slice(-1, None)},
             rows=single.rows | {"on inputs": single.rows_on_inputs()},
             defect_scale=np.append(single.defect_scale, np.ones(extra)),
             defect_labels=single.defect_labels + ["the start of a scenario"] * extra,
@@ -100,7 +101,8 @@ class ScenarioTree:
 
     def _parameters(self, single: Array) -> Array:
         branches = self.branches(len(single))
-        p = np.hstack((single[branches.depth], branches.weight[:, None], branches.opens, branches.resumes))
+        shape = (branches.weight[:, None], branches.opens, branches.resumes, branches.sibling[:, None])
+        p = np.hstack((single[branches.depth], *shape))
         p[:, self._columns] = self.values[branches.way, None]
         return p
 
@@ -115,9 +117,9 @@ class ScenarioTree:
         single, levels, nu = self.single, self._levels, len(self._idle)
         x, w, p = (ca.SX.sym("s", n) for n in (single.nx, single.width, single.function.numel_in(1)))
         before, after = (ca.SX.sym("register", single.nx + nu, levels) for _ in range(2))
-        weight, opens, resumes = (ca.SX.sym("p", n) for n in (1, levels, levels))
-        own, sibling = ca.vertcat(x, w[self._u]), ca.sum1(resumes)
-        node, used = (1 - sibling) * own + before @ resumes, ca.SX(w)
+        weight, opens, resumes, sibling = (ca.SX.sym("p", n) for n in (1, levels, levels, 1))
+        own = ca.vertcat(x, w[self._u])
+        node, used = (1 - ca.sum1(resumes)) * own + before @ resumes, ca.SX(w)
         used[self._u] = node[single.nx :]
         edge = ca.vertcat(node[: single.nx], used)
         cost, defect, rows = single.function(edge, p)
@@ -130,7 +132,7 @@ class ScenarioTree:
             weight * cost + sibling * ca.sumsqr(w[self._u] - self._idle),
             ca.vertcat(defect, ca.vec(after - kept)),
         ]
-        arguments = [ca.vertcat(x, ca.vec(before), w, ca.vec(after)), ca.vertcat(p, weight, opens, resumes)]
+        arguments = [ca.vertcat(x, ca.vec(before), w, ca.vec(after)), ca.vertcat(p, weight, opens, resumes, sibling)]
         if (written := single.as_written) is not None:
             written = written._replace(function=compile_dense("written", arguments, [written.function(edge, p)]))
         return compile_dense("stage", arguments, [*results, rows]), written

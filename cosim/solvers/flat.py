@@ -41,8 +41,8 @@ class Flat:
             "expand": n <= _EXPAND_STAGES and n * problem.function.n_instructions() < _EXPAND_BELOW,
         }
 
-    def arguments(self, guess: Point) -> tuple[Array, ...]:
-        """A solver's arguments, in CasADi's order."""
+    def arguments(self, guess: Point, p: Array | None = None) -> tuple[Array, ...]:
+        """A solver's arguments, in CasADi's order. ``p`` replaces the guess's parameters."""
         (w, lam, mu), data, simple = guess.iterate, guess.data, len(self._bounded)
 
         def split(rows: Array, unbounded: float, defects: Array) -> tuple[Array, Array]:
@@ -52,7 +52,8 @@ class Flat:
 
         lbx, lbg = split(data.lower, -np.inf, 0 * lam)
         ubx, ubg = split(data.upper, np.inf, 0 * lam)
-        return w.ravel(), np.concatenate((data.x0, data.p.ravel())), lbx, ubx, lbg, ubg, *split(mu, 0.0, lam)
+        parameters = np.concatenate((data.x0, (data.p if p is None else p).ravel()))
+        return w.ravel(), parameters, lbx, ubx, lbg, ubg, *split(mu, 0.0, lam)
 
     def iterate(self, guess: Point, x: Array, lam_x: Array, lam_g: Array) -> Iterate:
         """A solver's results, by stage."""

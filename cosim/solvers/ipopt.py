@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import Any
 
 import casadi as ca
 
-from ..base.arrays import Array, BufferedFunction
+from ..base.arrays import BufferedFunction
 from ..base.stopwatch import stopped
 from ..problems.stage import Data
-from .backend import TOLERANCE, Backend, Solution, SolverFailure
+from .backend import TOLERANCE, Backend, Budget, Solution, SolverFailure
 from .convexity import Convexity
 from .flat import Flat
 from .kkt import Derivatives, Point
@@ -23,10 +24,12 @@ _WARM["max_iter"] = 50
 # A convex QP is solved so quickly from cold that a warm start pays only if it ends within a few iterations.
 # Mehrotra's variant would be quicker still, but it has no safeguards and can crash the process.
 _VARIANTS: dict[str, dict[str, Any]] = {
+    "cold": {},
     "warm": _WARM,
     "warm_briefly": _WARM | {"max_iter": 8},
 }
-_INFEASIBLE = "Infeasible_Problem_Detected"
+# IPOPT's time limit is fixed when it is built. So it is built anew for each such part of the limit that has passed.
+_PARTS = 20
 
 
 class Ipopt(Backend):
@@ -37,6 +40,8 @@ class Ipopt(Backend):
         ipopt = {
             "print_level": 0,
             "sb": "yes",
+            # Otherwise it reads ipopt.opt from the working folder.
+            "option_file_name": "",
             "tol": TOLERANCE / 10,
             # A poor first guess makes IPOPT scale the cost down, which would loosen the barrier's end point.
             "compl_inf_tol": TOLERANCE / 10,
@@ -48,37 +53,40 @@ class Ipopt(Backend):
         shared = {name: cold.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g")}
         shared["hess_lag"] = cold.get_function("nlp_hess_l")
 
+        @cache
         @stopped()
-        def variant(name: str) -> BufferedFunction:
-            settings = flat.options | shared | {"ipopt": ipopt | _VARIANTS[name]}
-            return BufferedFunction(ca.nlpsol(name, "ipopt", flat.nlp, settings))
+        def kernel(name: str, parts: int) -> BufferedFunction:
+            if name == "cold" and parts == _PARTS:
+                return BufferedFunction(cold)
+            options = ipopt | _VARIANTS[name] | {"max_wall_time": time_limit * parts / _PARTS}
+            settings = flat.options | shared | {"ipopt": options, "expand": False}
+            return BufferedFunction(ca.nlpsol(name, "ipopt", cold.oracle(), settings))
 
-        self._cold, self._variant = BufferedFunction(cold), cache(variant)
+        self._kernel = kernel
         self._convexity = Convexity(derivatives, len(template.p))
-        for name in self._plan(template.p):
-            self._variant(name)
+        kernel(self._warm_variant(template), _PARTS)
         self._redundancy = Redundancy(derivatives)
 
-    def solve(self, guess: Point, warm: bool) -> Solution:
-        return self._redundancy.solve(lambda start: self._solve(start, warm), guess)
+    def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
+        return self._redundancy.solve(lambda start: self._solve(start, warm, budget), guess, budget)
 
-    def _plan(self, p: Array) -> tuple[str, ...]:
-        """What is tried before a cold start with all of IPOPT's safeguards. The first needs a warm guess."""
-        return ("warm_briefly",) if self._convexity.holds(p) else ("warm",)
+    def _warm_variant(self, data: Data) -> str:
+        return "warm_briefly" if self._convexity.holds(data.p) else "warm"
 
-    def _solve(self, guess: Point, warm: bool) -> Solution:
-        warm = warm and not self._convexity.jams(guess)
-        for name in self._plan(guess.data.p)[0 if warm else 1 :]:
-            kernel = self._variant(name)
-            try:
-                return self._attempt(guess, kernel)
-            except SolverFailure as failure:
-                # The search for a feasible point is the same however it was started, so it is not repeated.
-                if failure.timed_out or (name == "warm" and kernel.statistics()["return_status"] == _INFEASIBLE):
-                    raise
-        return self._attempt(guess, self._cold)
+    def _solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
+        if not warm or self._convexity.jams(guess):
+            return self._attempt(guess, "cold", budget)
+        variant = self._warm_variant(guess.data)
 
-    def _attempt(self, guess: Point, kernel: BufferedFunction) -> Solution:
+        def from_cold(failure: SolverFailure) -> Solution | None:
+            # The search for a feasible point is the same however it was started, so it is not repeated.
+            return None if variant == "warm" and failure.infeasible else self._attempt(guess, "cold", budget)
+
+        return budget.first_success(lambda: self._attempt(guess, variant, budget), from_cold)
+
+    def _attempt(self, guess: Point, variant: str, budget: Budget) -> Solution:
+        budget.require_time("ipopt")
+        kernel = self._kernel(variant, min(max(math.ceil(_PARTS * budget.left / self.time_limit), 1), _PARTS))
         data = guess.data
         try:
             x, _, _, lam_x, lam_g, _ = kernel(*self._flat.arguments(guess))
@@ -86,10 +94,11 @@ class Ipopt(Backend):
             raise SolverFailure(str(error).splitlines()[-1], "ipopt") from None
         iterate = self._flat.iterate(guess, x, lam_x, lam_g)
         status = kernel.statistics()
+        budget.iterations += status.get("iter_count", 0)
         # A step too small to represent means that rounding has the last word, and the check below decides.
         if not status["success"] and status["return_status"] != "Search_Direction_Becomes_Too_Small":
             reason = status["return_status"].replace("_", " ").lower()
             if "time" in reason:
-                raise SolverFailure(f"the time limit of {self.time_limit:g} s has passed", "ipopt", True)
+                raise budget.overdue("ipopt")
             raise SolverFailure(reason, "ipopt", point=self.derivatives.point(iterate, data))
         return self.checked(iterate, data, "ipopt")

@@ -12,10 +12,10 @@ from ..base.arrays import Array
 from ..base.errors import NumericalError
 from ..base.stopwatch import stopped
 from ..problems.stage import Data, Iterate, Stage, StageProblem
-from .backend import Backend, SolverFailure
+from .backend import Backend, Budget
+from .integer.mixed_integer import MixedInteger
 from .ipopt import Ipopt
 from .kkt import Derivatives, Point
-from .mixed_integer import MixedInteger
 
 # Violations, as shares of a constraint's scale: one that only rounding explains, and one that is slight.
 ROUNDING = 1e-6
@@ -73,18 +73,17 @@ class LeastViolation:
         self._other = np.setdiff1d(np.arange(len(problem.lower)), self._firm)
         self._solvers: dict[int, Backend] = {}
 
-    def find(self, guess: Point, data: Data) -> Violation:
+    def find(self, guess: Point, data: Data, budget: Budget) -> Violation:
         """Search from ``guess``, or raise `NumericalError`."""
         if not self._other.size:
             raise NumericalError("there is no constraint that could give way")
         willing = ~np.isin(self._other, self._reluctant)
-        if willing.any() and not willing.all():
-            try:
-                return self._search(guess, data, willing)
-            except SolverFailure as failure:
-                if failure.timed_out:
-                    raise
-        return self._search(guess, data, np.ones(len(willing), bool))
+        every = np.ones(len(willing), bool)
+        if willing.all() or not willing.any():
+            return self._search(guess, data, every, budget)
+        return budget.first_success(
+            lambda: self._search(guess, data, willing, budget), lambda _: self._search(guess, data, every, budget)
+        )
 
     @cached_property
     def _reluctant(self) -> Array:
@@ -93,10 +92,10 @@ class LeastViolation:
             (problem.rows_on_inputs(), problem.rows.get("moves", []), problem.rows.get("balances", []))
         )
 
-    def _search(self, guess: Point, data: Data, gives: Array) -> Violation:
+    def _search(self, guess: Point, data: Data, gives: Array, budget: Budget) -> Violation:
         problem, relaxed, n = self._problem, self._derivatives.problem, len(data.p)
         tangent = {"stages": guess.stages, "parameters": guess.data.p}
-        parameters = {"p": data.p, "gives": gives, "near": guess.iterate.w[:, : problem.nu]} | tangent
+        parameters = {"p": data.p, "gives": gives, "near": guess.iterate.w[:, : problem.nu], "idle": 1e-8} | tangent
         bounds = {
             name: (data.lower[:, rows], data.upper[:, rows])
             for name, rows in (("u", self._firm), ("rows", self._other))
@@ -108,7 +107,7 @@ class LeastViolation:
         original = np.r_[tuple(relaxed.variables[name] for name in ("u", "z", "x"))]
         start = relaxed.start(n)
         start.w[:, original] = guess.iterate.w
-        found = self._solvers[n].solve(self._derivatives.point(start, elastic), warm=False).point
+        found = self._solvers[n].solve(self._derivatives.point(start, elastic), False, budget).point
 
         rows, may_give = np.empty(data.lower.shape), np.zeros(len(problem.lower), bool)
         over, under = (relaxed.value(found.iterate, name) for name in ("over", "under"))
@@ -139,8 +138,9 @@ class LeastViolation:
         shifted = rows[self._other.tolist()] - stage.parameter("gives", ns) * (over - under)
         stage.constrain("rows", [""] * ns, shifted, 0.0, 0.0, 1.0)
         stage.constrain("worst", [""] * ns, over + under - worst, -np.inf, 0.0, 1.0)
-        # The faint last term settles the variables that no constraint involves.
-        stage.cost = _PRIORITY * rise + ca.sum1(over + under) + 1e-8 * ca.sumsqr(u - stage.parameter("near", nu))
+        # The faint last term settles the continuous variables that no constraint involves.
+        distance = (u - stage.parameter("near", nu)) * np.where(np.isin(np.arange(nu), problem.integers), 0.0, 1.0)
+        stage.cost = _PRIORITY * rise + ca.sum1(over + under) + stage.parameter("idle") * ca.sumsqr(distance)
         return Derivatives(stage.finish())
 
     def _equations(self, stage: Stage, s: ca.SX) -> list[ca.SX]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.arrays import Array
-from .backend import Backend, Minimum, Solution, SolverFailure
+from .backend import Backend, Budget, Minimum, Solution, SolverFailure
 from .curvature import Descent, descents
 from .kkt import Derivatives, Point
 
@@ -16,24 +16,24 @@ _MOST_ESCAPES = 10
 _NUDGE = 0.05
 
 
-def minimise(backend: Backend, guess: Point, warm: bool) -> Solution:
+def minimise(backend: Backend, guess: Point, warm: bool, budget: Budget) -> Solution:
     """A local minimum for ``guess.data``, or a `SolverFailure`."""
-    try:
-        solution = backend.solve(guess, warm)
-    except SolverFailure as failure:
-        if failure.timed_out or (start := _with_slopes(backend.derivatives, guess)) is None:
-            raise
-        solution = backend.solve(start, False)
+
+    def from_nearby(_: SolverFailure) -> Solution | None:
+        start = _with_slopes(backend.derivatives, guess)
+        return None if start is None else backend.solve(start, False, budget)
+
+    solution = budget.first_success(lambda: backend.solve(guess, warm, budget), from_nearby)
     for _ in range(_MOST_ESCAPES):
         ways = [] if isinstance(solution, Minimum) else descents(backend.derivatives, solution.point)
-        lower = _escape(backend, solution, ways) if ways else None
+        lower = _escape(backend, solution, ways, budget) if ways else None
         if lower is None:
             return solution
         solution = lower
     raise SolverFailure("it found only saddle points", solution.solver)
 
 
-def _escape(backend: Backend, solution: Solution, ways: list[Descent]) -> Solution | None:
+def _escape(backend: Backend, solution: Solution, ways: list[Descent], budget: Budget) -> Solution | None:
     """The lowest solution that the ways down lead to; None if they lead to nothing lower."""
     solved = False
     # A cold start may leave the valley altogether, and a warm one stays near.
@@ -41,7 +41,7 @@ def _escape(backend: Backend, solution: Solution, ways: list[Descent]) -> Soluti
         best, goal = None, solution.point.cost - min(way.drop for way in ways) / 10
         for way in ways:
             try:
-                found = backend.solve(way.point, warm)
+                found = backend.solve(way.point, warm, budget)
             except SolverFailure as failure:
                 if failure.timed_out:
                     raise

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base.arrays import Array, largest
 from ..base.errors import NumericalError
-from .backend import Solution, SolverFailure
+from .backend import Budget, Solution, SolverFailure
 from .kkt import Derivatives, Point
 from .qp.elimination import Elimination
 
@@ -31,7 +31,7 @@ class Redundancy:
         self._derivatives = derivatives
         self._pattern, self._omitted = b"", np.zeros(0, bool)
 
-    def solve(self, attempt: Callable[[Point], Solution], guess: Point) -> Solution:
+    def solve(self, attempt: Callable[[Point], Solution], guess: Point, budget: Budget) -> Solution:
         """Solve for ``guess.data`` through ``attempt``, which is given guesses whose data have other bounds."""
         data = guess.data
         equal = data.lower == data.upper
@@ -41,16 +41,15 @@ class Redundancy:
         pattern = equal.tobytes() + (data.p == 0).tobytes() + (data.x0 == 0).tobytes()
         if pattern != self._pattern:
             self._pattern, self._omitted = pattern, self.find(self._generic(guess))
-        try:
-            return self._without(self._omitted, attempt, guess)
-        except SolverFailure as failure:
+
+        def where_it_stopped(failure: SolverFailure) -> Solution | None:
             # Nonlinear equalities may be dependent only where they are met.
-            if failure.timed_out or failure.point is None or largest(failure.point.violation()) > _MET:
-                raise
+            if failure.point is None or largest(failure.point.violation()) > _MET:
+                return None
             omitted = self.find(failure.point)
-            if (omitted == self._omitted).all():
-                raise
-        return self._without(omitted, attempt, guess)
+            return None if (omitted == self._omitted).all() else self._without(omitted, attempt, guess)
+
+        return budget.first_success(lambda: self._without(self._omitted, attempt, guess), where_it_stopped)
 
     def find(self, point: Point) -> Array:
         """By stage and row, the equalities whose linearisations at a point follow from those of the rest.

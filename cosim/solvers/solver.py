@@ -14,14 +14,14 @@ from ..base.jit import compile_kernels
 from ..base.stopwatch import stopped
 from ..problems.stage import Data, Iterate, StageProblem
 from . import warm_up  # noqa: F401
-from .backend import TOLERANCE, Backend, SolverFailure
+from .backend import TOLERANCE, Backend, Budget, SolverFailure
 from .diagnosis import diagnose
 from .gekko.backend import Gekko
+from .integer.mixed_integer import MixedInteger
 from .ipopt import Ipopt
 from .kkt import Derivatives, Point
 from .least_violation import ROUNDING, LeastViolation, Violation
 from .minimum import minimise
-from .mixed_integer import MixedInteger
 from .path_following import Path, PathFollowing, follow
 from .qp.linearization import InfeasibleQP, Linearization
 from .sqp import Sqp
@@ -36,13 +36,15 @@ class Answer(NamedTuple):
     """A solution, and the solver that found it.
 
     ``relaxed`` is None if the problem was solved as posed. Otherwise it says which constraint had to give way, or
-    is empty if that was only by a rounding error. ``remark`` is as in `Solution`.
+    is empty if that was only by a rounding error. ``remark`` is as in `Solution`. ``iterations`` counts those of
+    all attempts, failed ones too; of HiGHS, it counts the nodes.
     """
 
     point: Point
     solver: str
     remark: str = ""
     relaxed: str | None = None
+    iterations: int = 0
 
 
 class Solver:
@@ -52,6 +54,7 @@ class Solver:
         errors.choice("solver", backend, BACKENDS)
         compile_kernels()
         self.problem = problem
+        self._time_limit = time_limit
         self.derivatives = Derivatives(problem)
         self.derivatives.compile()
         self._continuous = partial(BACKENDS[backend], self.derivatives, time_limit=time_limit)
@@ -68,46 +71,63 @@ class Solver:
         return backend, backend if isinstance(backend, Sqp) else Sqp(self.derivatives, template, backend.time_limit)
 
     def solve(
-        self, guess: Point, warm: bool = False, tolerated: float = ROUNDING, doubtful: bool = False, sqp: bool = False
+        self,
+        guess: Point,
+        warm: bool = False,
+        tolerated: float = ROUNDING,
+        doubtful: bool = False,
+        sqp: bool = False,
+        budget: Budget | None = None,
     ) -> Answer:
         """Solve for ``guess.data``, or for the least violation of it if that is at most ``tolerated``.
 
         Proving a problem infeasible takes a solver long, so for a ``doubtful`` one the least violation is found
         first. A `SolverFailure` can be asked to explain itself. With ``sqp``, that solves in place of the back end.
+        All attempts share one time limit: that of the ``budget``, if this solve is part of a larger one.
         """
+        budget = budget or Budget(self._time_limit)
+        before = budget.iterations
+        try:
+            answer = self._solve(guess, warm, tolerated, doubtful, sqp, budget)
+        except SolverFailure as failure:
+            failure.iterations = budget.iterations - before
+            raise
+        return answer._replace(iterations=budget.iterations - before)
+
+    def _solve(self, guess: Point, warm: bool, tolerated: float, doubtful: bool, sqp: bool, budget: Budget) -> Answer:
         if not np.isfinite(guess.data.p.sum() + guess.data.x0.sum()):
             raise SolverFailure("its data are not finite", "the solve")
         if len(guess.data.p) != len(self._backend.template.p):
             # The horizon of a batch has shrunk.
             with stopped():
                 self._backend, self._sqp = self._build(guess.data)
-        violation = self._violation(guess) if doubtful else None
-        try:
-            if violation is None or violation.size <= TOLERANCE / 10:
-                return Answer(*minimise(self._sqp if sqp else self._backend, guess, warm))
-            failure = SolverFailure("it found no feasible plan", "ipopt")
-        except SolverFailure as error:
-            if error.timed_out:
-                raise
-            failure, violation = error, violation or self._violation(guess)
-        if violation is not None and violation.size <= tolerated and (answer := self._within(violation)):
-            return answer
-        failure.diagnose = lambda: diagnose(self.problem, guess, violation)
-        raise failure
+        violation = self._violation(guess, budget) if doubtful else None
 
-    def _violation(self, guess: Point) -> Violation | None:
+        def as_posed() -> Answer:
+            if violation is not None and violation.size > TOLERANCE / 10:
+                raise SolverFailure("it found no feasible plan", "ipopt")
+            return Answer(*minimise(self._sqp if sqp else self._backend, guess, warm, budget))
+
+        def relaxed(failure: SolverFailure) -> Answer | None:
+            least = violation or self._violation(guess, budget)
+            failure.diagnose = lambda: diagnose(self.problem, guess, least)
+            return self._within(least, budget) if least is not None and least.size <= tolerated else None
+
+        return budget.first_success(as_posed, relaxed)
+
+    def _violation(self, guess: Point, budget: Budget) -> Violation | None:
         try:
-            return self._least_violation.find(guess, guess.data)
+            return self._least_violation.find(guess, guess.data, budget)
         except NumericalError:
             return None
 
-    def _within(self, violation: Violation) -> Answer | None:
+    def _within(self, violation: Violation, budget: Budget) -> Answer | None:
         """The best plan that violates no more. If nothing is violated, this is a new start from a feasible point."""
         relaxed = _note(violation)
         for room in _ROOM if relaxed else _ROOM[:1]:
             guess = self.derivatives.point(violation.iterate, violation.widened(room))
             with contextlib.suppress(SolverFailure):
-                return Answer(*minimise(self._backend, guess, warm=False), relaxed=relaxed)
+                return Answer(*minimise(self._backend, guess, False, budget), relaxed=relaxed)
         guess = self.derivatives.point(guess.iterate, self.problem.with_integers(guess.data, guess.iterate.w))
         return Answer(guess, "ipopt", relaxed=f"{relaxed}, and the cost is not minimised") if relaxed else None
 
@@ -123,7 +143,7 @@ class Solver:
             return follow(options, start, goal), None
         except InfeasibleQP as failure:
             try:
-                violation = self._least_linear_violation.find(start.point, goal)
+                violation = self._least_linear_violation.find(start.point, goal, Budget(self._time_limit))
             except NumericalError:
                 raise failure from None
             if violation.size > tolerated:

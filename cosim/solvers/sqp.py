@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ..base import stopwatch
 from ..base.errors import NumericalError
-from .backend import TOLERANCE, Backend, Minimum, Solution, SolverFailure
+from .backend import TOLERANCE, Backend, Budget, Minimum, Solution, SolverFailure
 from .ipopt import Ipopt
 from .kkt import Point
 from .qp.linearization import InfeasibleQP, Linearization
@@ -22,8 +22,13 @@ _COMPILED_UP_TO = 300_000
 class Sqp(Backend):
     """Takes full Newton steps, which is fast near a solution. IPOPT takes over when they do not converge."""
 
-    def solve(self, guess: Point, warm: bool) -> Solution:
-        deadline = stopwatch.seconds() + self.time_limit
+    def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
+        def on_ipopt(failure: SolverFailure) -> Solution | None:
+            return None if failure.infeasible else self._safety_net.solve(guess, warm, budget)
+
+        return budget.first_success(lambda: self._iterate(guess, warm, budget), on_ipopt)
+
+    def _iterate(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         point, best, stalled, is_minimum, left = guess, float("inf"), 0, False, _MOST_ITERATIONS
         compiled = guess.arguments.size * (self.problem.nx + self.problem.nu) <= _COMPILED_UP_TO
         try:
@@ -31,31 +36,31 @@ class Sqp(Backend):
                 if point.residual <= TOLERANCE and (warm or point is not guess):
                     return (Minimum if is_minimum else Solution)(point, "sqp")
                 best, stalled = (point.residual, 0) if point.residual < best / 2 else (best, stalled + 1)
-                if stalled > _PATIENCE or stopwatch.seconds() > deadline:
+                if stalled > _PATIENCE or not budget.left:
                     break
                 # A stalled iteration goes step by step, so that each of its steps is counted.
                 steps = self._newton.run(point, TOLERANCE, 1 if stalled else left) if compiled else None
                 exact = compiled = steps is not None
                 if steps is None:
                     qp = Linearization(self.derivatives, point)
-                    step = qp.step(guess.data, deadline - stopwatch.seconds())
+                    step = qp.step(guess.data, budget.left)
                     if not (exact := step.exact) and not warm:
                         # Far from a solution and without curvature, a full step picks an arbitrary local optimum.
                         break
                     steps = Steps(self.derivatives.point(step.iterate, guess.data), 1, point.residual, qp.convex)
                 point, left, best = steps.point, left - steps.taken, steps.before if steps.taken > 1 else best
+                budget.iterations += steps.taken
                 # The QP's curvature holds at the new point if it is constant, or if Newton's method has settled.
                 settled = 100 * point.residual < steps.before < _NEAR
                 is_minimum = exact and (settled or (steps.convex and self.derivatives.quadratic))
         except TimeoutError:
-            deadline = -float("inf")
+            raise budget.overdue("sqp") from None
         except NumericalError as error:
             # Linear constraints are their own linearisation, so IPOPT could only say the same.
             if isinstance(error, InfeasibleQP) and warm and self.derivatives.quadratic:
                 raise SolverFailure("infeasible problem detected", "sqp") from None
-        if stopwatch.seconds() > deadline:
-            raise SolverFailure(f"the time limit of {self.time_limit:g} s has passed", "sqp", True)
-        return self._safety_net.solve(guess, warm)
+        budget.require_time("sqp")
+        raise SolverFailure("Newton's method does not converge", "sqp")
 
     @cached_property
     @stopwatch.stopped()

@@ -1,9 +1,6 @@
 """Integer inputs, against SciPy's `milp` and against trying every schedule."""
 
 import itertools
-import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -13,7 +10,6 @@ import cosim
 from cosim import InputError, Signal, Var
 from cosim.control.mpc import formulation
 from cosim.control.planner import Planner
-from cosim.solvers.backend import SolverFailure
 from cosim.solvers.gekko import backend as gekko
 
 slow = pytest.mark.slow
@@ -69,22 +65,22 @@ def test_a_schedule_equals_milp_and_nothing_is_printed(solver, seed, n, capfd):
     controller, price, limits = schedule(seed, n, solver=solver)
     plan = first_plan(controller)
     assert plan.moves[:, 0].tolist() == cheapest(price, limits).tolist()
-    assert plan.solver.startswith("gekko (apopt)" if solver == "gekko" else "bonmin")
+    assert plan.solver.startswith(f"highs + {solver}")
     assert not plan.note and plan.residual() < 1e-6
     assert capfd.readouterr() == ("", "")
 
 
-def test_bonmin_searches_where_gekko_cannot(monkeypatch):
+def test_integers_are_searched_where_gekko_cannot_run(monkeypatch):
     monkeypatch.setattr(gekko, "_HAS_IPOPT", False)
     controller, price, limits = schedule(103, 4)
     with pytest.warns(RuntimeWarning, match="GEKKO cannot be used"):
         plan = first_plan(controller)
-    assert plan.solver == "bonmin + ipopt"
+    assert plan.solver == "highs + ipopt"
     assert plan.moves[:, 0].tolist() == cheapest(price, limits).tolist()
 
 
 def test_a_poor_proposal_of_apopt_is_not_used(monkeypatch):
-    def idle(self, guess, time_limit):
+    def idle(self, guess, budget):
         return gekko.Solution(guess, "gekko (apopt)")
 
     monkeypatch.setattr(gekko.Gekko, "propose_integers", idle)
@@ -171,60 +167,10 @@ def test_the_best_plan_at_the_time_limit_is_used_and_marked():
     assert any("not proven optimal" in text and "time limit" in text for text in run.job_message.values)
 
 
-def test_a_search_without_a_plan_at_the_time_limit_is_followed_by_a_dive(monkeypatch):
-    def overdue(*_):
-        raise SolverFailure("the time limit has passed", "bonmin", True)
-
-    monkeypatch.setattr("cosim.solvers.bonmin.Bonmin.search", overdue)
-    model = cosim.Model(
-        states={"h": Var(0.0, min=0)},
-        inputs={"n": Var(0, min=0, max=300, integer=True)},
-        step=lambda v: {"h": 0.9 * v.h + v.n - 50.3},
-        period=1,
-    )
-    plan, stock = first_plan(cosim.MPC(model, lambda v: v.n, horizon=12, solver="sqp")), 0.0
-    # Stock decays, so each period orders the least that meets its demand.
-    for (order,) in plan.moves:
-        assert order == np.ceil(50.3 - 0.9 * stock)
-        stock = 0.9 * stock + order - 50.3
-    assert plan.solver.startswith("diving") and "not proven optimal" in plan.note
-
-
-@slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it has no interval timer")
-def test_ctrl_c_ends_a_search_among_hundreds_of_values():
-    script = """
-import signal, cosim
-n = cosim.Var(0, min=0, max=300, integer=True)
-model = cosim.Model(states={"h": 1.0}, inputs={"n": n}, ode=lambda v: {"h": v.n / 100 - 0.5 * v.h})
-options = {"period": 1, "horizon": 150, "solver": "sqp"}
-controller = cosim.MPC(model, lambda v: (v.h - 2.3) ** 2 + 1e-5 * v.n**2, **options)
-search = cosim.solvers.bonmin.Bonmin._search
-cosim.solvers.bonmin.Bonmin._search = lambda *a: (signal.setitimer(signal.ITIMER_VIRTUAL, 0.3), search(*a))[1]
-signal.signal(signal.SIGVTALRM, lambda *_: signal.raise_signal(signal.SIGINT))
-cosim.optimal_plan(controller)
-"""
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
-    assert "KeyboardInterrupt" in result.stderr
-
-
 def test_inputs_stay_whole_after_a_fractional_one_was_applied():
     controller = cosim.MPC(tank(), cost, horizon=2, rate_limit=1.5, solver="sqp")
     state = controller.step(controller.start(), {"h": 1.0})
     assert controller.step(state, {"h": 0.1}, applied={"pumps": 0.98}).inputs == {"pumps": 2}
-
-
-@slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it has no interval timer")
-def test_ctrl_c_ends_a_search_and_not_the_later_ones():
-    for _ in range(2):
-        planner = Planner(formulation(schedule(3, 40, solver="ipopt", time_limit=20)[0]))
-        situation = planner.situation(planner.initial, 0.0, 0.0, np.zeros(1))
-        signal.signal(signal.SIGVTALRM, lambda *_: signal.raise_signal(signal.SIGINT))
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0.5)
-        with pytest.raises(KeyboardInterrupt):
-            planner.solve(situation, None, 0)
-    assert cosim.steady_optimum(tank(), cost, solver="ipopt").inputs == {"pumps": 2}
 
 
 @pytest.mark.parametrize(

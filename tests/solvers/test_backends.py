@@ -44,9 +44,8 @@ def test_a_first_state_outside_its_bounds_is_taken_as_it_is(solver):
 def test_a_warm_start_saves_ipopt_iterations():
     plan_maker, situation = planner(replace(williams_otto.scenario().controller, solver="ipopt"))
     cold = plan_maker.solve(situation, None, 0)
-    plan_maker.solve(moved(situation, x=situation.estimate.x * 1.001), cold, 0)
-    backend = plan_maker._horizon._backend
-    assert backend._variant("warm").statistics()["iter_count"] <= backend._cold.statistics()["iter_count"] / 2
+    warm = plan_maker.solve(moved(situation, x=situation.estimate.x * 1.001), cold, 0)
+    assert 0 < warm.horizon.iterations <= cold.horizon.iterations / 2
 
 
 def test_gekko_starts_from_the_guess():
@@ -120,3 +119,12 @@ def test_a_total_that_grows_from_zero_to_a_billion_needs_no_scale(solver):
     )
     assert (run.job_status == "ok").all()
     assert run.y.values[-1] == pytest.approx([3e5, 1.8e9], rel=0.05)
+
+
+def test_an_options_file_in_the_working_folder_is_not_read(solver, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("halt_on_ampl_error yes\nmax_iter 0\n")
+    model = cosim.Model(states={"x": 0.0}, inputs={"u": Var(0.1, min=0, max=1)}, step=lambda v: {"x": v.u}, period=1)
+    # The cost is concave, so that "sqp" needs IPOPT too.
+    plan = first_plan(cosim.MPC(model, lambda v: -((v.u + 1) ** 2), horizon=2, solver=solver))
+    assert plan.moves == pytest.approx(1.0, abs=1e-6)

@@ -6,7 +6,7 @@ from toys import lag, moved, planner, regulator
 
 from cosim import Var
 from cosim.base.arrays import BufferedFunction
-from cosim.solvers.backend import SolverFailure
+from cosim.solvers.backend import Budget, SolverFailure
 
 
 def calls_until_failure(monkeypatch, solver, **equations):
@@ -25,7 +25,7 @@ def calls_until_failure(monkeypatch, solver, **equations):
 
     monkeypatch.setattr(BufferedFunction, "__call__", counted)
     with pytest.raises(SolverFailure, match="infeasible"):
-        horizon._backend.solve(horizon.advance(plan.horizon.iterate, data, 1), True)
+        horizon._backend.solve(horizon.advance(plan.horizon.iterate, data, 1), True, Budget(600))
     return calls
 
 

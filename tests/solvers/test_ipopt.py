@@ -11,11 +11,12 @@ from cosim.solvers.ipopt import Ipopt
 def iterations(monkeypatch):
     counts, attempt = [], Ipopt._attempt
 
-    def counted(self, guess, kernel):
+    def counted(self, guess, variant, budget):
+        before = budget.iterations
         try:
-            return attempt(self, guess, kernel)
+            return attempt(self, guess, variant, budget)
         finally:
-            counts.append(kernel.statistics()["iter_count"])
+            counts.append(budget.iterations - before)
 
     monkeypatch.setattr(Ipopt, "_attempt", counted)
     return counts
@@ -32,7 +33,7 @@ def test_a_linear_program_takes_one_short_attempt_at_each_sample(iterations):
     parameters = {"price": Signal(np.arange(70.0), price, known="ahead")}
     controller = cosim.MPC(store, lambda v: v.price * v.u, parameters=parameters, horizon=n, solver="ipopt")
     run = cosim.simulate(store, controller, until=3.5)
-    assert sum(iterations) <= 20 * run.sizes["time"]
+    assert 0 < sum(iterations) <= 20 * run.sizes["time"]
 
     sums, level = np.tril(np.ones((n, n))), 2.0
     for k, move in enumerate(run.u.values[:, 0]):

@@ -7,6 +7,7 @@ of an earlier solve is ever read.
 
 from __future__ import annotations
 
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.stopwatch import stopped
 from ...problems.stage import Data, Iterate
-from ..backend import ACCEPTABLE, Backend, Solution, SolverFailure
+from ..backend import ACCEPTABLE, Backend, Budget, Solution, SolverFailure
 from ..convexity import Convexity
 from ..ipopt import Ipopt
 from ..kkt import Derivatives, Point
@@ -66,10 +67,10 @@ class Gekko(Backend):
         self._convexity = Convexity(derivatives, len(template.p))
         self._has_worked = self._given_up = False
 
-    def solve(self, guess: Point, warm: bool) -> Solution:
+    def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         if not self._given_up:
             try:
-                solution = self._on_gekko(guess, warm)
+                solution = self._on_gekko(guess, warm, budget)
             except Unusable as error:
                 self._notice.give(str(error))
                 # After a mere crash, the next solve is GEKKO's again.
@@ -77,61 +78,61 @@ class Gekko(Backend):
             else:
                 self._has_worked = True
                 return solution
-        return self._in_process.solve(guess, warm)
+        return self._in_process.solve(guess, warm, budget)
 
     @cached_property
     def _in_process(self) -> Ipopt:
         return Ipopt(self.derivatives, self.template, self.time_limit)
 
-    def propose_integers(self, guess: Point, time_limit: float) -> Solution | None:
+    def propose_integers(self, guess: Point, budget: Budget) -> Solution | None:
         if self._given_up or not _is_complete():
             return None
         try:
-            with gekko_process.local_model(time_limit, gekko_process.APOPT) as m:
+            with gekko_process.local_model(gekko_process.APOPT) as m:
                 variables = self._write(m, guess)
                 m.options.SCALING, m.solver_options = 0, list(_BRANCHING)
-                gekko_process.solve(m)
+                gekko_process.solve(m, budget)
                 w = np.array([list(variable.value) for variable in variables], float).T[self._dynamic :]
                 return Solution(self.derivatives.point(guess.iterate._replace(w=w), guess.data), "gekko (apopt)")
         except (Unusable, Unsolved, TimeoutError, TypeError, ValueError):
             return None
 
-    def _on_gekko(self, guess: Point, warm: bool) -> Solution:
+    def _on_gekko(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         if not _is_complete():
             with stopped():
                 error = "" if self._notice.given else gekko_process.start_error()
             raise Unusable(f"{NO_IPOPT}; besides, {error}" if error else NO_IPOPT)
-        return self._redundancy.solve(lambda start: self._solve(start, warm), guess)
+        return self._redundancy.solve(lambda start: self._solve(start, warm, budget), guess, budget)
 
-    def _solve(self, guess: Point, warm: bool) -> Solution:
+    def _solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         warm = warm and not self._convexity.jams(guess)
         options = (_WARM if warm else _COLD) + (_LARGE if guess.iterate.w.size >= _LARGE_FROM else [])
-        try:
-            return self._attempt(guess, options, _TIGHT, _FIRST_ITERATIONS)
-        except _FarFromFeasible as failure:
-            # No tolerance helps here. A fresh start may, and takes far less time in process.
-            try:
-                return self._in_process.solve(guess, warm=False)
-            except SolverFailure:
-                raise failure from None
-        except SolverFailure as failure:
-            if failure.timed_out:
-                raise
-        # Rounding can put a tight tolerance out of reach. The answer has to pass the same check either way.
-        return self._attempt(guess, [], _LOOSE, _LAST_ITERATIONS)
 
-    def _attempt(self, guess: Point, options: list[str], tolerance: float, iterations: int) -> Solution:
-        with gekko_process.local_model(self.time_limit) as m:
+        def retry(failure: SolverFailure) -> Solution | None:
+            if not isinstance(failure, _FarFromFeasible):
+                # Rounding can put a tight tolerance out of reach. The answer has to pass the same check either way.
+                return self._attempt(guess, [], _LOOSE, _LAST_ITERATIONS, budget)
+            # No tolerance helps here. A fresh start may, and takes far less time in process.
+            with contextlib.suppress(SolverFailure):
+                return self._in_process.solve(guess, False, budget)
+            budget.require_time("gekko")
+            return None
+
+        return budget.first_success(lambda: self._attempt(guess, options, _TIGHT, _FIRST_ITERATIONS, budget), retry)
+
+    def _attempt(self, guess: Point, options: list[str], tolerance: float, iterations: int, budget: Budget) -> Solution:
+        budget.require_time("gekko")
+        with gekko_process.local_model() as m:
             variables = self._write(m, guess)
             m.options.MAX_ITER = iterations
             m.options.RTOL = m.options.OTOL = tolerance
             m.options.SCALING = 0
             m.solver_options = list(options)
             try:
-                gekko_process.solve(m)
+                gekko_process.solve(m, budget)
                 w = np.array([list(variable.value) for variable in variables], float).T
             except TimeoutError:
-                raise SolverFailure(f"the time limit of {self.time_limit:g} s has passed", "gekko", True) from None
+                raise budget.overdue("gekko") from None
             except Unsolved as error:
                 kind = _FarFromFeasible if error.violation > ACCEPTABLE else SolverFailure
                 raise kind(str(error), "gekko") from None

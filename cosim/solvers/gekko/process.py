@@ -17,10 +17,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from ...base.stopwatch import stopped
+from ..backend import Budget
 
 APOPT, _IPOPT = 1, 3
 _OTHER_SOLVERS = ("APOPT Solver", "BPOPT Solver")
 _VIOLATION = re.compile(r"Constraint violation\.+: +(\d\.\d+e[-+]\d+)")
+_ITERATIONS = re.compile(r"Number of Iterations\.+: +(\d+)")
 _CANNOT_READ = ("max equation length", "model expression", "equation definition", "insufficient memory")
 NO_IPOPT = "it has no IPOPT on this platform, and its other solvers are not dependable"
 
@@ -44,7 +46,7 @@ def ships_with_ipopt() -> bool:
 
 
 @contextlib.contextmanager
-def local_model(time_limit: float, solver: int = _IPOPT) -> Iterator[Any]:
+def local_model(solver: int = _IPOPT) -> Iterator[Any]:
     """An empty model on this machine, whose folder does not outlive the block."""
     with stopped():
         from gekko import GEKKO
@@ -54,7 +56,8 @@ def local_model(time_limit: float, solver: int = _IPOPT) -> Iterator[Any]:
     except OSError as error:
         raise Unusable(f"it has no folder to work in ({error})") from None
     try:
-        m.options.SOLVER, m.options.MAX_TIME, m.options.WEB = solver, time_limit, 0
+        m.options.SOLVER = solver
+        m.options.WEB = 0
         # On a WSL kernel GEKKO would pick the Windows executable, which a container cannot run.
         m.options.WSL_EXE = 0
         # GEKKO's use of NumPy warns, which must not fail a solve in a program that turns warnings into errors.
@@ -64,8 +67,11 @@ def local_model(time_limit: float, solver: int = _IPOPT) -> Iterator[Any]:
         m.cleanup()
 
 
-def solve(m: Any) -> str:
+def solve(m: Any, budget: Budget) -> str:
     """Solve ``m`` and return the log, or raise `Unusable`, `Unsolved` or `TimeoutError`. No process outlives this."""
+    if not (seconds := budget.left):
+        raise TimeoutError
+    m.options.MAX_TIME = seconds
     process = _Process(int(m.options.SOLVER))
     try:
         with process.in_gekko(), contextlib.redirect_stdout(io.StringIO()):
@@ -73,6 +79,8 @@ def solve(m: Any) -> str:
     # GEKKO signals most failures with a bare Exception.
     except Exception as error:
         raise _cause(error, process) from None
+    finally:
+        budget.iterations += sum(map(int, _ITERATIONS.findall(process.output)))
     # An executable without IPOPT takes another solver instead.
     if int(m.options.SOLVER) != process.solver or process.used_another_solver():
         raise Unusable(NO_IPOPT)
@@ -82,9 +90,9 @@ def solve(m: Any) -> str:
 def start_error() -> str:
     """GEKKO's own error on a trivial problem, or nothing."""
     try:
-        with local_model(time_limit=5.0) as m:
+        with local_model() as m:
             m.Obj((m.Var() - 1) ** 2)
-            solve(m)
+            solve(m, Budget(5.0))
     except (Unusable, Unsolved, TimeoutError) as error:
         return "" if str(error) == NO_IPOPT else str(error)
     return ""

@@ -1,0 +1,1 @@
+"""Problems with integer variables, and the searches that choose them."""

@@ -1,0 +1,116 @@
+"""Nonlinear branch and bound (Gupta and Ravindran 1985), for problems that are not linear.
+
+Each node is a relaxation: the problem with continuous variables in place of the integers, and narrower bounds on them.
+The search branches on the earliest fractional input, so that the later ones can make up for its rounding, and dives
+into the nearer branch. It backtracks depth first until it has a plan, and then to the node with the lowest bound.
+
+The plan is the global optimum if the relaxations are convex. Otherwise their costs are no true bounds.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Backend, Budget, Solution, SolverFailure
+from ..kkt import Point
+from ..minimum import minimise
+
+NAME = "branch and bound"
+_WHOLE = 1e-6
+# A node is explored only if it may lower the scaled cost by more than this share.
+_GAP = 1e-8
+
+
+class _Branch(NamedTuple):
+    """Bounds on one row of one stage, on top of those of the ``parent``."""
+
+    parent: _Branch | None
+    stage: int
+    row: int
+    lower: float
+    upper: float
+
+
+class _Node(NamedTuple):
+    """A relaxation that waits to be solved. Its parent's cost is a ``bound`` on its own; ``order`` breaks ties."""
+
+    bound: float
+    order: int
+    branch: _Branch
+
+
+def branch_and_bound(backend: Backend, guess: Point, budget: Budget) -> Solution:
+    """The best plan with whole integers. It has a remark if part of the tree was left unexplored.
+
+    Without a plan, it raises a `SolverFailure`. At the time limit, that has the last relaxation as its ``point``.
+    """
+    root = minimise(backend, guess, False, budget).point
+    point: Point | None = root
+    latest = root
+    best: Point | None = None
+    cutoff = np.inf
+    branch: _Branch | None = None
+    waiting: list[_Node] = []
+    order = itertools.count()
+    doubt = ""
+    while True:
+        start = root
+        if point is not None and point.cost < cutoff and (children := _children(backend, point, branch)):
+            branch, farther = children
+            push = list.append if best is None else heapq.heappush
+            push(waiting, _Node(point.cost, next(order), farther))
+            start = latest = point
+        else:
+            if point is not None and point.cost < cutoff:
+                best = point
+                cutoff = best.cost - _GAP * (1 + abs(best.cost))
+                waiting = sorted(node for node in waiting if node.bound < cutoff)
+            if not waiting:
+                break
+            branch = (waiting.pop() if best is None else heapq.heappop(waiting)).branch
+        try:
+            point = _relaxation(backend, root, start, branch, budget)
+        except SolverFailure as failure:
+            point = None
+            if failure.timed_out:
+                if best is None:
+                    raise budget.overdue(NAME, latest) from None
+                doubt = budget.reason
+                break
+            if not failure.infeasible:
+                doubt = f"a relaxation was not solved ({failure})"
+    if best is None:
+        raise SolverFailure(doubt or "infeasible problem detected", NAME)
+    return Solution(best, NAME, doubt)
+
+
+def _children(backend: Backend, point: Point, parent: _Branch | None) -> tuple[_Branch, _Branch] | None:
+    """The nearer and the farther branch on the earliest fractional variable; None if all are whole."""
+    rows = backend.problem.integer_rows
+    # A large integer that oversteps its bound within the solver's tolerance would be branched on for ever.
+    values = np.clip(point.rows[:, rows], point.data.lower[:, rows], point.data.upper[:, rows])
+    fractional = np.argwhere(np.abs(values - np.rint(values)) > _WHOLE)
+    if not fractional.size:
+        return None
+    stage, i = fractional[0]
+    value = values[stage, i]
+    down = _Branch(parent, stage, rows[i], -np.inf, np.floor(value))
+    up = _Branch(parent, stage, rows[i], np.ceil(value), np.inf)
+    return (down, up) if value - np.floor(value) <= 0.5 else (up, down)
+
+
+def _relaxation(backend: Backend, root: Point, start: Point, branch: _Branch | None, budget: Budget) -> Point:
+    budget.require_time(NAME)
+    lower = root.data.lower.copy()
+    upper = root.data.upper.copy()
+    while branch is not None:
+        place = branch.stage, branch.row
+        lower[place] = max(lower[place], branch.lower)
+        upper[place] = min(upper[place], branch.upper)
+        branch = branch.parent
+    guess = backend.derivatives.point(start.iterate, root.data._replace(lower=lower, upper=upper))
+    return minimise(backend, guess, True, budget).point
