@@ -27,6 +27,7 @@ import numpy as np
 import peers
 from problems import column, reactor, timed
 from report import Rows, agree, duration, faster, race, verdict, within
+from scheduling import heat_pump
 from threadpoolctl import threadpool_limits
 from tree import tree_step
 from whole_study import whole_study
@@ -183,6 +184,7 @@ BENCHMARKS = [
     column_step,
     reactor_step,
     tree_step,
+    heat_pump,
     gekko_step,
     overhead,
     scaling,
