@@ -121,6 +121,7 @@ def test_a_total_that_grows_from_zero_to_a_billion_needs_no_scale(solver):
     assert run.y.values[-1] == pytest.approx([3e5, 1.8e9], rel=0.05)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_an_options_file_in_the_working_folder_is_not_read(solver, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "ipopt.opt").write_text("halt_on_ampl_error yes\nmax_iter 0\n")
