@@ -29,6 +29,7 @@ class SizeLimit(NamedTuple):
 STATES = SizeLimit(2_000, "states")
 VARIABLES = SizeLimit(2_000_000, "variables")
 STEPS = SizeLimit(2_000_000, "steps")
+PREDICTED_PERIODS = SizeLimit(10_000, "periods")
 RECORDED_VALUES = SizeLimit(500_000_000, "values")
 MODEL_VARIABLES = SizeLimit(1_000_000, "entries")
 PARAMETER_ENTRIES = SizeLimit(50_000_000, "entries")

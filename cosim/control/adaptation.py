@@ -43,6 +43,7 @@ class Adapter:
         estimator: Estimator | None = None,
     ) -> None:
         self._method, self._predictor = method, predictor
+        self.every = method.every
         self._context = Context(criteria, plant_gain, _observer_lag(estimator))
         model = predictor.model
         self.initial = Adaptation(method.init(self._context), 0, model.states.initial, model.algebraics.initial)

@@ -145,7 +145,20 @@ class ControlStructure:
         mpc = None if self.settings is None else self.settings.mpc
         return [] if mpc is None else [*self.signals, *(mpc.model.parameters or ()), *(mpc.parameters or ())]
 
-    def order(self, writers: Mapping[str, str], instant: Collection[str], drivers: Collection[str]) -> list[str]:
+    def process_order(
+        self, writers: Mapping[str, str], instant: Collection[str], drivers: Collection[str]
+    ) -> list[str]:
+        """The order in which the processes start within an instant. Those that are ``instant`` have no latency."""
+        works_ahead = self.settings is not None and self.settings.works_ahead
+        feedback = "update" if works_ahead else "nlp"
+        if "estimator" in instant and feedback in instant:
+            instant = {*instant, THE_MPC}
+        order = []
+        for name in self._order(writers, instant, drivers):
+            order += ["estimator", "modifiers", feedback] if name == THE_MPC else [name]
+        return [*order, "nlp"] if works_ahead else order
+
+    def _order(self, writers: Mapping[str, str], instant: Collection[str], drivers: Collection[str]) -> list[str]:
         """The order within an instant: a writer that is ``instant`` before its readers, and otherwise slowest first.
 
         What a task reads is not known, so among equal periods the ``drivers`` of the plant go last.

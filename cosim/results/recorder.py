@@ -22,7 +22,7 @@ class Recorder:
         self, plant: Equations, model: Equations | None, inputs: Layout, outputs: Layout, state_disturbance: bool
     ) -> None:
         """The model's inputs and outputs are the first of those of the run."""
-        self._tables: dict[str, list[dict[str, Any]]] = {"time": [], "time_modifier": [], "job": []}
+        self._tables: dict[str, list[dict[str, Any]]] = {"time": [], "time_modifier": []}
         self._labels: dict[str, Sequence[str | int]] = {}
         self._coordinates: dict[str, Any] = {}
         self._time_units, self._absent = plant.time_units, () if state_disturbance else ("d_state",)
@@ -65,16 +65,18 @@ class Recorder:
     def dataset(self, plant: Mapping[str, Array], attributes: Mapping[str, Any]) -> xr.Dataset:
         """``plant`` has the variables of the tables that are not collected row by row."""
         variables = {}
-        for table in (table for table in TABLES if table in ("time_plant", *self._labels, *self._tables)):
+        for table in (table for table in TABLES if table in ("time_plant", "job", *self._labels, *self._tables)):
             for name, variable in TABLES[table].items():
                 if name in self._absent or any(dim not in self._labels for dim in variable.dims):
                     continue
                 if not self.keeps(table) and name not in plant:
                     continue
                 values = self._column(table, name, variable) if self.keeps(table) else plant[name]
+                if table == "job":
+                    values = text(values) if isinstance(variable.missing, str) else np.array(values, float)
                 about = {"long_name": variable.meaning} | ({"units": self._time_units} if variable.is_time else {})
                 variables[name] = ((table, *variable.dims), values, about)
-        coordinates = self._coordinates | {"job": np.arange(len(self._tables["job"]))}
+        coordinates = self._coordinates | {"job": np.arange(len(plant["job_task"]))}
         base: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "scenario": "",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable
-from enum import IntEnum
+from enum import IntEnum, auto
 from fractions import Fraction
 from typing import Any
 
@@ -19,23 +19,21 @@ class RunFailure(Exception):
 
 
 class Phase(IntEnum):
-    """The order within an instant. A job is released in its phase, and starts one number later.
+    """The order of what happens at one instant."""
 
-    SimPy's own events have the priorities 0 and 1, so they never wait for a phase.
-    """
+    START_UP = auto()  # Work that is done before the clock starts.
+    PUBLISH = auto()  # Jobs whose latency has passed take effect.
+    FALL_BACK = auto()  # Moves of old plans that were waiting for their time are sent.
+    SAMPLE = auto()  # The plant is brought up to this instant and measured.
+    ARRIVE = auto()  # Delayed readings arrive.
+    RELEASE = auto()  # The jobs of periodic controllers are released.
+    RUN = auto()  # Jobs start, in the order that follows from what they read and write.
+    DISPATCH = auto()  # The jobs that have kept a shared processor through this instant begin to compute.
 
-    START_UP = 5
-    PUBLISH = 10
-    FALL_BACK = 15
-    SAMPLE = 20
-    RELEASE_TASKS = 24
-    TASKS_BEFORE_MPC = 25
-    ESTIMATE = 30
-    AWAIT_ESTIMATE = 38
-    MODIFIERS = 40
-    CONTROL = 50
-    TASKS_AFTER_MPC = 55
-    BACKGROUND = 60
+
+def priority(phase: Phase, rank: int = 0) -> int:
+    """The SimPy priority of the given rank within a phase. SimPy's own events have 0 and 1, and so never wait."""
+    return (phase << 32) + rank
 
 
 class Clock:
@@ -72,11 +70,11 @@ class Clock:
     def time(self, ticks: int) -> float:
         return ticks / self._rate
 
-    def at(self, tick: int, phase: float) -> simpy.Event:
-        return _Moment(self.environment, tick - self.environment.now, phase)
+    def at(self, tick: int, priority: int) -> simpy.Event:
+        return _Moment(self.environment, tick - self.environment.now, priority)
 
-    def call(self, tick: int, phase: float, action: Callable[[], None]) -> None:
-        self.at(tick, phase).callbacks.append(lambda _: action())
+    def call(self, tick: int, priority: int, action: Callable[[], None]) -> None:
+        self.at(tick, priority).callbacks.append(lambda _: action())
 
     def _exact(self, duration: float) -> Fraction:
         given, exact = self._period
@@ -88,7 +86,7 @@ class Clock:
 class _Moment(simpy.Event):
     """A timeout with a priority."""
 
-    def __init__(self, environment: simpy.Environment, delay: float, priority: float) -> None:
+    def __init__(self, environment: simpy.Environment, delay: float, priority: int) -> None:
         self.env, self.callbacks, self._ok, self._value = environment, [], True, None
         environment.schedule(self, priority, delay)  # type: ignore[arg-type]
 

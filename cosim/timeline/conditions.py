@@ -10,11 +10,10 @@ import numpy as np
 
 from ..base import errors
 from ..base.errors import InputError
-from .jobs import POLICIES
+from .jobs import OVERRUN_POLICIES
 from .sensors import Sensor
 
 MOST_STEPS = 2_000_000
-MOST_VALUES = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -47,15 +46,8 @@ class Conditions:
         given = self.overrun
         policies = dict.fromkeys(tasks, given) if isinstance(given, str) else _by_task("overrun", given, "skip", tasks)
         for policy in policies.values():
-            errors.choice("overrun policy", policy, POLICIES)
+            errors.choice("overrun policy", policy, OVERRUN_POLICIES)
         return policies
-
-    def check_length(self, shortest: float, values_per_step: int) -> None:
-        until, steps = self.until, self.until / shortest
-        if steps > MOST_STEPS:
-            raise InputError(f"until={until:g} makes {steps:,.0f} steps of {shortest:g}. The limit is {MOST_STEPS:,}.")
-        if (values := steps * values_per_step) > MOST_VALUES:
-            raise InputError(f"until={until:g} would record about {values:,.0f} values. The limit is {MOST_VALUES:,}.")
 
 
 def _by_task(what: str, given: Mapping[str, Any] | None, default: Any, tasks: Collection[str]) -> dict[str, Any]:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 from ..control.plan import Plan
 from ..control.planner import Planner
 from .actuator import Actuator, ControllerMemory
-from .clock import Phase
 from .feedback import Feedback
-from .jobs import Job, Scheduler, Worker
+from .jobs import Job, Process, Scheduler
 from .messages import Due, Mailbox
 from .plans import PlanRecord
 
@@ -24,11 +23,11 @@ class ControlParts(NamedTuple):
     plans: PlanRecord | None
 
 
-class ControlProcess(Worker):
+class ControlProcess(Process):
     """Has one job for each sample that it is told of."""
 
-    def __init__(self, scheduler: Scheduler, task: str, phase: Phase, parts: ControlParts, inbox: Mailbox[Due]) -> None:
-        super().__init__(scheduler, task, phase)
+    def __init__(self, scheduler: Scheduler, name: str, parts: ControlParts, inbox: Mailbox[Due]) -> None:
+        super().__init__(scheduler, name, parts.memory.law.period)
         self._feedback, self._planner, self._memory, self._actuator, self._plans = parts
         self._period = parts.memory.law.period
         inbox.serve(self._on_sample)
@@ -40,8 +39,10 @@ class ControlProcess(Worker):
         elif due.lapse:
             self.skip(due.sample, due.lapse)
         else:
-            self.release_now(due.sample, (due.sample + 1) * self._period)
+            self.release_in_turn(due.sample)
 
     @staticmethod
     def _record(job: Job, plan: Plan) -> None:
-        job.row.update(job_solver=plan.solver, job_residual=plan.residual(), job_message=plan.note)
+        job.solver = plan.solver
+        job.residual = plan.residual()
+        job.message = plan.note

@@ -72,25 +72,33 @@ class Network:
             for label in names.writers
             if self._columns.get(label) not in names.on_plant
         }
+        self._extra_readings: dict[str, dict[str, float]] = {}
         self._places = {label: i for i, label in enumerate(names.writers)}
         self._row: tuple[float, dict[str, Any]] = (-1.0, {})
         if structure.periodic:
             recorder.keep("time_written")
             recorder.label("written_name", list(names.writers), [units.get(label, "") for label in names.writers])
 
-    def values(self) -> dict[str, Any]:
-        """By label, and for a vector by its name too."""
-        values: dict[str, Any] = dict(self._latest)
+    def values(self, reader: str) -> dict[str, Any]:
+        """What a controller sees: by label, and for a vector by its name too."""
+        values: dict[str, Any] = self._latest | self._extra_readings.get(reader, {})
         layout: Layout
         for layout in (self._names.outputs, self._names.inputs):
             for name in layout.vectors:
-                values[name] = np.array([self._latest[label] for label in layout.labels[layout.slices[name]]])
+                values[name] = np.array([values[label] for label in layout.labels[layout.slices[name]]])
         return values
 
     def receive(self, reading: Reading) -> None:
         for label, value in zip(self._names.outputs.labels, reading.y.tolist()):
             if value == value:
                 self._latest[label] = value
+                for extra in self._extra_readings.values():
+                    extra.pop(label, None)
+
+    def receive_extra(self, reader: str, reading: Reading) -> None:
+        """Keep a reading that only one controller has asked for, until a regular one replaces it."""
+        arrived = {label: y for label, y in zip(self._names.outputs.labels, reading.y.tolist()) if y == y}
+        self._extra_readings.setdefault(reader, {}).update(arrived)
 
     def track(self, loops: Mapping[str, str], y: Array) -> None:
         """Until a loop's set-point is written, the cost takes it to be the output's initial value, from ``y``."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -20,7 +19,6 @@ from ..modeling.equations import Equations
 from ..modeling.parameters import entries
 from ..results.recorder import Recorder, text
 from ..results.schema import THE_MPC_WRITES
-from ..signals.signal import Signals
 from .clock import Clock
 from .conditions import Conditions
 from .jobs import Scheduler
@@ -30,7 +28,8 @@ from .network import Names, Network
 from .objective import objective
 from .plant_cost import PlantCost
 from .processes.plant import PlantProcess
-from .sensors import SensorBank, sampling, sensor_list
+from .sensors import Reader, Sensor, SensorBank, sensor_list
+from .size import check_size
 from .wiring import Ports, start_mpc, start_tasks
 
 
@@ -43,10 +42,12 @@ class Run:
         self._check(external)
         self.period = min(map(structure.period, [THE_MPC] if structure.settings else names.drivers))
         sensors = sensor_list(names.outputs, conditions.sensors)
-        periods = sampling(structure, names.outputs, sensors, self.period)
-        self.clock = clock = self._clock(plant, periods)
+        readers = self._readers(sensors)
+        periods = [self.period, *(reader.period for reader in readers), *(sensor.period for sensor in sensors)]
+        self.clock = clock = Clock(dict.fromkeys(filter(None, [*periods, plant.period])))
         self.scheduler = scheduler = self._scheduler(plant)
-        bank = SensorBank(names.outputs, sensors, conditions.noise, periods, clock, conditions.seed)
+        bank = SensorBank(names.outputs, sensors, conditions.noise, readers, self.period, clock, conditions.seed)
+        check_size(plant, structure, names, conditions, scheduler, bank, self.period)
         network = Network(clock, names, structure, clock.ticks(conditions.actuator_delay), scheduler.recorder)
         self.objective = objective(structure, network.signals, conditions.cost)
 
@@ -81,20 +82,15 @@ class Run:
         if reads_plant and not self._names.mpc_drives_all:
             raise InputError("ExactGradients reads the plant's gains, so the MPC's inputs must be those of the plant.")
 
-    def _clock(self, plant: Equations, sampled: list[list[float]]) -> Clock:
-        structure = self._structure
-        periods = [self.period, *map(structure.period, structure.periodic), *(p for some in sampled for p in some)]
-        periods += [structure.settings.estimator_period] if structure.settings else []
-        periods += [plant.period] if plant.period else []
-        random = Signals(structure.signals | plant.signals, plant.time_units).shortest_period()
-        values = 10 * (len(plant.states) + len(plant.outputs) + len(plant.inputs))
-        values += 3 * len(structure.model.states) if structure.model else 0
-        shortest = min(*periods, random)
-        if self._conditions.plans and (settings := structure.settings):
-            width = 1 + len(settings.model.states) + len(self._names.inputs) + len(self._names.outputs)
-            values += math.ceil((settings.mpc.horizon + 1) * width * shortest / settings.period)
-        self._conditions.check_length(shortest, values)
-        return Clock(dict.fromkeys(periods))
+    def _readers(self, sensors: list[Sensor]) -> list[Reader]:
+        structure, settings = self._structure, self._structure.settings
+        readers = [Reader(item.period, item._read, bool(item._written)) for item in structure.periodic.values()]
+        if settings is not None:
+            readers.append(Reader(settings.estimator_period, settings.model.outputs.labels, estimator=True))
+            for sensor in sensors[: len(settings.model.outputs)]:
+                if sensor.period:
+                    settings.model.check_multiple("A sensor's period", sensor.period)
+        return readers
 
     def _scheduler(self, plant: Equations) -> Scheduler:
         structure, settings, conditions, clock = self._structure, self._structure.settings, self._conditions, self.clock
@@ -108,7 +104,9 @@ class Run:
         given = conditions.latencies(structure.tasks)
         latencies = {task: latency(task, given[task], clock, plant.time_units, conditions.seed) for task in given}
         until, policies = clock.ticks(conditions.until), conditions.policies(structure.tasks)
-        return Scheduler(clock, until, latencies, policies, conditions.processors, structure.urgency(), recorder)
+        instant = {task for task, model in latencies.items() if model.fixed == 0}
+        order = structure.process_order(self._names.writers, instant, self._names.drivers)
+        return Scheduler(clock, until, latencies, policies, conditions.processors, order, structure.urgency(), recorder)
 
     def execute(self, watch: Callable[[float], None]) -> None:
         """Run to the end, calling ``watch`` with the time reached whenever an instant is over.
@@ -126,7 +124,7 @@ class Run:
             self._fresh.end()
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
-        table = self.plant.table()
+        table: dict[str, Any] = self.plant.table()
         table |= self._limits.table(table["signals"])
         table["zone_min"], table["zone_max"] = self._zone.table(table["signals"]).values()
         table["p_plant"] = _true_values(self.plant.model, self._estimated, table["signals"])
@@ -134,6 +132,7 @@ class Run:
             writers = [self._names.writers[label] for label in self._names.inputs.labels]
             table["input_controller"] = text([THE_MPC_WRITES if name == THE_MPC else name for name in writers])
         table["signal_held"] = np.array(self.plant.signals.each_held, bool)
+        table |= self.scheduler.job_table()
         steps = {} if self.plant.model.period is None else {"plant_period": float(self.plant.model.period)}
         return self.scheduler.recorder.dataset(table, {**attributes, **steps})
 

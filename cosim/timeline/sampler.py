@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from ..base.errors import NumericalError
 from .actuator import ControllerMemory
-from .clock import Phase, Steps
+from .clock import Steps
 from .estimates import Estimates
-from .jobs import Scheduler
+from .jobs import Process, Scheduler
 from .messages import Due, Estimated, Mailbox
 
 
@@ -21,12 +21,13 @@ class Sampler:
         scheduler: Scheduler,
         memory: ControllerMemory,
         estimates: Estimates,
-        estimator_period: int,
+        estimator: Process,
         inbox: Mailbox[Estimated],
         outboxes: Sequence[Mailbox[Due]],
     ) -> None:
         self._scheduler, self._memory, self._estimates = scheduler, memory, estimates
-        self._period, self._estimator_period, self._outboxes = memory.law.period, estimator_period, outboxes
+        self._period, self._estimator_period, self._outboxes = memory.law.period, estimator.period, outboxes
+        self._priority = estimator.after_start
         self._waiting: int | None = None
         self._answered = -1
         inbox.serve(self._on_estimate)
@@ -34,7 +35,7 @@ class Sampler:
 
     def _samples(self) -> Steps:
         for sample, tick in enumerate(range(0, self._scheduler.until + 1, self._period)):
-            yield self._scheduler.clock.at(tick, Phase.AWAIT_ESTIMATE)
+            yield self._scheduler.clock.at(tick, self._priority)
             self._memory.sample = sample
             if self._waiting is not None:
                 self._announce(Due(self._waiting, "its estimate had not arrived by the next sample"))

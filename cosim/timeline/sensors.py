@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,8 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.streams import stream
-from ..control.structure import ControlStructure
 from ..modeling.variables import Layout
-from .clock import Clock, Phase
+from .clock import Clock, Phase, priority
 from .messages import Mailbox, Reading
 
 
@@ -68,61 +67,148 @@ def sensor_list(outputs: Layout, given: Mapping[str, Sensor] | None) -> list[Sen
     return sensors
 
 
-def sampling(structure: ControlStructure, outputs: Layout, sensors: list[Sensor], period: float) -> list[list[float]]:
-    """For each output, the periods at which it is read: its sensor's, or else those of all that read it."""
-    settings, periods = structure.settings, []
-    for i, (label, sensor) in enumerate(zip(outputs.labels, sensors)):
-        estimated = settings is not None and i < len(settings.model.outputs)
-        if settings is not None and estimated and sensor.period:
-            settings.model.check_multiple("A sensor's period", sensor.period)
-        readers = [item.period for item in structure.periodic.values() if item._read is None or label in item._read]
-        readers.append(settings.estimator_period if settings is not None and estimated else period)
-        periods.append([sensor.period] if sensor.period else readers)
-    return periods
+class Reader(NamedTuple):
+    """A controller's demand for readings: once in each ``period``, of the outputs that it ``names``.
+
+    A task may read any output, and then names None. An ``estimator`` is given only the readings of its own releases.
+    A controller that ``writes`` nothing only watches, and must not change what the others read.
+    """
+
+    period: float
+    names: Collection[str] | None
+    writes: bool = True
+    estimator: bool = False
+
+
+class _Subscription(NamedTuple):
+    """Who is sent the readings of some ``outputs``: all of them, or with a ``period`` those at its multiples."""
+
+    mailbox: Mailbox[Reading]
+    outputs: Collection[int]
+    period: int | None
+
+
+class Measurement(NamedTuple):
+    """The readings of one instant, NaN where there is none: those for the run's record, and all that were taken."""
+
+    recorded: Array
+    taken: Array | None
 
 
 class SensorBank:
-    """The sensors of one run. Every reading draws its noise, used or not, so settings do not shift a stream."""
+    """The sensors of one run.
+
+    The *regular* readings of an output are at its sensor's period, or else at the periods of the controllers that
+    name it. They draw noise and dropouts in sequence, used or not. A task or the record may ask for an *extra* reading
+    at another time. Its random numbers depend on that time alone, and it goes only to whoever asked, so watching a
+    loop does not change it.
+    """
 
     def __init__(
-        self, outputs: Layout, sensors: list[Sensor], noise: Any, periods: list[list[float]], clock: Clock, seed: int
+        self,
+        outputs: Layout,
+        sensors: list[Sensor],
+        noise: Any,
+        readers: Sequence[Reader],
+        sample_period: float,
+        clock: Clock,
+        seed: int,
     ) -> None:
-        self._sensors, self._clock = sensors, clock
+        self._labels = outputs.labels
+        self._sensors = sensors
+        self._clock = clock
+        self._seed = seed
         self._noise = outputs.vector("noise", noise, 0.0, errors.non_negative).tolist()
-        self._periods = [{clock.ticks(period) for period in some} for some in periods]
-        self.periods = {period for some in self._periods for period in some}
+        self._sample_period = clock.ticks(sample_period)
+        self.regular = [
+            {clock.ticks(period) for period in _regular_periods(label, sensor, readers, sample_period)}
+            for label, sensor in zip(outputs.labels, sensors)
+        ]
+        self.periods = {period for some in self.regular for period in some}
+        self._on_demand = [i for i, sensor in enumerate(sensors) if sensor.period is None]
+        estimated = {name for reader in readers if reader.estimator for name in reader.names or ()}
+        self._for_record = [i for i in self._on_demand if outputs.labels[i] not in estimated]
         self._delays = [clock.ticks(sensor.delay) for sensor in sensors]
         self._outages = [[(clock.ticks(a), clock.ticks(min(b, 1e18))) for a, b in s.outages] for s in sensors]
         self._streams = [(stream(seed, "noise", name), stream(seed, "dropout", name)) for name in outputs.labels]
         self._nothing = np.full(len(sensors), np.nan)
-        self._subscribers: list[tuple[Mailbox[Reading], int, int]] = []
+        self._regular_subscriptions: list[_Subscription] = []
+        self._extra_subscriptions: list[_Subscription] = []
 
-    def subscribe(self, period: int = 1, outputs: int | None = None) -> tuple[Mailbox[Reading], int]:
-        """A mailbox for readings of the first ``outputs``, and their longest delay.
+    def subscribe(self, period: int | None = None, outputs: int | None = None) -> tuple[Mailbox[Reading], int]:
+        """A mailbox for the regular readings of the first ``outputs``, and their longest delay.
 
-        It gets all readings of a sensor that has a period, and those of any other at every ``period``.
+        With a ``period``, a sensor that has no period of its own sends only the readings at its multiples.
         """
-        self._subscribers.append((Mailbox(self._clock), period, outputs or len(self._sensors)))
-        return self._subscribers[-1][0], max(self._delays[:outputs])
+        mailbox = Mailbox[Reading](self._clock)
+        self._regular_subscriptions.append(_Subscription(mailbox, range(outputs or len(self._sensors)), period))
+        return mailbox, max(self._delays[:outputs])
 
-    def read(self, tick: int, y: Array, u: Array) -> Array | None:
-        """Take the readings that are due, and send them on their way. The others are NaN; None if none is due."""
-        due = [i for i, periods in enumerate(self._periods) if 0 in [tick % period for period in periods]]
-        measured = self._nothing.copy()
-        for i in due:
-            sensor, (noise, dropout) = self._sensors[i], self._streams[i]
-            value = y[i] + self._noise[i] * noise.standard_normal() if self._noise[i] else y[i]
-            lost = bool(sensor.dropout) and dropout.random() < sensor.dropout
-            if not lost and not (self._outages[i] and any(start <= tick < end for start, end in self._outages[i])):
-                measured[i] = value
-        for mailbox, period, count in self._subscribers:
-            groups: dict[int, Array] = {}
-            for i in due:
-                if i < count and (self._sensors[i].period or tick % period == 0):
-                    if (delay := self._delays[i]) not in groups:
-                        groups[delay] = self._nothing[:count].copy()
-                    groups[delay][i] = measured[i]
-            for delay, values in groups.items():
-                arrive = partial(mailbox.send, Reading(tick, values, u))
-                self._clock.call(tick + delay, Phase.SAMPLE + 1, arrive) if delay else arrive()
-        return measured if due else None
+    def subscribe_extra(self, period: int) -> Mailbox[Reading]:
+        """A mailbox for extra readings, at those multiples of ``period`` at which an output has no regular one."""
+        mailbox = Mailbox[Reading](self._clock)
+        if self._on_demand:
+            self._extra_subscriptions.append(_Subscription(mailbox, self._on_demand, period))
+            self.periods.add(period)
+        return mailbox
+
+    def read(self, tick: int, y: Array, u: Array) -> Measurement:
+        """Take the readings that are due of the true outputs ``y``, and send them on their way."""
+        regular = {i for i, periods in enumerate(self.regular) if 0 in [tick % period for period in periods]}
+        recorded = self._nothing.copy()
+        for i in regular:
+            recorded[i] = self._reading(i, tick, y[i], *self._streams[i])
+        for mailbox, outputs, period in self._regular_subscriptions:
+            is_due = period is None or tick % period == 0
+            chosen = [i for i in outputs if i in regular and (is_due or self._sensors[i].period)]
+            self._send(mailbox, Reading(tick, recorded[: len(outputs)], u), chosen)
+
+        askers = [mailbox for mailbox, _, period in self._extra_subscriptions if period and tick % period == 0]
+        for_record = [i for i in self._for_record if i not in regular] if tick % self._sample_period == 0 else []
+        extra = [i for i in self._on_demand if i not in regular] if askers else for_record
+        if not extra:
+            return Measurement(recorded, recorded if regular else None)
+        taken = recorded.copy()
+        for i in extra:
+            taken[i] = self._extra_reading(i, tick, y[i])
+        recorded[for_record] = taken[for_record]
+        for mailbox in askers:
+            self._send(mailbox, Reading(tick, taken, u), extra)
+        return Measurement(recorded, taken)
+
+    def _reading(self, i: int, tick: int, true: float, noise: Any, dropout: Any) -> float:
+        sensor = self._sensors[i]
+        value = true + self._noise[i] * noise.standard_normal() if self._noise[i] else true
+        if sensor.dropout and dropout.random() < sensor.dropout:
+            return np.nan
+        if self._outages[i] and any(start <= tick < end for start, end in self._outages[i]):
+            return np.nan
+        return value
+
+    def _extra_reading(self, i: int, tick: int, true: float) -> float:
+        random = None
+        if self._noise[i] or self._sensors[i].dropout:
+            random = stream(self._seed, "extra reading", self._labels[i], f"{self._clock.time(tick):.12g}")
+        return self._reading(i, tick, true, random, random)
+
+    def _send(self, mailbox: Mailbox[Reading], reading: Reading, outputs: Sequence[int]) -> None:
+        """Send the given outputs of a reading, each after its sensor's delay."""
+        by_delay: dict[int, Array] = {}
+        for i in outputs:
+            delay = self._delays[i]
+            if delay not in by_delay:
+                by_delay[delay] = self._nothing[: len(reading.y)].copy()
+            by_delay[delay][i] = reading.y[i]
+        for delay, values in by_delay.items():
+            arrive = partial(mailbox.send, Reading(reading.tick, values, reading.u))
+            if delay:
+                self._clock.call(reading.tick + delay, priority(Phase.ARRIVE), arrive)
+            else:
+                arrive()
+
+
+def _regular_periods(output: str, sensor: Sensor, readers: Sequence[Reader], sample_period: float) -> list[float]:
+    if sensor.period:
+        return [sensor.period]
+    naming = [reader.period for reader in readers if reader.writes and output in (reader.names or ())]
+    return naming or [sample_period, *(reader.period for reader in readers if reader.writes and reader.names is None)]

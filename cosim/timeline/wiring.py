@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 from ..control.adaptation import Adapter
@@ -11,9 +12,9 @@ from ..control.periodic.base import Surroundings
 from ..control.periodic.fresh import FreshStart
 from ..control.planner import Planner
 from ..control.schemes import Compensated
-from ..control.structure import THE_MPC, ControlStructure
+from ..control.structure import ControlStructure
 from .actuator import Actuator, ControllerMemory
-from .clock import Phase
+from .clock import Phase, priority
 from .controller import ControlParts
 from .estimates import Estimates
 from .feedback import Feedback
@@ -59,7 +60,7 @@ def start_mpc(scheduler: Scheduler, formulation: Formulation, ports: Ports, plan
     estimated, to_modifiers, to_control = Mailbox[Estimated](clock), Mailbox[Due](clock), Mailbox[Due](clock)
 
     readings, delay = ports.sensors.subscribe(estimator_period, len(settings.model.outputs))
-    EstimatorProcess(scheduler, planner, estimates, inputs, estimator_period, delay, readings, estimated)
+    estimator = EstimatorProcess(scheduler, planner, estimates, inputs, estimator_period, delay, readings, estimated)
     if method is not None:
         plant_gain = ports.plant.gain if method.reads_plant else None
         adapter = Adapter(method, settings.criteria, planner.predictor, plant_gain, settings.estimator)
@@ -71,7 +72,7 @@ def start_mpc(scheduler: Scheduler, formulation: Formulation, ports: Ports, plan
         UpdateProcess(scheduler, parts, to_control, to_background)
     else:
         SolveAtSample(scheduler, parts, to_control, compensate=isinstance(settings.mpc.scheme, Compensated))
-    Sampler(scheduler, memory, estimates, estimator_period, estimated, [to_modifiers, to_control][method is None :])
+    Sampler(scheduler, memory, estimates, estimator, estimated, [to_modifiers, to_control] if method else [to_control])
 
 
 def start_tasks(
@@ -81,20 +82,15 @@ def start_tasks(
     if not structure.periodic:
         return
     ports.sensors.subscribe()[0].serve(ports.network.receive)
-    instant = {task for task, model in scheduler.latency.items() if model.fixed == 0}
-    if structure.settings is not None and instant >= {
-        "estimator",
-        "update" if structure.settings.works_ahead else "nlp",
-    }:
-        instant.add(THE_MPC)
-    order, phase = structure.order(ports.names.writers, instant, ports.names.drivers), Phase.TASKS_BEFORE_MPC
     loops = {pid.setpoint: pid.output for pid in structure.pids if isinstance(pid.setpoint, str)}
-    scheduler.clock.call(0, Phase.SAMPLE + 1, lambda: ports.network.track(loops, ports.plant.y))
+    scheduler.clock.call(0, priority(Phase.ARRIVE), lambda: ports.network.track(loops, ports.plant.y))
     surroundings = Surroundings(ports.names.inputs, ports.plant.model.time_units, ports.seed, loops, fresh)
-    for rank, task in enumerate(order):
-        if task == THE_MPC:
-            phase = Phase.TASKS_AFTER_MPC
+    for task in scheduler.order:
+        if task not in structure.periodic:
             continue
-        leads = structure.settings is None and task in ports.names.drivers
-        slot = Slot(phase + rank / len(order), sample_period, leads)
-        TaskProcess(scheduler, task, structure.periodic[task], ports.network, surroundings, slot)
+        controller = structure.periodic[task]
+        if controller._read is None:
+            extra = ports.sensors.subscribe_extra(scheduler.clock.ticks(controller.period))
+            extra.serve(partial(ports.network.receive_extra, task))
+        slot = Slot(sample_period, leads=structure.settings is None and task in ports.names.drivers)
+        TaskProcess(scheduler, task, controller, ports.network, surroundings, slot)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ...base import errors
 from ...modeling.variables import Layout
+from ...signals.signal import Signal
 from .fresh import FreshStart
 
 
@@ -46,6 +47,11 @@ class Periodic(ABC):
     def _read(self) -> Sequence[str] | None:
         """The names that it reads; None if it may read any."""
         return ()
+
+    @property
+    def _signals(self) -> Mapping[str, Signal]:
+        """The signals that it follows."""
+        return {}
 
     @property
     def _default_name(self) -> str:

@@ -113,6 +113,12 @@ class PID(Periodic):
         return [self.output, *([self.setpoint] if isinstance(self.setpoint, str) else [])]
 
     @property
+    def _signals(self) -> Mapping[str, Signal]:
+        if isinstance(self.setpoint, str):
+            return {}
+        return {self.output + SETPOINT: as_signal("The set-point", self.setpoint)}
+
+    @property
     def _default_name(self) -> str:
         return f"pid_{self.input}"
 
@@ -128,10 +134,7 @@ class PID(Periodic):
             low, high = float(np.ceil(low)), float(np.floor(high))
             if low > high:
                 raise InputError(f"The limits {self.limits} hold no whole value for the integer input {self.input!r}.")
-        setpoint = None
-        if not isinstance(self.setpoint, str):
-            named = {self.output + SETPOINT: as_signal("The set-point", self.setpoint)}
-            setpoint = Signals(named, surroundings.time_units, surroundings.seed)
+        setpoint = Signals(self._signals, surroundings.time_units, surroundings.seed) if self._signals else None
         if self.initial is not None or self.input in inputs.labels:
             return _State(setpoint, low, high, initial if self.initial is None else self.initial, None, whole)
         return _State(setpoint, low, high, initial, surroundings.loops.get(self.input, self.input))

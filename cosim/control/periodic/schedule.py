@@ -48,9 +48,12 @@ class Schedule(Periodic):
     def _written(self) -> Sequence[str]:
         return list(self.values)
 
+    @property
+    def _signals(self) -> Mapping[str, Signal]:
+        return self.values
+
     def _start(self, surroundings: Surroundings) -> Signals:
-        signals = {name: as_signal(name, value) for name, value in self.values.items()}
-        return Signals(signals, surroundings.time_units, surroundings.seed)
+        return Signals(self._signals, surroundings.time_units, surroundings.seed)
 
     def _step(self, state: Signals, time: float, values: Mapping[str, Any]) -> tuple[Signals, Mapping[str, Any]]:
         return state, dict(zip(state.names, state.now(time).tolist()))

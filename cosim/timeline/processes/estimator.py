@@ -9,10 +9,10 @@ import numpy as np
 
 from ...control.planner import Planner
 from ...estimation.estimator import MOST_FAILURES, Estimate
-from ..clock import Phase, RunFailure, Steps
+from ..clock import RunFailure, Steps
 from ..estimates import Estimates
 from ..inputs import ModelInputs
-from ..jobs import Job, Scheduler, Worker
+from ..jobs import Job, Process, Scheduler
 from ..messages import Estimated, Mailbox, Reading
 
 
@@ -23,7 +23,7 @@ class _Pass(NamedTuple):
     used: list[tuple[int, int]]
 
 
-class EstimatorProcess(Worker):
+class EstimatorProcess(Process):
     def __init__(
         self,
         scheduler: Scheduler,
@@ -35,9 +35,9 @@ class EstimatorProcess(Worker):
         inbox: Mailbox[Reading],
         outbox: Mailbox[Estimated],
     ) -> None:
-        super().__init__(scheduler, "estimator", Phase.ESTIMATE)
+        super().__init__(scheduler, "estimator", period)
         self._planner, self._estimates, self._inputs, self._outbox = planner, estimates, inputs, outbox
-        self.period, self._sample_period, self._memory = period, self.clock.ticks(planner.period), longest_delay
+        self._sample_period, self._memory = self.clock.ticks(planner.period), longest_delay
         self._ticks: list[int] = []
         self._unused: list[tuple[int, int]] = []
         self._arrivals = self._failures = 0
@@ -57,8 +57,8 @@ class EstimatorProcess(Worker):
 
     def _releases(self) -> Steps:
         for tick in range(0, self.until + 1, self.period):
-            yield self.clock.at(tick, Phase.ESTIMATE)
-            self.release(tick // self._sample_period, tick + self.period)
+            yield self.clock.at(tick, self._release_priority)
+            self.release(tick // self._sample_period)
 
     def compute(self, job: Job) -> _Pass:
         goal = min(self.clock.now, self.until) // self.period * self.period
@@ -89,10 +89,10 @@ class EstimatorProcess(Worker):
         if fresh and self.recorder.keeps("time_estimator"):
             row = self.recorder.add("time_estimator", time_estimator=self.clock.time(tick))
             row.update(x_estimator=estimate.x, d_estimator=estimate.d, p_estimator=estimate.parameters)
-        self._outbox.send(Estimated(job.deadline - self.period))
+        self._outbox.send(Estimated(job.release))
 
     def missed(self, job: Job) -> None:
-        if job.row["job_status"] == "failed":
+        if job.outcome == "failed":
             assert job.start is not None
             # Trying the same readings again would fail again, so the next job predicts across them.
             spoilt = {tick for tick, _ in self._unused if tick <= job.start // self.period * self.period}
@@ -100,5 +100,5 @@ class EstimatorProcess(Worker):
             self._unused = [arrival for arrival in self._unused if arrival[0] not in spoilt]
             self._failures += 1
             if self._failures >= MOST_FAILURES:
-                raise RunFailure(f"The estimator failed {self._failures} times in a row. {job.row['job_message']}")
-            self._outbox.send(Estimated(job.deadline - self.period))
+                raise RunFailure(f"The estimator failed {self._failures} times in a row. {job.message}")
+            self._outbox.send(Estimated(job.release))

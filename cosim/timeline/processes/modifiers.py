@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...control.adaptation import Adaptation, Adapter, Observation
 from ..actuator import ControllerMemory
-from ..clock import Phase
 from ..estimates import Estimates
 from ..inputs import ModelInputs
-from ..jobs import Job, Scheduler, Worker
+from ..jobs import Job, Process, Scheduler
 from ..messages import Due, Mailbox
 
 
-class ModifierProcess(Worker):
+class ModifierProcess(Process):
     def __init__(
         self,
         scheduler: Scheduler,
@@ -23,7 +23,7 @@ class ModifierProcess(Worker):
         inputs: ModelInputs,
         inbox: Mailbox[Due],
     ) -> None:
-        super().__init__(scheduler, "modifiers", Phase.MODIFIERS)
+        super().__init__(scheduler, "modifiers", adapter.every * memory.law.period)
         self._adapter, self._memory, self._estimates, self._inputs = adapter, memory, estimates, inputs
         self._latest, self._due, self._period = adapter.initial, adapter.due_after(-1), memory.law.period
         inbox.serve(self._on_sample)
@@ -31,11 +31,14 @@ class ModifierProcess(Worker):
     def _on_sample(self, due: Due) -> None:
         if due.sample >= self._due and not due.lapse:
             self._due = self._adapter.due_after(due.sample)
-            self.release_now(due.sample, self._due * self._period)
+            self.release_in_turn(due.sample)
+
+    def read(self, job: Job) -> Array:
+        return self._memory.law.anchor(self._inputs.sent.latest)
 
     def compute(self, job: Job) -> Adaptation:
         periods = [self._observe(sample * self._period) for sample in range(self._latest.sample + 1, job.sample + 1)]
-        tick, anchor = job.sample * self._period, self._memory.law.anchor(self._inputs.sent.latest)
+        tick, anchor = job.sample * self._period, job.inputs
         signals, estimate = self._inputs.all_signals(tick), self._estimates.at(tick)
         return self._adapter.update(self._latest, periods, signals, anchor, self.clock.time(tick), estimate)
 

@@ -17,7 +17,7 @@ from ...dynamics.integration import IntegrationError, Integrator
 from ...dynamics.stepping import Stepper
 from ...modeling.equations import Equations
 from ...signals.signal import Signals
-from ..clock import Phase, RunFailure, Steps
+from ..clock import Phase, RunFailure, Steps, priority
 from ..drive import Drive
 from ..growth import GrowthWatch
 from ..inputs import InputHistory
@@ -27,7 +27,7 @@ from ..plant_cost import PlantCost
 from ..sensors import SensorBank
 from ..trajectory import Piece, Trajectory
 
-_POINTS_PER_PERIOD = 4
+POINTS_PER_PERIOD = 4
 
 
 class PlantProcess:
@@ -56,7 +56,7 @@ class PlantProcess:
             self._mover = Integrator(self._evaluator, plant_cost.cost)
         self.signals = Signals(plant.signals | plant_cost.extra, plant.time_units, seed)
         self._own = len(plant.signals) + len(plant.delays)
-        self._grid = self._period // _POINTS_PER_PERIOD
+        self._grid = self._period // POINTS_PER_PERIOD
         earlier = [(names.inputs.labels.index(label), age) for label, age in plant_cost.earlier]
         self._drive = Drive(self._clock, plant, self.signals, inputs, names.on_plant, self._grid, earlier)
 
@@ -74,7 +74,7 @@ class PlantProcess:
         periods, tick = {self._period, *self._sensors.periods}, 0
         growth = GrowthWatch(self.model.states)
         while True:
-            yield clock.at(tick, Phase.SAMPLE)
+            yield clock.at(tick, priority(Phase.SAMPLE))
             try:
                 self._advance(tick)
                 self._measure(tick)
@@ -91,11 +91,11 @@ class PlantProcess:
         u, p = applied[self._to_plant], self._drive.parameters(tick, time)[: self._own]
         self._z = self._evaluator.algebraics(self._x, self._z, u, p)
         self.y = y = self._evaluator.output(self._x, self._z, u, p)[self._outputs]
-        measured = self._sensors.read(tick, y, applied)
-        if measured is not None and self._recorder.keeps("time_sensor"):
-            self._recorder.add("time_sensor", time_sensor=time, y_sensor=measured)
+        recorded, taken = self._sensors.read(tick, y, applied)
+        if taken is not None and self._recorder.keeps("time_sensor"):
+            self._recorder.add("time_sensor", time_sensor=time, y_sensor=taken)
         if tick % self._period == 0:
-            self._recorder.add("time", time=time, y=np.nan * y if measured is None else measured, u=applied.copy())
+            self._recorder.add("time", time=time, y=recorded, u=applied.copy())
 
     def gain(self, u: Array) -> Array:
         """The true steady-state gradient at an input, as the plant is now."""

@@ -10,19 +10,18 @@ import numpy as np
 from ...base.errors import NumericalError, listing
 from ...control.periodic.base import Periodic, Surroundings
 from ...control.structure import scalars
-from ..clock import Phase, Steps
-from ..jobs import Job, Scheduler, Worker
+from ..clock import Phase, Steps, priority
+from ..jobs import Job, Process, Scheduler
 from ..network import Network
 
 
 class Slot(NamedTuple):
     """A controller's place in the run.
 
-    Its jobs start in ``phase``. Those that fall on a sample, every ``sample_period``, enter their inputs in its
+    The jobs that fall on a sample, every ``sample_period``, enter their inputs in its
     row. If it ``leads``, they also give the sample its source and feedback delay.
     """
 
-    phase: float
     sample_period: int
     leads: bool
 
@@ -33,7 +32,7 @@ class _Result(NamedTuple):
     tick: int
 
 
-class TaskProcess(Worker):
+class TaskProcess(Process):
     def __init__(
         self,
         scheduler: Scheduler,
@@ -43,22 +42,25 @@ class TaskProcess(Worker):
         surroundings: Surroundings,
         slot: Slot,
     ) -> None:
-        super().__init__(scheduler, name, slot.phase)
+        super().__init__(scheduler, name, scheduler.clock.ticks(controller.period))
         self._controller, self._network, self._slot = controller, network, slot
-        self._period, self._state = self.clock.ticks(controller.period), controller._start(surroundings)
+        self._state = controller._start(surroundings)
         self._labels = {name: scalars(name, surroundings.inputs) for name in controller._written}
         self._labels |= {label: [label] for labels in self._labels.values() for label in labels}
         self.clock.environment.process(self._releases())
 
     def _releases(self) -> Steps:
-        for sample, tick in enumerate(range(0, self.until + 1, self._period)):
-            yield self.clock.at(tick, Phase.RELEASE_TASKS)
-            self.release(sample, tick + self._period)
+        for sample, tick in enumerate(range(0, self.until + 1, self.period)):
+            yield self.clock.at(tick, priority(Phase.RELEASE))
+            self.release(sample)
+
+    def read(self, job: Job) -> dict[str, Any]:
+        return self._network.values(self.name)
 
     def compute(self, job: Job) -> _Result:
         # A job that has waited works on the newest sample.
-        tick = min(self.clock.now, self.until) // self._period * self._period
-        state, returned = self._controller._step(self._state, self.clock.time(tick), self._network.values())
+        tick = min(self.clock.now, self.until) // self.period * self.period
+        state, returned = self._controller._step(self._state, self.clock.time(tick), job.inputs)
         return _Result(state, self._by_label(returned), tick)
 
     def _by_label(self, returned: Any) -> dict[str, float]:
@@ -102,5 +104,5 @@ class TaskProcess(Worker):
             row["u_source"] = "held"
 
     def _row(self, job: Job) -> dict[str, Any] | None:
-        sample, between = divmod(job.sample * self._period, self._slot.sample_period)
+        sample, between = divmod(job.sample * self.period, self._slot.sample_period)
         return None if between else self.recorder.row("time", sample)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from ...base.errors import NumericalError
 from ...control.instances import Situation
 from ...control.plan import Plan
-from ..clock import Phase
 from ..controller import ControlParts, ControlProcess
 from ..jobs import Job, Scheduler
 from ..messages import Due, Mailbox
@@ -23,7 +22,7 @@ class _Updated(NamedTuple):
 
 class UpdateProcess(ControlProcess):
     def __init__(self, scheduler: Scheduler, parts: ControlParts, inbox: Mailbox[Due], outbox: Mailbox[Due]) -> None:
-        super().__init__(scheduler, "update", Phase.CONTROL, parts, inbox)
+        super().__init__(scheduler, "update", parts, inbox)
         self._outbox = outbox
 
     def compute(self, job: Job) -> _Updated:
@@ -45,7 +44,7 @@ class UpdateProcess(ControlProcess):
         self._ask_for_a_plan()
 
     def missed(self, job: Job) -> None:
-        memory, status = self._memory, job.row["job_status"]
+        memory, status = self._memory, job.outcome
         memory.law = memory.law.without_update(memory.sample, status == "failed")
         self._actuator.fall_back(job.sample, memory.sample * self._period)
         if status != "skipped":
