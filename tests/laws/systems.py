@@ -12,10 +12,10 @@ import warnings
 import zlib
 
 import numpy as np
+from laws.options import CHANCES, MEANINGLESS, OPTIONS, RARE, REFUSED, USUAL_CHANCE, WITH_MPC
 
 import cosim
 from cosim import Soft, Var
-from laws.options import CHANCES, MEANINGLESS, OPTIONS, RARE, REFUSED, USUAL_CHANCE, WITH_MPC
 
 ORDINARY = {group: next(iter(choices)) for group, choices in OPTIONS.items()}
 PERIODS_IN_A_RUN = 5

@@ -8,11 +8,11 @@ import re
 
 import numpy as np
 import pytest
+from laws.options import OPTIONS, REFUSED, WITH_MPC
+from laws.systems import INPUT_BOUNDS, SPELLINGS, System, draw, every_pair, pairs_in, pairs_of, possible_pairs
 
 import cosim
 from cosim import InputError, Sensor, Signal
-from laws.options import INTEGERS, OPTIONS, REFUSED, WITH_MPC
-from laws.systems import INPUT_BOUNDS, SPELLINGS, System, draw, every_pair, pairs_in, pairs_of, possible_pairs
 
 # Two runs that solve the same problems differ by the integrator's error. Others differ by the solvers' too.
 SAME_PROBLEMS = 1e-5
@@ -323,7 +323,9 @@ def options_work_together(system):
     other = system.variant({"solver": "ipopt" if system.options["solver"] == "sqp" else "sqp"}).simulate()
     assert_only_infeasible_problems_fail(other)
     # The linear update keeps the constraints whose multipliers are positive. Those of a relaxed plan are not unique.
-    until = min(first_infeasible(run), first_infeasible(other)) if system.options["scheme"] == "linear update" else np.inf
+    until = (
+        min(first_infeasible(run), first_infeasible(other)) if system.options["scheme"] == "linear update" else np.inf
+    )
     assert_same_inputs(run, other, SAME_OPTIMUM, until)
     return np.ptp(run.u_plant.values) > 0
 
