@@ -196,8 +196,10 @@ def step(
     memory, period = _next_sample(_prepare(memory), tick, y, signals or {})
     # A reading that cannot be used is passed over, as a missing one is.
     estimated = attempt(_estimate, period) or attempt(_estimate, period._replace(y=np.nan * y))
-    if memory.adapter is not None and memory.adapter.due_after(last_sample) <= memory.sample:
-        attempt(_adapt, period)
+    adapter = memory.adapter
+    if adapter is not None and adapter.due_after(last_sample) <= memory.sample and not attempt(_adapt, period):
+        assert memory.adaptation is not None
+        memory = _with_adaptation(memory, adapter.missed(memory.adaptation, memory.sample))
     if not _has_ended(planner, tick) and not (estimated and attempt(_control, period)):
         law = memory.law.without_update(memory.sample, failed=True)
         memory = memory._replace(law=law, u=law.fallback(memory.u, memory.sample).u)
@@ -267,8 +269,14 @@ def _adapt(memory: _Memory, period: Observation) -> _Memory:
     assert adapter is not None and adaptation is not None
     time = _time(memory, memory.tick)
     signals = _record(memory, memory.tick).signals(time, time)
-    adaptation = adapter.update(adaptation, memory.unused, signals, memory.law.anchor(memory.u), time, memory.estimate)
-    return memory._replace(adaptation=adaptation, unused=(), law=memory.law._replace(modifiers=adaptation.modifiers))
+    periods = [[each] for each in memory.unused]
+    anchor = memory.law.anchor(memory.u)
+    adaptation = adapter.update(adaptation, periods, memory.sample, signals, anchor, memory.estimate)
+    return _with_adaptation(memory, adaptation)._replace(unused=())
+
+
+def _with_adaptation(memory: _Memory, adaptation: Adaptation) -> _Memory:
+    return memory._replace(adaptation=adaptation, law=memory.law._replace(modifiers=adaptation.modifiers))
 
 
 def _control(memory: _Memory, period: Observation) -> _Memory:

@@ -23,6 +23,9 @@ class ExactGradients(ModifierEstimator):
         errors.count("every", self.every)
         errors.fraction("gain", self.gain)
 
+    def ready(self, samples: Samples) -> bool:
+        return True
+
     def update(self, context: Context, state: Modifiers, samples: Samples) -> Modifiers:
         assert context.plant_gain is not None
         return state.filtered(context.plant_gain(samples.target) - context.model_gain(samples), self.gain)

@@ -20,6 +20,7 @@ class Samples(NamedTuple):
 
     ``u`` was in force just before the measurement ``y``. ``y_model`` is the output of the nominal model,
     run open loop on the same inputs, and ``x_model`` its last state. ``target`` is the input about which Λ acts.
+    ``age`` counts the samples since the present modifiers were decided, and is zero until they were in force.
     """
 
     u: Array
@@ -28,7 +29,21 @@ class Samples(NamedTuple):
     x_model: Array
     signals: Array
     target: Array
-    time: float
+    age: Array
+
+    def steady(self, every: int) -> tuple[Array, Array, Array] | None:
+        """(u, y, y_model) from each output's latest reading at an age over ``every`` / 2. None if one has no such.
+
+        Readings of one sample belong to the same input, so a complete row is preferred.
+        """
+        usable = np.isfinite(self.y - self.y_model) & (self.age > every // 2)[:, None]
+        if not usable.any(axis=0).all():
+            return None
+        if usable.all(axis=1).any():
+            usable &= usable.all(axis=1, keepdims=True)
+        rows = len(usable) - 1 - usable[::-1].argmax(axis=0)
+        outputs = np.arange(len(rows))
+        return self.u[rows.max()], self.y[rows, outputs], self.y_model[rows, outputs]
 
 
 class Modifiers(NamedTuple):
@@ -99,6 +114,14 @@ class ModifierEstimator(ABC):
         model = context.model.model
         shape = (len(model.outputs), len(model.inputs))
         return Modifiers(np.zeros(shape), np.full(shape, np.nan))
+
+    def ready(self, samples: Samples) -> bool:
+        """Whether the samples suffice for an update. By default, they must hold a steady reading of each output."""
+        return samples.steady(self.every) is not None
+
+    def released(self, state: Modifiers) -> Modifiers:
+        """The state after a probe was given up. By default, the method starts again."""
+        return state._replace(hold=None, memory=None)
 
     @abstractmethod
     def update(self, context: Context, state: Modifiers, samples: Samples) -> Modifiers: ...

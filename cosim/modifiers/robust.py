@@ -131,6 +131,9 @@ class RobustModifiers(ModifierEstimator):
         # The disturbance estimate holds the mismatch of past inputs, and Λ must add only what has changed since.
         return super().init(context)._replace(lag=LAGS[EXPECTED] * self.first + context.observer_lag)
 
+    def ready(self, samples: Samples) -> bool:
+        return len(samples.u) > 0
+
     def update(self, context: Context, state: Modifiers, samples: Samples) -> Modifiers:
         memory, note = self._learn(context, state.memory or _begin(context, samples), samples)
         if note == _SILENCE:

@@ -59,20 +59,18 @@ class _Secant(ModifierEstimator):
 
     def update(self, context: Context, state: Modifiers, samples: Samples) -> Modifiers:
         model, direct = context.model.model, self.estimate == "modifier"
-        responses = samples.y - samples.y_model if direct else samples.y
-        # The latest complete measurement at the present input stands in for a missing one.
-        usable = np.isfinite(responses).all(axis=1) & (np.arange(len(responses)) >= len(responses) // 2)
-        if not usable.any():
-            return state.skipped("no complete measurement")
-        last = np.flatnonzero(usable)[-1]
+        point = samples.steady(self.every)
+        assert point is not None
+        applied, y, y_model = point
         nu, ny = len(model.inputs), len(model.outputs)
         memory: _Memory = state.memory or _Memory(np.zeros((0, nu)), np.zeros((0, ny)), None, 0)
         keep = max(self._history(nu), nu + 1)
-        u, response = (
-            np.vstack((memory.u[-keep:], samples.u[last])),
-            np.vstack((memory.response[-keep:], responses[last])),
-        )
+        u = np.vstack((memory.u[-keep:], applied))
+        response = np.vstack((memory.response[-keep:], y - y_model if direct else y))
         memory = _Memory(u, response, memory.gradient, memory.taken + 1)
+        if memory.taken == 1 and not direct:
+            # A model that has no steady-state gain should fail before the plant is probed.
+            context.model_gain(samples)
         if memory.taken <= nu:
             hold = probe(model, u[0], memory.taken - 1, step_sizes(model, self.steps))
             return state.skipped("initialising")._replace(hold=hold, memory=memory)

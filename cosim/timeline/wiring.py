@@ -65,7 +65,7 @@ def start_mpc(scheduler: Scheduler, formulation: Formulation, ports: Ports, plan
         plant_gain = ports.plant.gain if method.reads_plant else None
         adapter = Adapter(method, settings.criteria, planner.predictor, plant_gain, settings.estimator)
         memory.law = memory.law._replace(modifiers=adapter.initial.modifiers)
-        ModifierProcess(scheduler, adapter, memory, estimates, inputs, to_modifiers)
+        ModifierProcess(scheduler, adapter, memory, estimates, inputs, delay, to_modifiers)
     if settings.works_ahead:
         to_background = Mailbox[Due](clock)
         SolveInBackground(scheduler, parts, to_background)

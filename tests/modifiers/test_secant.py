@@ -22,7 +22,7 @@ def feed(method, plant, inputs):
     for u in inputs:
         u = states[-1].hold if u is None else np.array(u, float)
         model = np.array([u[0] + 2 * u[1]])
-        samples = Samples(u[None], np.array([[plant(u)]]), model[None], model, np.zeros(0), u, 0.0)
+        samples = Samples(u[None], np.array([[plant(u)]]), model[None], model, np.zeros(0), u, np.array([method.every]))
         states.append(method.update(CONTEXT, states[-1], samples))
     return states[1:]
 

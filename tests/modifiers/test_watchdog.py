@@ -11,7 +11,7 @@ MODEL = cosim.Model(states={"y": 0.0}, inputs={"a": cosim.Var(0.5, min=0, max=1)
 ROW = np.zeros((1, 1))
 STEADY = SteadyModel(
     Context(Criteria(equations(MODEL), lambda v: v.a - v.y)),
-    Samples(ROW, ROW, ROW, ROW[0], np.zeros(0), ROW[0], 0.0),
+    Samples(ROW, ROW, ROW, ROW[0], np.zeros(0), ROW[0], np.ones(1)),
     np.zeros(0),
 )
 
