@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 
@@ -33,6 +34,19 @@ class Formulation:
         self.tree = self._tree() if settings.uncertainty.labels else None
         self.variables = (self.horizon if self.tree is None else self.tree.problem).size(settings.edges)
         settings.check_size(self.variables)
+        self._warn_if_out_of_reach()
+
+    def _warn_if_out_of_reach(self) -> None:
+        horizon = self.settings.mpc.horizon
+        if self.influence is None or self.influence.waits.max() < horizon:
+            return
+        row = self.influence.waits.argmax()
+        warnings.warn(
+            f"No move can affect {self.horizon.row_labels[row]} within horizon={horizon}, so it is not imposed. "
+            f"That takes a horizon of at least {self.influence.waits[row] + 1:.0f}.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
     def _correct(self, stage: Stage, y: ca.SX, u: ca.SX) -> ca.SX:
         """Eq. 17 and 23."""

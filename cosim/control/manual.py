@@ -328,7 +328,8 @@ def _record(memory: _Memory, now: int) -> Record:
         return [*samples_between(start, end, _TICKS), *(tick for tick, _, _ in periods if start < tick < end)]
 
     def signals(time: float, now: float) -> Array:
-        given = during((time / planner.period + 1e-9) * _TICKS).signals
+        # A time that falls short of a sample only by round-off belongs to that sample.
+        given = during((time / planner.period * (1 + 1e-15) + 1e-9) * _TICKS).signals
         return _overridden(planner, given, planner.signals.known(time, now))
 
     return Record(lambda tick: during(tick).u, changes, signals, now)

@@ -117,13 +117,18 @@ class Criteria:
         self._epigraphs: dict[Hashable, tuple[Epigraph, tuple[Array, Array]] | None] = {}
         residuals = column(constraint.residual for constraint in self.constraints)
         self._residuals = compile_dense("constraints", list(self._instant), [residuals])
-        # In a difference such as u - previous(u), the input cancels and only the lag is left.
-        moves = column([u, *(p[place] for place in self._input_lags)])
-        self._names_input = [ca.depends_on(constraint.residual, moves) for constraint in self.constraints]
         self._resize(
             outlook(self, self._instant) if outlook else Outlook(None, ca.SX(0), column([]), ca.SX(0), ca.SX(0))
         )
         self.input_range = smooth_range(self.model)
+        # In a difference such as u - previous(u), the input cancels and only the lag is left. An output that is such a
+        # difference counts too, since at the end of an interval it may be zero whatever the moves are.
+        moves = column([u, *(p[place] for place in self._input_lags)])
+        differences = self._size_if_difference(self._residuals(*self._uncorrected())) > 0
+        self._names_input = [
+            bool(is_difference) or ca.depends_on(constraint.residual, moves)
+            for constraint, is_difference in zip(self.constraints, differences)
+        ]
 
     def with_past(self, u: ca.SX, p: ca.SX, own: ca.SX, moves: Mapping[tuple[int, int], ca.SX]) -> ca.SX:
         """The p of an `Instant` at which the model's own p is ``own``, and the ``earlier`` moves are ``moves``."""
@@ -287,18 +292,23 @@ class Criteria:
 
     def _uncorrected(self) -> Instant:
         x, z, u, p, _ = self._instant
-        return Instant(x, z, u, p, self.model.output(x, z, u, self.model.own(u, p)))
+        return Instant(x, z, u, p, self._outputs)
 
     def _sensitivity(self, expression: ca.SX) -> Array:
-        p = self._instant.p
-        scale = sensitivity(self.model, expression, p, self.nominal)
+        size = self._size_if_difference(expression)
+        return np.where(size > 0, size, sensitivity(self.model, expression, self._instant.p, self.nominal))
+
+    def _size_if_difference(self, expression: ca.SX) -> Array:
+        """The typical change of each entry that depends only on how the inputs change, and zero for any other."""
         if not self._input_lags:
-            return scale
+            return np.zeros(expression.numel())
         resting, moving = (
-            np.max(changes(self.model, variant, p, self.nominal, (0.0, 0.3)), axis=0)
+            np.max(changes(self.model, variant, self._instant.p, self.nominal, (0.0, 0.3)), axis=0)
             for variant in (expression, self._moving(expression))
         )
-        return np.where((resting == 0) & (moving > 0), moving, scale)
+        # The shares of a mean, as in u - (a + b + c) / 3, cancel only up to round-off.
+        is_flat = resting <= 1e-12 * moving
+        return np.where(is_flat, moving, 0.0)
 
     def _moving(self, expression: ca.SX) -> ca.SX:
         """An expression while the inputs are leaving their initial values. At rest, a change of input has no size.
@@ -332,6 +342,8 @@ class Criteria:
         cost, more, effort, penalty, rows, limits, watched = written_out
         if self._input_lags:
             effort += self._moving(cost) - cost
+            # At rest, all that is left of a difference is round-off, whose slope would suggest enormous moves.
+            cost, limits = (part * ca.DM(1.0 * (self._size_if_difference(part) == 0)) for part in (cost, limits))
         # Effort only slows an input down, but not so little that any distance is within reach.
         aim = cost + more + effort / 1e4
         signals = extremes(self.signals, self.model.time_units, outlook.times[1] if outlook.times else 0.0)

@@ -32,6 +32,12 @@ def details(scenario: Scenario) -> dict[str, str]:
     if mpc is not None:
         signals["controller"] = formulation(mpc).settings.criteria.signals
         parts |= {f"the {CODE} of {name}=": getattr(mpc, name) for name in ("terminal_cost", "terminal_constraints")}
+        settings = formulation(mpc).settings
+        # The fingerprint is taken at a steady state, where a term in the changes of an input vanishes.
+        if settings.criteria.earlier or settings.model.delays:
+            parts |= {f"the {CODE} of the MPC's {name}=": getattr(mpc, name) for name in ("cost", "constraints")}
+        if settings.guess is not None:
+            signals["guess"] = settings.guess.signals
         # The fingerprint rounds to twelve decimals, and a variance is the square of what may be a small number.
         if isinstance(kalman := getattr(mpc.estimator, "kalman", mpc.estimator), Kalman):
             parts |= {f"the filter's {name}": getattr(kalman, name) for name in _VARIANCES}

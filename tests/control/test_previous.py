@@ -251,8 +251,45 @@ def test_a_plan_that_misses_a_constraint_as_written_is_no_solve(monkeypatch, sli
     """The rows that the solver gets are made too lenient."""
     monkeypatch.setattr(Stage, "smooth", lambda self, rows: [[rows[i] - slip] for i in range(rows.numel())])
     model = tank(inputs={"u": Var(1.0, max=2)}, parameters={"k": 1.0}, ode=lambda v: {"h": v.k * v.u})
-    controller = filler(**{"constraints": None, kind: lambda v: {"cap": v.u <= 1}}, model=model, **options)
-    controller = cosim.MPC(**{**controller.__getstate__(), "move_penalty": 0.01})
+    limit = {"constraints": None, kind: lambda v: {"cap": v.u <= 1}}
+    controller = filler(model=model, move_penalty=0.01, **limit, **options)
     run = cosim.simulate(model, controller, until=1)
     assert set(run.u_source.values) == {source}
     assert f"'cap' is violated by {slip:g}" in " ".join(run.job_message.values)
+
+
+def test_a_limit_on_an_output_that_is_a_difference_of_moves_is_imposed():
+    model = tank(delays={"before": ("u", 1)}, outputs={"h": lambda v: v.h, "jump": lambda v: 2 * v.u - 2 * v.before})
+    plan = cosim.optimal_plan(filler(lambda v: [v.jump <= 2], model))
+    assert plan.u.values[:, 0] == pytest.approx([1, 2, 3, 4], abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+@pytest.mark.parametrize("as_cost", [False, True])
+def test_a_distance_from_the_mean_of_earlier_moves_is_found_in_any_units(unit, as_cost):
+    def excess(v):
+        return (v.u - sum(previous(v.u, n) for n in (1, 2, 3)) / 3) / unit - 1
+
+    model = tank(ode=lambda v: {"h": v.u / unit})
+    controller = filler(lambda v: [excess(v) <= 0], model)
+    if as_cost:
+        controller = cosim.MPC(model, lambda v: excess(v) ** 2, period=1, horizon=4, solver="sqp")
+    assert cosim.optimal_plan(controller).u.values[:, 0] / unit == pytest.approx([1, 4 / 3, 16 / 9, 64 / 27])
+
+
+def test_a_constraint_that_no_move_can_reach_gives_a_warning():
+    with pytest.warns(RuntimeWarning, match="'old' within horizon=4.*at least 5"):
+        filler(lambda v: {"old": previous(v.u, 4) <= 1})
+
+
+def test_a_sweep_does_not_resume_after_the_price_of_a_move_has_changed(tmp_path):
+    def study(price):
+        def scenario():
+            cost = lambda v: (v.h - 1) ** 2 + price * abs(v.u - previous(v.u))  # noqa: E731
+            return cosim.Scenario(tank(), cosim.MPC(tank(), cost, period=1, horizon=2, solver="sqp"), until=1)
+
+        return cosim.sweep(scenario, {}, seeds=1, out=tmp_path / "study", scheduler="synchronous")
+
+    study(1.0)
+    with pytest.raises(InputError, match="cost"):
+        study(2.0)
