@@ -115,7 +115,7 @@ class PinForecast:
         """Their values after the stretches ``ahead``. ``offset`` is added to the state per period."""
         values, fixed = self._pins.matrix @ x, self._pins.unreached
         if self._moves or offset[fixed].any():
-            durations, inputs, p = map(np.array, zip(*ahead()))
+            durations, inputs, p, *_ = map(np.array, zip(*ahead()))
             starts = np.flatnonzero(np.append(True, (p[1:] != p[:-1]).any(axis=1)))
             stretches = [Stretch(*row) for row in zip(np.add.reduceat(durations, starts), inputs[starts], p[starts])]
             values[: len(fixed)] = self._predictor.advance(x, z, stretches, offset * self._mask)[0][fixed]
