@@ -65,7 +65,7 @@ class MPC(MPCDescription):
         bounds and constraints within the intervals too.
     scheme, solver, time_limit, infeasible
         **Computing.** When the controller computes; ``"gekko"``, ``"ipopt"`` or ``"sqp"``; and the wall-clock
-        seconds after which a solve is ended. If no plan meets the constraints, ``infeasible="relax"`` sends the
+        seconds for a whole solve, with its retries. If no plan meets the constraints, ``infeasible="relax"`` sends the
         move of the one that violates them least. ``"fallback"`` does so only if the violation is slight, and
         otherwise keeps to the last good plan.
     guess

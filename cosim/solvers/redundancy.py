@@ -46,7 +46,7 @@ class Redundancy:
             # Nonlinear equalities may be dependent only where they are met.
             if failure.point is None or largest(failure.point.violation()) > _MET:
                 return None
-            omitted = self.find(failure.point)
+            omitted = self.find(self._derivatives.point(failure.point.iterate, data))
             return None if (omitted == self._omitted).all() else self._without(omitted, attempt, guess)
 
         return budget.first_success(lambda: self._without(self._omitted, attempt, guess), where_it_stopped)

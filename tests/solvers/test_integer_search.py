@@ -161,6 +161,14 @@ def test_a_minimum_on_time_and_a_start_up_cost_go_to_highs(solver):
     assert plan.cost.item() == pytest.approx(min(map(total, itertools.product((0, 1), repeat=8))))
 
 
+def test_an_infeasible_plan_with_held_moves_prints_nothing(capfd):
+    model = store(lambda v: 0.7 * v.x + v.on * (4 - v.x) / 4)
+    options = {"constraints": lambda v: [v.x >= 0.9, v.x <= 1.5], "horizon": 7, "control_horizon": 2, "solver": "sqp"}
+    with pytest.raises(cosim.NumericalError, match="infeasible"):
+        cosim.optimal_plan(cosim.MPC(model, lambda v: v.on, **options))
+    assert capfd.readouterr() == ("", "")
+
+
 def test_a_move_that_arrives_after_the_horizon_repeats_the_one_before():
     model = store(lambda v: 0.5 * v.x + v.late, delays={"late": ("on", 2)})
     controller = cosim.MPC(model, lambda v: abs(v.x - 2), terminal_cost=lambda v: 2 - v.x, horizon=6, solver="sqp")

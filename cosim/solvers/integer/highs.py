@@ -23,10 +23,11 @@ from ..flat import Flat
 from ..kkt import Derivatives, Point
 
 NAME = "highs"
-# Seconds: in this process; for a child process to load SciPy; and for it to answer after its limit.
+# Seconds of search in this process, and the fewest that are worth a child process, which has to load SciPy.
 _IN_PROCESS = 1.0
 _START_UP = 2.0
-_GRACE = 0.5
+# HiGHS looks at the clock only now and then. A child that runs over by this share of its time is ended.
+_GRACE = 0.15
 # The statuses of `scipy.optimize.milp`.
 _OPTIMAL, _STOPPED, _INFEASIBLE, _UNBOUNDED = range(4)
 # A coefficient below this share of the largest beside it is round-off. No scaled coefficient exceeds the second.
@@ -141,7 +142,7 @@ class Highs:
             [sys.executable, "-P", "-c", _CHILD],
             input=pickle.dumps((program, time.time() + budget.left)),
             capture_output=True,
-            timeout=budget.left + _GRACE,
+            timeout=(1 + _GRACE) * budget.left,
             check=True,
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )

@@ -115,11 +115,12 @@ class MixedInteger(Backend):
                 tried.add(integers)
             except SolverFailure as error:
                 failure = failure or error
-                if candidate is searched:
-                    doubt = doubt or str(error)
-                if not (error.timed_out and _is_feasible(start)):
+                if not error.timed_out and candidate is not searched:
                     continue
                 doubt = doubt or str(error)
+                if not _is_feasible(start):
+                    continue
+                # A feasible plan is worth more than none, though it may lack multipliers.
                 solution = Solution(start, candidate.solver)
             if best is None or solution.point.cost < best.point.cost - _TIE * (1 + abs(best.point.cost)):
                 best = solution
