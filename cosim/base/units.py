@@ -1,6 +1,11 @@
-"""Units of time."""
+"""Units of time, and the conversion of recorded values to the units that a model declares."""
 
 from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
 
 from . import errors
 from .errors import InputError
@@ -11,6 +16,23 @@ _SHORT = {
     "nanosecond": "ns", "microsecond": "us", "millisecond": "ms", "second": "s", "sec": "s",
     "minute": "min", "min": "min", "hour": "h", "hr": "h", "h": "h", "day": "d",
 }  # fmt: skip
+# Months and years have no fixed length, so they are known but not converted.
+_IN_TABLES = {
+    "μs": "us", "usec": "us", "msec": "ms", "millisec": "ms", "millis": "ms", "sek": "s", "sekunden": "s",
+    "seconde": "s", "segundo": "s", "minuten": "min", "minuto": "min", "std": "h", "stunde": "h", "stunden": "h",
+    "heure": "h", "hora": "h", "tage": "d", "jour": "d", "week": "week", "wk": "week", "month": "month",
+    "year": "year", "yr": "year",
+}  # fmt: skip
+_PREFIXES = {"n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "d": 0.1, "h": 100.0, "k": 1e3, "M": 1e6, "G": 1e9}
+_ENERGY = {"kg": 1, "m": 2, "s": -2}
+_PRESSURE = {"kg": 1, "m": -1, "s": -2}
+_UNITS = {
+    "m": (1.0, {"m": 1}), "g": (1e-3, {"kg": 1}), "t": (1e3, {"kg": 1}), "mol": (1.0, {"mol": 1}),
+    "L": (1e-3, {"m": 3}), "l": (1e-3, {"m": 3}), "J": (1.0, _ENERGY), "Wh": (3600.0, _ENERGY),
+    "W": (1.0, _ENERGY | {"s": -3}), "Pa": (1.0, _PRESSURE), "bar": (1e5, _PRESSURE), "A": (1.0, {"A": 1}),
+    "V": (1.0, {"V": 1}), "Hz": (1.0, {"Hz": 1}), "EUR": (1.0, {"EUR": 1}), "USD": (1.0, {"USD": 1}),
+}  # fmt: skip
+_SPELT_OUT = {"celsius": "C", "kelvin": "K", "fahrenheit": "F", "percent": "%", "watt": "W", "meter": "m", "metre": "m"}
 
 
 def short_name(units: str) -> str:
@@ -28,3 +50,84 @@ def seconds(units: str) -> float:
     """The length of one unit."""
     errors.choice("time unit", short_name(units), _SECONDS)
     return _SECONDS[short_name(units)]
+
+
+def time_unit_in(text: str) -> str | None:
+    """The unit of time that a table spells like this, such as "min" for "Min." or "Minuten". None if it is none."""
+    word = unicodedata.normalize("NFKC", text).strip().removesuffix(".").lower()
+    # A capital M may mean mega or month.
+    if text.strip() == "Ms":
+        return None
+    for spelling in (word, word.removesuffix("s")):
+        if spelling in _SECONDS:
+            return spelling
+        if found := _SHORT.get(spelling) or _IN_TABLES.get(spelling):
+            return found
+    return None
+
+
+def same_time_unit(one: str, other: str) -> bool:
+    return (time_unit_in(one) or short_name(one)) == (time_unit_in(other) or short_name(other))
+
+
+def converted_times(times: Any, written: str | None, model: str) -> Any:
+    """Times that are ``written`` in one unit, in the ``model``'s. Without a unit they are in the model's already."""
+    if not written or same_time_unit(written, model):
+        return times
+    lengths = _SECONDS | {"week": 7 * _SECONDS["d"]}
+    source = time_unit_in(written)
+    target = time_unit_in(model)
+    if source not in lengths or target not in lengths:
+        raise InputError(f"The data's times are in {written!r}, and cannot be put in the model's {model!r}.")
+    return times * lengths[source] / lengths[target]
+
+
+def factor(written: str, declared: str) -> float | None:
+    """What a value in the ``written`` unit is multiplied by to be in the ``declared`` one. None if that is not certain.
+
+    Scales of temperature are never converted, since a temperature and a difference of two convert differently.
+    """
+    source = _parsed(written)
+    target = _parsed(declared)
+    if source and target:
+        return source[0] / target[0] if source[1] == target[1] else None
+    return 1.0 if _plain(written).casefold() == _plain(declared).casefold() else None
+
+
+def _plain(unit: str) -> str:
+    """One spelling for the likes of m³, m^3 and m**3, or °C and degC."""
+    unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-")
+    unit = re.sub(r"(?i)(°|\bdeg(rees?)?)[ _]?(?=[CFK]\b|celsius)|\^|\*\*", "", unit)
+    return re.sub(r"[^\W\d]+", lambda word: _SPELT_OUT.get(word[0].lower(), word[0]), unit).strip()
+
+
+def _parsed(unit: str) -> tuple[float, dict[str, int]] | None:
+    """The size in SI units and the power of each of them, for a product of known units over at most one more."""
+    above, *below = _plain(unit).split("/")
+    size = 1.0
+    powers: Counter[str] = Counter()
+    for sign, part in [(1, above), *((-1, part) for part in below)]:
+        for term in re.findall(r"[^\s*·.()]+", part):
+            if term in ("1", "-"):
+                continue
+            match = re.fullmatch(r"([^\W\d]+)(-?\d)?", term)
+            known = match and _known(match[1])
+            if not match or not known:
+                return None
+            power = sign * int(match[2] or 1)
+            size *= known[0] ** power
+            powers.update({base: power * count for base, count in known[1].items()})
+    return size, {base: power for base, power in powers.items() if power}
+
+
+def _known(symbol: str) -> tuple[float, dict[str, int]] | None:
+    if symbol in _UNITS:
+        return _UNITS[symbol]
+    if symbol in ("C", "F", "K"):
+        return 1.0, {symbol: 1}
+    if symbol[0] in _PREFIXES and symbol[1:] in _UNITS:
+        size, powers = _UNITS[symbol[1:]]
+        return _PREFIXES[symbol[0]] * size, powers
+    # H and S are the henry and the siemens.
+    time = time_unit_in(symbol) if symbol.islower() else None
+    return (_SECONDS[time], {"s": 1}) if time in _SECONDS else None

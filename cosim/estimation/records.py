@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,9 +15,15 @@ import xarray as xr
 from ..base import errors, units
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.limits import SizeLimit
 from ..modeling.equations import Equations
-from ..signals.sheets import opened, read_sheet
+from ..signals.series import Reading, read_columns
 from ..signals.signal import Signal
+from ..signals.sources import read_netcdf
+from ..signals.tables.datasets import is_netcdf, open_netcdf
+
+# The share of a step model's period by which the time stamp of a reading may be off.
+_JITTER = 0.2
 
 
 class Record(NamedTuple):
@@ -48,17 +56,55 @@ def read_record(
         errors.choice("input, output or signal", name, names)
         names[name] = errors.label("a column", title)
     data, reading = opened(data), errors.mapping("reading", reading)
-    if not (isinstance(data, xr.Dataset) and "u_plant" in data and "y" in data):
-        return _from_sheet(model, data, names, reading)
+    if not _is_run(data):
+        return _from_table(model, data, names, Reading.of(reading))
     if reading:
         raise InputError(f"A run needs no options for reading. Leave out {errors.listing(reading)}.")
     return _from_run(model, data, names)
 
 
-def _from_sheet(model: Equations, data: Any, names: dict[str, str], reading: Mapping[str, Any]) -> Record:
-    sheet = read_sheet(data, list(dict.fromkeys(names.values())), reading)
-    times = sheet.times * _conversion(sheet.time_units, model)
-    found = _matched(model, names, sheet.values, sheet.titles)
+def opened(data: Any) -> Any:
+    """The run that a NetCDF file holds. Anything else is returned as it is, to be read in part."""
+    if not (isinstance(data, str | os.PathLike) and is_netcdf(data)):
+        return data
+    try:
+        with open_netcdf(data) as dataset:
+            whole = _is_run(dataset)
+    except InputError as error:
+        raise InputError(f"Cannot read {data}: {error}") from None
+    return read_netcdf(data) if whole else data
+
+
+def on_steps(record: Record, period: float, origin: float, limit: SizeLimit) -> tuple[Record, Array]:
+    """A step model has a state at its own steps only: the record with such times made exact, and their rows.
+
+    The steps are a ``period`` apart, and one is at the ``origin``. A row without readings may lie between them, where
+    an input changes. It is moved to a step only if it is about as near to one as the readings are.
+    """
+    limit.check((record.times[-1] - origin) / period, "The data span", "check the unit of the times")
+    steps = (record.times - origin) / period
+    offsets = np.abs(steps - np.rint(steps))
+    read = np.isfinite(record.y).any(axis=1)
+    if (lost := read & (offsets > _JITTER)).any():
+        raise InputError(
+            f"The reading at time {record.times[lost.argmax()]:.10g} lies between two steps of the model, which are "
+            f"{period:g} apart from {origin:.10g} on. Leave out such readings, or check the unit of the times."
+        )
+    rounding = 1e-9 + 8 * np.spacing(np.abs(record.times).max()) / period
+    near = offsets <= np.clip(2 * offsets[read].max(initial=0.0), rounding, _JITTER)
+    times = np.where(near, origin + period * np.rint(steps), record.times)
+    return record._replace(times=times), np.flatnonzero(near)
+
+
+def _is_run(data: Any) -> bool:
+    return isinstance(data, xr.Dataset) and "u_plant" in data and "y" in data
+
+
+def _from_table(model: Equations, data: Any, names: dict[str, str], reading: Reading) -> Record:
+    held = [names[name] for name in (*model.inputs.labels, *model.signals)]
+    table = read_columns(data, list(dict.fromkeys(names.values())), held, reading, model.time_units)
+    times = units.converted_times(table.times, table.time_units, model.time_units)
+    found = _in_model_units(model, names, _matched(model, names, table.values, table.titles), table.units)
     # Historians store a value when it changes, so a gap in an input means that it stayed.
     u = pd.DataFrame(_stacked(found, model.inputs.labels, len(times))).ffill().bfill().to_numpy()
     u = np.where(np.isnan(u), model.inputs.initial, u)
@@ -88,7 +134,15 @@ def _from_run(model: Equations, run: xr.Dataset, names: dict[str, str]) -> Recor
         for frame in (signals, path.reindex(times, method="ffill"), readings.reindex(times))
         for title in frame
     }
-    found, factor = _matched(model, names, series, list(series)), _conversion(run.time.attrs.get("units"), model)
+    written = {
+        title: str(unit)
+        for kind in ("signal", "input", "output")
+        if f"{kind}_units" in run.variables
+        for title, unit in zip(run[kind].values.tolist(), run[f"{kind}_units"].values.tolist())
+    }
+    found = _matched(model, names, series, list(series))
+    scales = _in_model_units(model, names, dict.fromkeys(found, np.ones(1)), written)
+    factor = units.converted_times(1.0, run.time.attrs.get("units"), model.time_units)
     u = _stacked(found, model.inputs.labels, len(times))
     u = np.where(np.isnan(u), model.inputs.initial, u)
     earlier = path[path.index < times[0]]
@@ -99,7 +153,13 @@ def _from_run(model: Equations, run: xr.Dataset, names: dict[str, str]) -> Recor
         ]
     )
     answered = np.transpose([_answered(run, times, names[name], u[:, i]) for i, name in enumerate(model.inputs.labels)])
-    u_read = np.where(answered, np.vstack((before, u[:-1])), u)
+    answered = answered.reshape(u.shape)
+    # Only now, since the inputs were compared with the run's own.
+    found = {name: values * scales[name] for name, values in found.items()}
+    scale = np.array([scales[label][0] if label in scales else 1.0 for label in model.inputs.labels])
+    before = np.where([len(earlier) > 0] * len(scale), before * scale, before)
+    u_read = np.where(answered, np.vstack((before, u[:-1] * scale)), u * scale)
+    u = u * scale
     y = _stacked(found, model.outputs.labels, len(times))
     y[~np.isfinite(y)] = np.nan
     on_plant = {name: values for name, values in found.items() if names[name] in signals}
@@ -133,14 +193,18 @@ def _matched(model: Equations, names: dict[str, str], series: dict[str, Array], 
     for i, label in enumerate(inputs.labels):
         matters = i in delayed or ca.depends_on(everything, arguments[2][i])
         if label not in found and matters and inputs.lower[i] < inputs.upper[i]:
+            if names[label] in series:
+                raise InputError(f"There are no values of the input {label!r}: its column has only gaps.")
             raise InputError(f"There are no values of the input {label!r}. {there}")
     if not found.keys() & set(model.outputs.labels):
+        if any(names[label] in series for label in model.outputs.labels):
+            there = "Their columns have only gaps."
         raise InputError(f"There are no readings of any output: {errors.listing(model.outputs.labels)}. {there}")
     return found
 
 
 def _stacked(found: dict[str, Array], labels: list[str], rows: int) -> Array:
-    return np.column_stack([found.get(label, np.full(rows, np.nan)) for label in labels])
+    return np.column_stack([np.empty((rows, 0)), *(found.get(label, np.full(rows, np.nan)) for label in labels)])
 
 
 def _signals(model: Equations, times: Array, found: dict[str, Array]) -> dict[str, Signal]:
@@ -161,9 +225,23 @@ def _signals(model: Equations, times: Array, found: dict[str, Array]) -> dict[st
     return signals
 
 
-def _conversion(written: str | None, model: Equations) -> float:
-    if not written or units.short_name(written) == model.time_units:
-        return 1.0
-    if not (units.is_time_unit(written) and units.is_time_unit(model.time_units)):
-        raise InputError(f"The data's times are in {written!r}, and cannot be put in the model's {model.time_units!r}.")
-    return units.seconds(written) / units.seconds(model.time_units)
+def _in_model_units(
+    model: Equations, names: dict[str, str], found: dict[str, Array], written: dict[str, str]
+) -> dict[str, Array]:
+    """The series, converted from the units that are ``written`` for their titles to those that the model declares."""
+    declared = {name: signal.units for name, signal in model.signals.items()}
+    for layout in (model.inputs, model.outputs):
+        declared |= dict(zip(layout.labels, layout.units))
+    converted = {}
+    for name, values in found.items():
+        unit = written.get(names[name])
+        factor = units.factor(unit, declared[name]) if unit and declared[name] else 1.0
+        if factor is None:
+            warnings.warn(
+                f"The data have {names[name]!r} in {unit!r}, but the model has {name!r} in {declared[name]!r}. The "
+                "values are used as they are. Convert them, or spell the units alike if they are the same.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        converted[name] = values * (factor or 1.0)
+    return converted

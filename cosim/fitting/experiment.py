@@ -4,39 +4,43 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..estimation.playback import Playback
-from ..estimation.records import Record
+from ..estimation.records import Record, on_steps
 from ..modeling.equations import Equations
 from .unknowns import Start
 
 # A line through a signal's values at these two fractions of a step is exact for tables, and never reads a jump.
 _EARLY, _LATE = 0.5 - 12**-0.5, 0.5 + 12**-0.5
-# The share of a step model's period by which a time stamp may be off.
-_JITTER = 0.2
-_MOST_STEPS = 1_000_000
 
 
 class Experiment:
     """``times`` are the ends of its steps, and ``rows`` has the record's row that is read at each, or -1.
 
-    ``wait`` is the longest that a dead time may be.
+    ``wait`` is the longest that a dead time may be. ``before_zero`` counts the rows of readings that are left out
+    because they precede a known initial state. Their inputs still count, as the past of a dead time.
     """
 
     def __init__(self, model: Equations, record: Record, start: Start, wait: float) -> None:
         self._model, self.start, self._given = model, start, (record, start, wait)
+        begin = record.times[0]
         if start.known.any():
             record = _from_time_zero(model, record)
-        read = np.isfinite(record.y).sum(axis=1) > 0
+            begin = 0.0
+        read = np.isfinite(record.y).any(axis=1)
         if model.period is not None:
-            record = _on_steps(record, read, model.period)
+            record, _ = on_steps(record, model.period, begin, limits.FIT_STEPS)
         self.record, self._playback = record, Playback(model, record)
-        begin, rounding = record.times[0], self._playback.rounding
+        rounding = self._playback.rounding
+        self.before_zero = int(start.known.any()) * np.count_nonzero(read & (record.times < -rounding))
         if not start.known.any():
             # What is on its way through a dead time is part of the unknown state, so the fit waits for it to pass.
             begin += wait if model.period is None else np.ceil(wait / model.period - 1e-9) * model.period
         rows = np.flatnonzero(read & (record.times >= begin - rounding))
+        if not rows.size and self.before_zero:
+            raise InputError("A known initial state is that of time zero, but all readings were taken before then.")
         if not rows.size:
             raise InputError("An experiment is shorter than the dead time. If its start is known, give initial=.")
         readings = record.times[rows]
@@ -92,7 +96,7 @@ class Experiment:
 
 
 def _from_time_zero(model: Equations, record: Record) -> Record:
-    """A known state is that of time zero, before which the inputs had their initial values, as in a run."""
+    """A known state is that of time zero. Before the data the inputs had their initial values, as in a run."""
     times, u, y, u_read, _, signals = record
     if times[0] > times[-1] - times[0] > 0 and times[0] > 10 * np.median(np.diff(np.unique(times))):
         raise InputError(
@@ -103,18 +107,3 @@ def _from_time_zero(model: Equations, record: Record) -> Record:
         times, y = np.append(0.0, times), np.vstack((np.nan * y[0], y))
         u, u_read = np.vstack((u_read[0], u)), np.vstack((u_read[0], u_read))
     return Record(times, u, y, u_read, model.inputs.initial, signals)
-
-
-def _on_steps(record: Record, read: Array, period: float) -> Record:
-    steps = (record.times - record.times[0]) / period
-    off = read & (np.abs(steps - np.rint(steps)) > _JITTER)
-    if off.any():
-        raise InputError(
-            f"The reading at time {record.times[off.argmax()]:g} falls between two steps of the model, whose period "
-            f"is {period:g}. Leave out such readings, or check the unit of the times."
-        )
-    if steps[-1] > _MOST_STEPS:
-        raise InputError(f"The data span {steps[-1]:.3g} steps of the model. Check the unit of the times.")
-    times = np.where(read, record.times[0] + np.rint(steps) * period, record.times)
-    following = np.minimum.accumulate(np.where(read, times, np.inf)[::-1])[::-1]
-    return record._replace(times=np.maximum.accumulate(np.minimum(times, following)))

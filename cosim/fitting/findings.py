@@ -24,6 +24,7 @@ def findings(found: Candidate, noise: Noise) -> list[str]:
     theta, layout = problem.path(found.descent.w).theta, problem.unknowns.layout
     return [
         *_numerics(found),
+        *_left_out(found, layout),
         *_determination(found, layout, theta),
         *_bounds(found, layout, theta),
         *_residuals(found, noise),
@@ -37,6 +38,24 @@ def _numerics(found: Candidate) -> Iterator[str]:
         yield (
             f"Even {len(found.problem.mesh)} steps do not follow the model accurately, so the parameters may be off by "
             "more than their standard errors say. The model may jump, or be much faster than the data."
+        )
+
+
+def _left_out(found: Candidate, layout: Layout) -> Iterator[str]:
+    """The readings at the start of an experiment that the fit could not use."""
+    experiments = found.problem.mesh.experiments
+    if early := sum(experiment.before_zero for experiment in experiments):
+        yield (
+            f"A known initial state is that of time zero, so the {early} rows of readings before then are left out. "
+            "To use them, count the times from the first row."
+        )
+    is_dead_time = np.isin(np.arange(len(layout)), list(found.problem.unknowns.delays.values()))
+    unseen = is_dead_time & ~(found.information.errors < (layout.upper - layout.lower) / 4)
+    if unseen.any() and not all(experiment.start.known.any() for experiment in experiments):
+        yield (
+            "With unknown initial states, the fit starts after the longest dead time, and sees "
+            f"{_names(layout, unseen)} only in later changes of the input. For a step test from rest, give "
+            "initial='model', or a dict of states."
         )
 
 

@@ -15,8 +15,10 @@ from ..base.errors import InputError, NumericalError
 from ..base.units import short_name
 from . import sources
 from .courses import Course, Function, Table, Uniform
+from .series import Reading, TimeSeries, read_array, read_column, read_variable
 
 Known = Literal["ahead", "now", "hidden"]
+_READING = ("missing", "timezone", "dayfirst", "decimal", "time_units")
 
 
 class Signal:
@@ -106,16 +108,15 @@ class Signal:
         """A signal from a one-dimensional ``DataArray``, or a pandas ``Series``, with the options of `Signal`.
 
         Its coordinate holds numbers, durations or date-times. ``start`` is the one that is the run's time zero:
-        by default the first date-time, or the number zero.
+        by default the first date-time, or the number zero. The options ``missing``, ``timezone``, ``dayfirst`` and
+        ``decimal`` are as for `from_csv`.
         """
-        return cls._from_series(sources.from_array(array, start), options)
+        return cls._from_series(read_array(array, _reading(start, options)), options)
 
     @classmethod
     def from_netcdf(cls, path: sources.PathLike, variable: str, *, start: Any = None, **options: Any) -> Signal:
         """A signal from one variable of a NetCDF file. See `from_xarray`."""
-        dataset = sources.read_netcdf(path)
-        errors.choice(f"variable in {path}", variable, [str(name) for name in dataset.data_vars])
-        return cls.from_xarray(dataset[variable], start=start, **options)
+        return cls._from_series(read_variable(path, variable, _reading(start, options)), options)
 
     @classmethod
     def from_csv(
@@ -165,22 +166,24 @@ class Signal:
         >>> print(feed(12), feed.units)
         2.5 kg/h
         """
-        series = sources.from_csv(
-            path, column, time, start, decimal, dayfirst, encoding, missing, where, sheet, timezone
-        )
-        return cls._from_series(series, options)
+        finding = {"time": time, "where": where, "sheet": sheet, "encoding": encoding}
+        parsing = {"decimal": decimal, "dayfirst": dayfirst, "missing": missing, "timezone": timezone}
+        reading = Reading.of(finding | parsing | {"start": start, "time_units": options.get("time_units")})
+        return cls._from_series(read_column(path, column, reading), options)
 
     @classmethod
-    def _from_series(cls, series: sources.Series, options: dict[str, Any]) -> Signal:
-        given = options.get("time_units")
-        if series.time_units and given and short_name(given) != short_name(series.time_units):
-            raise InputError(f"The data say that their times are in {series.time_units!r}: leave out time_units=.")
-        found: dict[str, Any] = {"units": series.units, "time_units": series.time_units}
-        return cls(series.times, series.values, **found | options)
+    def _from_series(cls, series: TimeSeries, options: dict[str, Any]) -> Signal:
+        [(name, values)] = series.values.items()
+        settings = {"units": series.units[name]} | {key: options[key] for key in options if key not in _READING}
+        return cls(series.times, values, **settings | {"time_units": series.time_units})
 
     def __call__(self, time: ArrayLike) -> Any:
         """The value at a time, or the values at several. Times are in the signal's own unit: seconds for dates."""
         return self._source.at(np.atleast_1d(np.asarray(time, float))).reshape(np.shape(time))[()]
+
+
+def _reading(start: Any, options: Mapping[str, Any]) -> Reading:
+    return Reading.of({"start": start, "missing": "error"} | {key: options[key] for key in _READING if key in options})
 
 
 def as_signal(what: str, value: Any) -> Signal:
@@ -200,8 +203,8 @@ class Signals:
         for (name, signal), source in zip(signals.items(), self._sources):
             if isinstance(source, Uniform):
                 source.seed, source.name = seed, name
-            if isinstance(source, Table) and signal._time_units not in (None, time_units):
-                source.times = source.times * units.seconds(str(signal._time_units)) / units.seconds(time_units)
+            if isinstance(source, Table):
+                source.times = units.converted_times(source.times, signal._time_units, time_units)
         self.each_held = [source.held for source in self._sources]
         self.held = all(self.each_held)
         # The others are tables of one value, which need no looking up.

@@ -13,13 +13,12 @@ from ..base import errors
 from ..base.errors import InputError, NumericalError
 from ..dynamics.prediction import Predictor
 from ..estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
-from ..estimation.records import Record, read_record
+from ..estimation.records import Record, opened, read_record
 from ..modeling.equations import Equations
 from ..modeling.freeing import freed
 from ..modeling.model import Model, equations
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION, TABLES
-from ..signals.sheets import opened
 from ..solvers.backend import explain
 from ..solvers.solver import BACKENDS, DEFAULT_TIME_LIMIT
 from .conditions import MOST_STEPS

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..base import limits
 from ..base.arrays import Array
-from ..base.errors import InputError
 from ..control import history
 from ..dynamics.prediction import Predictor, Stretch
 from ..estimation.playback import Playback
-from ..estimation.records import Record
+from ..estimation.records import Record, on_steps
 from ..modeling.equations import Equations
 from ..signals.signal import Signal, Signals
 from ..signals.written import WrittenSignal
@@ -42,7 +42,7 @@ def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
     model, period, times = predictor.model, predictor.period, record.times
     rows = np.arange(len(times))
     if model.period is not None:
-        record, rows = _on_steps(record, period)
+        record, rows = on_steps(record, period, times[0], limits.STEPS)
     known = {name: signal for name, signal in record.signals.items() if model.signals[name].known != "hidden"}
     playback = Playback(model, record._replace(signals=known))
     cuts = playback.cuts()
@@ -71,19 +71,6 @@ def _noise_times(record: Record, period: float, cuts: Array, rounding: float) ->
     between = np.concatenate([read[:1], *gaps])
     nearest = cuts[cuts.searchsorted(between - rounding)]
     return np.union1d(read, np.where(nearest <= between + rounding, nearest, between))
-
-
-def _on_steps(record: Record, period: float) -> tuple[Record, Array]:
-    """A step model has a state at its own steps only: the record with such times made exact, and their rows."""
-    times = record.times
-    steps = _snapped((times - times[0]) / period, 1e-3)
-    between = steps != np.rint(steps)
-    if (lost := between & np.isfinite(record.y).any(axis=1)).any():
-        raise InputError(
-            f"The reading at time {times[lost.argmax()]:.10g} lies between two steps of the model, which are "
-            f"{period:g} apart from {times[0]:.10g} on. Resample the data."
-        )
-    return record._replace(times=times[0] + period * steps), np.flatnonzero(~between)
 
 
 def _snapped(steps: Array, tolerance: float) -> Array:

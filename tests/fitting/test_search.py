@@ -154,7 +154,7 @@ def test_a_step_model_with_a_dead_time_from_a_run_with_latency_and_a_slow_sensor
     run = cosim.simulate(model.with_parameters(k=[0.9, 0.3, 7.0]), schedule, until=8, **options)
     found = fit(model, run, {"k[1]": Var(1.0), "k[0]": Var(min=0.1, max=1)})
     np.testing.assert_allclose(found.model.parameters["k"], [0.9, 0.3, 7.0], rtol=1e-7)
-    with pytest.raises(cosim.InputError, match=r"0\.25 falls between two steps"):
+    with pytest.raises(cosim.InputError, match=r"0\.25 lies between two steps"):
         fit(model, {"time": [0, 0.101, 0.25], "u": [1] * 3, "x": [1] * 3}, ["k[0]"])
 
 

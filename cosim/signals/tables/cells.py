@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import re
-from typing import NamedTuple
+from decimal import Decimal
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +13,61 @@ import pandas as pd
 from ...base.errors import InputError
 
 _SPACES = r"[\s\u00a0\u202f'’]"
+_WIDE_NUMBER = re.compile(r"[＋-：\s]+")
+_NARROW = {code: code - 0xFEE0 for code in range(ord("＋"), ord("：") + 1)}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
 class Column(NamedTuple):
-    """``cells`` holds trimmed text, indexed by the line of the file."""
+    """``cells`` holds trimmed text, or a frame's numbers or times. Its index is the "line" or the "row"."""
 
     title: str
     units: str
     cells: pd.Series
+
+
+def is_calendar(cells: pd.Series) -> bool:
+    """Whether the cells are the dates of cftime, which has the calendars of climate models."""
+    return len(cells) > 0 and hasattr(cells.iloc[0], "calendar")
+
+
+def is_text(cells: pd.Series) -> bool:
+    return cells.dtype.kind == "O" and not is_calendar(cells)
+
+
+def clean(cell: str) -> str:
+    """Without the padding, and the ="..." or leading apostrophe by which a spreadsheet protects text."""
+    if not cell.isascii():
+        cell = (cell.translate(_NARROW) if _WIDE_NUMBER.fullmatch(cell) else cell).replace("\u200b", "")
+    cell = cell.strip()
+    return (cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell).removeprefix("'")
+
+
+def as_text(value: Any) -> str:
+    """A cell of a workbook or a frame, as a CSV file would have it."""
+    if isinstance(value, str):
+        return clean(" ".join(value.splitlines()))
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(abs(value.total_seconds()), 6), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, float | np.floating | Decimal) and np.isfinite(number := float(value)):
+        # Without a decimal mark, a number reads the same whichever mark the cells of text use.
+        sign, digits, exponent = Decimal(repr(number)).as_tuple()
+        return str(int(number)) if number.is_integer() else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return str(int(value) if isinstance(value, bool | np.bool_) else value)
+
+
+def quoted(cell: Any) -> str:
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    return repr(text if len(text) <= 80 else f"{text[:77]}...")
 
 
 def _number(decimal: str) -> str:
@@ -31,8 +80,13 @@ def _signed(cells: pd.Series) -> pd.Series:
     return cells.str.replace("[−–]", "-", regex=True)
 
 
-def is_number(cells: pd.Series) -> pd.Series:
-    return _signed(cells).str.fullmatch(_number(".")) | _signed(cells).str.fullmatch(_number(","))
+_NUMBER = re.compile(f"{_number('.')}|{_number(',')}")
+
+
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(_NUMBER.fullmatch(cell.replace("−", "-").replace("–", "-")))
+    return isinstance(cell, float) and not np.isnan(cell)
 
 
 def decimal_mark(cells: pd.Series, delimiter: str) -> str:
@@ -48,12 +102,17 @@ def decimal_mark(cells: pd.Series, delimiter: str) -> str:
     if unsure.empty or (delimiter == "," and not unsure.str.contains(",").any()):
         return "."
     raise InputError(
-        f"line {unsure.index[0]}: {unsure.iloc[0]!r} can be read in two ways. Give decimal='.' or decimal=','."
+        f"{cells.index.name} {unsure.index[0]}: {quoted(unsure.iloc[0])} can be read in two ways. "
+        "Give decimal='.' or decimal=','."
     )
 
 
 def numbers(cells: pd.Series, decimal: str) -> pd.Series:
     """NaN where a cell is not a finite number."""
+    if cells.dtype.kind == "f":
+        return cells.where(np.isfinite(cells))
+    if not is_text(cells):
+        raise InputError(f"{quoted(cells.iloc[0])} is a time, where a number is needed.")
     cells = _signed(cells)
     plain = cells.where(cells.str.fullmatch(_number(decimal)), "nan").str.replace(_SPACES, "", regex=True)
     values = plain.str.replace(".,".replace(decimal, ""), "").str.replace(",", ".").astype(float)
@@ -63,6 +122,7 @@ def numbers(cells: pd.Series, decimal: str) -> pd.Series:
 def require(good: pd.Series, column: Column, complaint: str) -> None:
     if not good.all():
         line = good.idxmin()
-        if column.cells[line].startswith("="):
+        if str(column.cells[line]).startswith("="):
             complaint = "is a formula without a stored result. Open and save the file in a spreadsheet"
-        raise InputError(f"line {line}: {column.cells[line]!r} in the column {column.title!r} {complaint}.")
+        place = f"{column.cells.index.name} {line}"
+        raise InputError(f"{place}: {quoted(column.cells[line])} in the column {column.title!r} {complaint}.")

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ...base import errors
 from ...base.errors import InputError
-from . import cells as csv_cells
+from ...base.units import time_unit_in
 from . import time_text
-from .cells import Column
+from .cells import Column, as_text, is_number, is_text
+from .titles import find, is_time_like, is_usual_clock, matches, named_clock, places, split, words
 
-TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "date", "t")
-_WITH_UNITS = re.compile(r"(.*?)\s*[\[(]([^\[\]()]*)[\])]")
 _START = re.compile(r"start|begin|\bfrom\b|\bvon\b")
 _END = re.compile(r"\bend|endtime|\bto\b|\bbis\b|\buntil\b")
 _OF_DAY = re.compile(r"hour|\bhr\b|^he$|time|period|interval|\bmtu\b|zeit|stunde|heure|hora|" + _START.pattern)
@@ -27,133 +25,144 @@ _PERHAPS_TAG = re.compile(
     r"name|item|path|sensor|signal|variable|channel|meter|metric|series|attribute|device|instrument|measurement"
     r"|quantity|station"
 )
-_TAG_NAME = r"[\w./:\\-]*(?:[A-Za-z][\w./:\\-]*\d|\d[\w./:\\-]*[A-Za-z]{2})[\w./:\\-]*"
+_TAG_NAME = re.compile(r"[\w./:\\-]{1,200}")
+_LETTERS_AND_DIGITS = re.compile(r"[A-Za-z].*\d|\d.*[A-Za-z]{2}")
+_REPLICATE = re.compile(r"\b(rep|replicate|repeat|trial|sample)\b")
 _REMARK = re.compile(r"status|quality|flag|note|comment|state|mode|shift|operator|batch|alarm|product|grade|recipe")
+
+
+class Request(NamedTuple):
+    """The ``names`` of the series that are asked for, and the options ``time`` and ``where`` of `Signal.from_csv`."""
+
+    names: Sequence[str] = ()
+    time: str | Sequence[str] | None = None
+    where: Mapping[str, Any] | None = None
+
+    def clock_titles(self) -> list[str]:
+        titles = self.time if isinstance(self.time, list | tuple) else [] if self.time is None else [self.time]
+        return [str(title) for title in titles]
 
 
 @dataclass
 class Table:
-    """Trimmed text, indexed by the line of the file. Columns go by their position."""
+    """Cells as in a `Column`, with the columns numbered by their position.
+
+    The ``clocks`` together give each row's time, and the ``ends`` the end of its interval. ``wanted`` has the column
+    of each name that was found. ``delimiter`` is None for a table that was never text. ``timezone`` and
+    ``time_units`` are those that the format declares. ``unread`` has the titles of the columns that were not loaded.
+    """
 
     titles: list[str]
     units: list[str]
     frame: pd.DataFrame
-    delimiter: str
+    delimiter: str | None
     clocks: list[int]
     ends: list[int]
-    wanted: list[int]
+    wanted: dict[str, int]
+    timezone: str | None = None
+    time_units: str | None = None
+    unread: list[str] = field(default_factory=list)
 
     def column(self, index: int) -> Column:
         return Column(split(self.titles[index])[0], self.units[index], self.frame[index])
 
     def clock(self) -> Column:
-        first, *others = (self.column(i) for i in self.clocks)
-        return first._replace(cells=sum((" " + other.cells for other in others), first.cells).str.strip())
+        first = self.column(self.clocks[0])
+        if len(self.clocks) == 1:
+            return first
+        return first._replace(cells=sum((" " + self.frame[i] for i in self.clocks[1:]), first.cells).str.strip())
 
     def refuse_interleaved(self, times: pd.Series) -> None:
         """Name the column, if there is one, that sorts times which repeat or go back into several series."""
         for index in self._labels():
-            cells = self.frame[index][times.index]
+            cells = self.frame[index].loc[times.index]
+            if not 1 < cells.nunique() <= len(times) / 2 or _REPLICATE.search(words(self.titles[index])):
+                continue
             groups = [group for _, group in times.groupby(cells)]
             apart = all(g.is_unique and (g.is_monotonic_increasing or self.ends) for g in groups)
-            if 1 < len(groups) < len(times) and apart and min(map(len, groups)) > 1:
+            # A label such as "before" and "after" only names the phases of one series.
+            overlap = max(group.min() for group in groups) < min(group.max() for group in groups)
+            if apart and (overlap or not times.is_monotonic_increasing) and min(map(len, groups)) > 1:
                 raise self._several(index)
 
     def refuse_tags(self, chosen: Sequence[int]) -> None:
         """Tags that are sampled at different times would pass for one signal."""
         for index in self._labels():
-            cells, title = self.frame[index][self.frame[index] != ""], words(self.titles[index])
-            if index in chosen or cells.nunique() < 2:
+            title = words(self.titles[index])
+            # A table with a column for each of several variables is not a long one, unless it says so.
+            if index in chosen or (len(self.wanted) > 1 and not _TAG.fullmatch(title)):
+                continue
+            cells = self.frame[index].map(as_text).astype(object)
+            cells = cells[cells != ""]
+            if cells.nunique() < 2:
                 continue
             recurs = (cells != cells.shift()).sum() > cells.nunique()
-            signs = sum(map(bool, (recurs, _PERHAPS_TAG.search(title), cells.str.fullmatch(_TAG_NAME).all())))
+            like_tags = all(_TAG_NAME.fullmatch(cell) and _LETTERS_AND_DIGITS.search(cell) for cell in cells.unique())
+            signs = sum(map(bool, (recurs, _PERHAPS_TAG.search(title), like_tags)))
             counts = cells.is_unique and cells.str.isdigit().all()
             if not counts and (_TAG.fullmatch(title) or (signs > 1 and not _REMARK.search(title))):
                 raise self._several(index)
 
     def _labels(self) -> list[int]:
-        others = [i for i in range(len(self.titles)) if i not in (*self.clocks, *self.ends, *self.wanted)]
+        used = {*self.clocks, *self.ends, *self.wanted.values()}
+        others = [i for i in range(len(self.titles)) if i not in used]
         tags = [i for i in others if _TAG.fullmatch(words(self.titles[i]))]
         texts = [
             i
             for i in others
-            if words(self.titles[i]).endswith(" id") or not csv_cells.is_number(self.frame[i].iloc[:20]).any()
+            if words(self.titles[i]).endswith(" id") or not any(map(is_number, self.frame[i].iloc[:20]))
         ]
         return tags + [i for i in texts if i not in tags and not _stamp(self.frame[i].iloc[0])]
 
     def _several(self, index: int) -> InputError:
-        title, tags = self.titles[index], [tag for tag in self.frame[index].unique() if tag]
+        title, tags = self.titles[index], [tag for tag in map(as_text, self.frame[index].unique()) if tag]
         return InputError(
             f"it holds several series, told apart by the column {title!r}: {errors.listing(tags)}. "
             f"Pick one with where={ {title: tags[0]}!r}."
         )
 
 
-def arrange(
-    titles: list[str],
-    frame: pd.DataFrame,
-    delimiter: str,
-    columns: Sequence[str] | None,
-    time: str | Sequence[str] | None,
-    where: Mapping[str, Any] | None,
-) -> Table:
-    """The rows that ``where`` picks. Without ``columns``, all that hold neither times nor tags are wanted."""
-    wanted = [find(titles, name) for name in columns or ()]
-    given = [find(titles, name) for name in ([time] if isinstance(time, str) else time or ())]
-    clocks, units = given or _named_clock(titles) or [0], [split(title)[1] for title in titles]
-    while len(frame) and _holds_units(frame.iloc[0], [*clocks, *wanted] if wanted else list(frame.columns)):
-        units, frame = [old or new.strip("[]()") for old, new in zip(units, frame.iloc[0])], frame.iloc[1:]
+def arrange(titles: list[str], units: list[str], frame: pd.DataFrame, delimiter: str | None, request: Request) -> Table:
+    """The rows that the request picks. If it names nothing, all columns that hold neither times nor tags are wanted."""
+    given = [find(titles, name) for name in request.clock_titles()]
+    clocks = given or named_clock(titles, request.names)
+    wanted = places(["" if i in clocks else title for i, title in enumerate(titles)], request.names)
+    read = [*(clocks or [0]), *wanted.values()] if wanted else list(frame.columns)
+    while delimiter and len(frame) and _holds_units(frame.iloc[0], read):
+        units = [old or new.strip("[]()") for old, new in zip(units, frame.iloc[0])]
+        frame = frame.iloc[1:]
     if not len(frame):
         raise InputError("there are no rows under its header.")
-    chosen = {find(titles, str(name)): value for name, value in errors.mapping("where", where).items()}
+    chosen = {find(titles, str(name)): value for name, value in errors.mapping("where", request.where).items()}
     for index, value in chosen.items():
         frame = frame[_picked(titles[index], frame[index], value)]
 
-    free = [i for i in range(len(titles)) if i not in (*wanted, *chosen)]
-    clocks = given or _clocks(titles, frame, free)
+    free = [i for i in range(len(titles)) if i not in (*wanted.values(), *chosen)]
+    clocks = given or _clocks(titles, units, frame, free, clocks)
     ends = [i for i in free if i not in clocks and _END.search(words(titles[i])) and _stamp(frame[i].iloc[0])]
     if len(clocks) > 1 and _END.search(words(titles[clocks[-1]])) and _START.search(words(titles[clocks[-2]])):
-        clocks, ends = clocks[:-1], clocks[-1:]
-    for index in set(wanted) & set(clocks):
-        raise InputError(f"the column {titles[index]!r} is taken as the time. Name the time's column with time=.")
-    wanted = wanted or [i for i in free if i not in (*clocks, *ends) and not _TAG.fullmatch(words(titles[i]))]
-    table = Table(titles, units, frame, delimiter, clocks, ends, wanted or [i for i in free if i not in clocks])
+        ends = clocks[-1:]
+        clocks = clocks[:-1]
+    for index in clocks:
+        if index in wanted.values() or (not wanted and places([titles[index]], request.names[:1])):
+            raise InputError(
+                f"the column {titles[index]!r} is taken as the time. Name the time's column with time=. "
+                f"There are: {errors.listing(titles)}."
+            )
+        if len(clocks) > 1 and not is_text(frame[index]):
+            frame = frame.copy()
+            frame[index] = frame[index].map(as_text).astype(object)
+    if not request.names:
+        free = [i for i in free if i not in clocks]
+        values = [i for i in free if i not in ends and not _TAG.fullmatch(words(titles[i]))] or free
+        wanted = {titles[i] if titles.count(titles[i]) == 1 else f"{titles[i]} {i}": i for i in values}
+    table = Table(titles, units, frame, delimiter, clocks, ends, wanted)
     table.refuse_tags(list(chosen))
     return table
 
 
-def split(title: str) -> tuple[str, str]:
-    """A name and its units, from ``price [EUR/MWh]`` or ``price (EUR/MWh)``."""
-    match = _WITH_UNITS.fullmatch(title)
-    return (match[1], match[2].strip()) if match and match[1] else (title, "")
-
-
-def words(title: str) -> str:
-    """A title without its units, as words in lower case."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split(title)[0]))).casefold()
-
-
-def _key(title: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", title).replace("_", " ").split()).casefold()
-
-
-def matches(titles: list[str], name: str) -> list[int]:
-    """The columns of that very name, or else those that differ from it only in case, spacing or units."""
-    tests = (lambda t: t == name, lambda t: split(t)[0] == name, lambda t: _key(name) in (_key(t), _key(split(t)[0])))
-    return next((found for test in tests if (found := [i for i, title in enumerate(titles) if test(title)])), [])
-
-
-def find(titles: list[str], name: str) -> int:
-    found = matches(titles, name)
-    if len(found) > 1:
-        raise InputError(f"{len(found)} columns are called {name!r}. Rename one.")
-    if not found:
-        raise errors.unknown("column", name, titles)
-    return found[0]
-
-
-def _stamp(cell: str) -> time_text.Stamp | None:
-    text = time_text.tidy(cell)
+def _stamp(cell: Any) -> time_text.Stamp | None:
+    text = time_text.tidy(as_text(cell))
     return (time_text.interval(text) or [time_text.stamp(text)])[0]
 
 
@@ -164,41 +173,42 @@ def _holds_units(row: pd.Series, read: list[int]) -> bool:
 
 
 def _picked(title: str, cells: pd.Series, value: Any) -> pd.Series:
-    values = [str(item).strip() for item in (value if isinstance(value, list | tuple | set) else [value])]
+    text = as_text if cells.dtype.kind != "O" else str
+    cells = cells.map(text)
+    values = [text(item).strip() for item in (value if isinstance(value, list | tuple | set) else [value])]
     for item in values or [""]:
         errors.choice(f"value in the column {title!r}:", item, list(cells.unique()))
     return cells.isin(values or [""])
 
 
-def _named_clock(titles: list[str]) -> list[int]:
-    """A date column with a time column, or one with a usual name."""
-    date, clock = matches(titles, "date"), matches(titles, "time")
-    if date and clock:
-        return [date[0], clock[0]]
-    return next((found[:1] for name in TIME_NAMES if (found := matches(titles, name))), [])
-
-
-def _clocks(titles: list[str], frame: pd.DataFrame, free: list[int]) -> list[int]:
-    """The columns that together give each row's time."""
-    names, first = [words(title) for title in titles], {i: _stamp(frame[i].iloc[0]) for i in free}
+def _clocks(titles: list[str], units: list[str], frame: pd.DataFrame, free: list[int], clocks: list[int]) -> list[int]:
+    """The columns that together give each row's time, starting from the ``clocks`` that their titles suggest."""
+    names = [words(title) for title in titles]
+    cells = {i: as_text(frame[i].iloc[0]) for i in free}
+    first = {i: _stamp(cell) for i, cell in cells.items()}
     dated = [i for i, stamp in first.items() if stamp and stamp.date]
-    clocks = _named_clock(titles)
+    if first.get(0) and clocks and not is_usual_clock(titles[clocks[0]]):
+        # Beside a first column of times, one such as time_s may be any duration.
+        clocks = []
     if not clocks:
-        counts = csv_cells.is_number(frame[0].iloc[:1]).iloc[0] and not _COUNTER.fullmatch(names[0])
+        counts = is_number(frame[0].iloc[0]) and not _COUNTER.fullmatch(names[0])
         hours = re.search(r"hour|^he$", names[0]) and any("date" in names[i] for i in dated)
         starts = [i for i in dated if _START.search(names[i])]
         keep = not dated or (counts and not hours) or (0 in dated and not _END.search(names[0]))
         clocks = [0] if keep else (starts or dated)[:1]
+        letter = [i for i in matches(titles, "T") if i in free and i != clocks[0]]
+        if letter and not (first.get(clocks[0]) or is_time_like(titles[clocks[0]]) or time_unit_in(units[clocks[0]])):
+            clocks = _clock_or_temperature(titles, units, frame, clocks[0], letter[0])
     stamp = first.get(clocks[0])
     if len(clocks) > 1 or stamp is None:
         return clocks
-    days = [i for i in dated if re.search(r"date|day|datum", names[i]) and ":" not in frame[i].iloc[0]]
+    days = [i for i in dated if re.search(r"date|day|datum", names[i]) and ":" not in cells[i]]
     if stamp.date is None:
         return days[:1] + clocks
     parts = [
         i
         for i in free
-        if i not in clocks and _OF_DAY.search(names[i]) and (first[i] or re.fullmatch(r"\d\d?", frame[i].iloc[0]))
+        if i not in clocks and _OF_DAY.search(names[i]) and (first[i] or re.fullmatch(r"\d\d?", cells[i]))
     ]
     parts.sort(key=lambda i: (not _START.search(names[i]), "interval" in names[i]))
     if stamp.clock or not parts or frame[clocks[0]].replace("", None).ffill().is_unique:
@@ -207,3 +217,12 @@ def _clocks(titles: list[str], frame: pd.DataFrame, free: list[int]) -> list[int
         return parts[:1]
     within = [i for i in parts[1:] if "interval" in names[i] and not first[i] and not first[parts[0]]]
     return [clocks[0], parts[0], *within[:1]]
+
+
+def _clock_or_temperature(titles: list[str], units: list[str], frame: pd.DataFrame, first: int, t: int) -> list[int]:
+    """Which is the time, if nothing says that the ``first`` column is and another, ``t``, is called T."""
+    if time_unit_in(units[t]) or _stamp(frame[t].iloc[0]):
+        return [t]
+    if units[t]:
+        return [first]
+    raise InputError(f"the time may be the column {titles[first]!r} or {titles[t]!r}. Name it with time=.")

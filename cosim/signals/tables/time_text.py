@@ -38,6 +38,9 @@ _CLOCKS = [
 ]
 # A zone's full name may follow its offset.
 _REMARK = re.compile(r" ?(?:\[[\w/+-]+\]|\([A-Za-z]+ [A-Za-z ]+\))$")
+# No time is longer, and the patterns would take long to find that out.
+_LONGEST = 200
+_DAYS = re.compile(r"(\d+) days?,?(?: (\d\d?:[\d:.]+))?")
 _HOURS = re.compile(r"(?:(.*) )?(\d\d?) ?[-–—] ?(\d\d?)")
 _DASH = re.compile(r" (?:-|to|bis) | ?[–—] ?|(?<=[\dZ])(?:/|--)(?=\d{4}-|\d\d:)|(?<=:\d\d)-(?=\d+[./-]\d+[./-])")
 _TIGHT = re.compile(r"(.*?(?<![\d:])\d\d?:\d\d(?::\d\d)?(?: ?[APap][Mm])?) ?- ?(\d\d?:\d\d(?![\d]).*)")
@@ -75,8 +78,13 @@ def tidy(text: str) -> str:
 
 def stamp(text: str) -> Stamp | None:
     """None if the text is not a date, a time of day, a duration such as 36:00, or a date with a time."""
-    # In 14/Jan/2026:08:00:00 the first colon belongs to the date.
-    text = re.sub(r"(?<=\d{4}):(?=\d\d:)", " ", _REMARK.sub("", text))
+    if len(text) > _LONGEST:
+        return None
+    if days := _DAYS.fullmatch(text):
+        within = stamp(days[2] or "0:00")
+        return within and Stamp(None, int(days[1]) * DAY + (within.clock or 0))
+    # In 14/Jan/2026:08:00:00 the first colon belongs to the date, but not in the duration 1680:00:00.
+    text = re.sub(r"(?:(?<=\D\d{4})|(?<=\d{8})):(?=\d\d:)", " ", _REMARK.sub("", text))
     if ":" not in text and (day := _date(text)):
         return Stamp(day, None)
     match = next((found for clock in _CLOCKS if (found := clock.search(text))), None)
@@ -97,6 +105,8 @@ def stamp(text: str) -> Stamp | None:
 
 def interval(text: str) -> tuple[Stamp, Stamp] | None:
     """The two ends of an interval. Whether 08:00-09:00 is one, or has an offset, only its column can tell."""
+    if len(text) > _LONGEST:
+        return None
     hours, tight = _HOURS.fullmatch(text), _TIGHT.fullmatch(text)
     splits = [(text[: dash.start()], text[dash.end() :]) for dash in _DASH.finditer(text)]
     splits += [(f"{hours[1] or ''} {hours[2]}:00".strip(), f"{hours[3]}:00")] if hours else []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 from ...base.errors import InputError
@@ -73,7 +74,7 @@ def instants(local: int, zone: datetime.tzinfo) -> list[int]:
 def in_order(candidates: Sequence[list[int]]) -> list[int | None]:
     """One instant for each row. A time that the clocks show twice is the first until the rows have passed it."""
     known = [options[0] for options in candidates if options]
-    order = -1 if known and known[0] > known[-1] else 1
+    order = -1 if sum((b > a) - (b < a) for a, b in pairwise(known)) < 0 else 1
     chosen: list[int | None] = []
     last = None
     for options in candidates[::order]:

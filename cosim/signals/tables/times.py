@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,12 +16,15 @@ from ...base import units
 from ...base.errors import InputError
 from . import cells as csv_cells
 from . import time_text, time_zones
-from .cells import Column, require
-from .columns import Table, words
+from .cells import Column, as_text, is_calendar, is_number, is_text, require
+from .columns import Table
 from .time_text import DAY, HOUR, SECOND, Stamp
+from .titles import time_unit, words
 
 # Spreadsheets count days, and computers seconds, from long ago.
 _SERIAL_FROM = 20_000
+# A date without a year is put in the year 1, which ends before this many nanoseconds since 1970.
+_NO_YEAR = (datetime.date(2, 1, 2) - datetime.date(1970, 1, 1)).days * DAY
 _NO_TIME = "is not a time, or not of the same kind as the first"
 _HOUR_ENDING = re.compile(r"\b(hour|hr) ?end(ing)?\b|^he$")
 _MINUTES_FIRST = re.compile(r"(?<![:a-z])(mm?|min):s(s|ec)?\b", re.IGNORECASE)
@@ -28,103 +32,179 @@ _ENDING = re.compile(r"\b(interval|period|time|datetime) ending\b")
 
 
 class Times(NamedTuple):
-    """``elapsed`` increases, and is indexed by the line of the file."""
+    """``elapsed`` is indexed as the table's rows are."""
 
     elapsed: pd.Series
     units: str | None
 
 
 def read_times(
-    table: Table, start: Any, dayfirst: bool | None, timezone: str | None, decimal: str | None = None
+    table: Table,
+    start: Any,
+    dayfirst: bool | None,
+    timezone: str | None,
+    decimal: str,
+    time_units: str | None,
+    repeats: bool,
 ) -> Times:
-    """Times since ``start``. Date-times count from the earliest, unless ``start`` is given."""
+    """Times since ``start``, in order. Date-times count from the earliest, unless ``start`` is given.
+
+    ``repeats`` is whether several rows may have one time. The other options are those of `Signal.from_csv`.
+    """
     clock = table.clock()
+    if (absent := clock.cells.isna()).any():
+        raise InputError(f"the time of row {absent.idxmax()} is missing.")
+    timezone = table.timezone if timezone is None else timezone
     zone = None if timezone is None else time_zones.named(timezone)
     titles = [words(table.titles[i]) for i in table.clocks]
     if has_numeric_times(table, start):
-        return _from_numbers(table, start, decimal, any(map(_HOUR_ENDING.search, titles)))
+        times = _from_numbers(table, start, decimal, time_units, any(map(_HOUR_ENDING.search, titles)))
+    elif is_calendar(clock.cells):
+        times = Times(_from_calendar(clock.cells, start, dayfirst), "s")
+    else:
+        times = Times(_from_clock(table, titles, start, dayfirst, zone), "s")
+    if times.units and time_units and not units.same_time_unit(times.units, time_units):
+        raise InputError(f"the data say that their times are in {times.units!r}: leave out time_units=.")
+    return Times(_in_order(table, times.elapsed, repeats, zone is not None), times.units or time_units)
 
-    stamps = _stamps(clock, _joined(table, titles))
-    if stamps[0].date is None:
-        times: list[Any] = [stamp.clock for stamp in stamps]
-        times = [time - _length(titles, times) for time in times] if _ends(table, titles) else times
-        return _ordered(table, times, _duration(start))
 
-    dayfirst = _day_order(clock, stamps, dayfirst)
-    days = {date: date.midnight(bool(dayfirst)) for date in {stamp.date for stamp in stamps} if date}
-    local: list[Any] = [days[stamp.date] if stamp.date else None for stamp in stamps]
-    _require([day is not None for day in local], clock, _NO_TIME)
-    local = [day + (stamp.clock or 0) for day, stamp in zip(local, stamps)]
+def _from_clock(
+    table: Table, titles: list[str], start: Any, dayfirst: bool | None, zone: datetime.tzinfo | None
+) -> pd.Series:
+    """Seconds since ``start``, from date-times, times of day or durations."""
+    clock = table.clock()
+    local: list[Any]
+    if clock.cells.dtype.kind in "mM":
+        dated = clock.cells.dtype.kind == "M"
+        aware = dated and clock.cells.dt.tz is not None
+        typed = (clock.cells.dt.tz_convert(None) if aware else clock.cells).to_numpy()
+        # Python's integers do not overflow, as nanoseconds in NumPy would after 2262.
+        tick = int(np.timedelta64(1, np.datetime_data(typed.dtype)[0]) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
+        local = [count * tick for count in typed.astype(np.int64).tolist()]
+        zones = ["UTC" if aware else ""] * len(local)
+    else:
+        stamps = _stamps(clock, _joined(table, titles))
+        dated = stamps[0].date is not None
+        local = [stamp.clock or 0 for stamp in stamps]
+        zones = [stamp.zone for stamp in stamps]
+        if dated:
+            dayfirst = _day_order(clock, stamps, dayfirst)
+            days = {date: date.midnight(bool(dayfirst)) for date in {stamp.date for stamp in stamps} if date}
+            midnights = [days[stamp.date] if stamp.date else None for stamp in stamps]
+            _require([day is not None for day in midnights], clock, _NO_TIME)
+            local = [day + time for day, time in zip(midnights, local)]
     if _ends(table, titles):
         length = _length(titles, local)
         local = [time - length for time in local]
+    if not dated:
+        return _elapsed(table, local, _duration(start))
+    return _from_dates(table, local, zones, start, dayfirst, zone)
 
-    if start is not None and stamps[0].date.year == 1 and _origin(start, dayfirst)[0] > local[0] + 366 * DAY:
-        raise InputError(f"the times have no year, and cannot be counted from start={start!r}.")
 
-    written = {stamp.zone for stamp in stamps}
+def _from_dates(
+    table: Table, local: list[int], zones: list[str], start: Any, dayfirst: bool | None, zone: datetime.tzinfo | None
+) -> pd.Series:
+    """Seconds since ``start``, from the ``local`` nanoseconds since 1970 and the ``zones`` written after them."""
+    clock = table.clock()
+    origin, origin_zone = (None, "") if start is None else _origin(start, dayfirst)
+    if origin is not None and (local[0] < _NO_YEAR) != (origin < _NO_YEAR):
+        subject = "the times have no year, and" if local[0] < _NO_YEAR else "the times have a year, and"
+        raise InputError(f"{subject} cannot be counted from start={start!r}.")
+
+    written = set(zones)
     if zone is None and "" in written:
-        zone = _zone_of_title(table, [time for time, stamp in zip(local, stamps) if not stamp.zone])
-        _require([zone is not None or bool(s.zone) == bool(stamps[0].zone) for s in stamps], clock, _NO_TIME)
+        zone = _zone_of_title(table, [time for time, name in zip(local, zones) if not name])
+        _require([zone is not None or bool(name) == bool(zones[0]) for name in zones], clock, _NO_TIME)
     offsets = {name: time_zones.offset(name, written) for name in written}
-    if zone is None and len(written) == 1 and not re.search(r"\d", stamps[0].zone):
-        # Times on a single clock can be subtracted without knowing where it hangs.
-        origin = None if start is None else _origin(start, dayfirst)
-        if origin is None or origin[1] == stamps[0].zone:
-            return _ordered(table, local, origin and origin[0])
+    # Times on a single clock can be subtracted without knowing where it hangs.
+    single = zone is None and len(written) == 1 and not re.search(r"\d", zones[0])
+    if single and (start is None or origin_zone == zones[0]):
+        return _elapsed(table, local, origin)
     complaint = "has an unknown or ambiguous time zone. Give timezone=, such as 'America/Chicago'"
-    _require([zone is not None or not s.zone or offsets[s.zone] is not None for s in stamps], clock, complaint)
+    _require([zone is not None or not name or offsets[name] is not None for name in zones], clock, complaint)
 
     def instants(time: int, east: int | None) -> list[int]:
         return time_zones.instants(time, zone) if east is None and zone else [time - (east or 0)]
 
-    times = time_zones.in_order([instants(time, offsets[stamp.zone]) for time, stamp in zip(local, stamps)])
+    times = time_zones.in_order([instants(time, offsets[name]) for time, name in zip(local, zones)])
     # Markets list the hour that daylight saving skips, without values.
     skipped = "does not exist, as daylight saving begins. If the clock ignores that, give timezone= as an offset"
     _require([time is not None or _is_blank(table, i) for i, time in enumerate(times)], clock, skipped)
-    if start is None:
-        return _ordered(table, times, None, zoned=True)
-    time, name = _origin(start, dayfirst)
-    east = time_zones.offset(name, written)
-    if zone is None and written == {""}:
-        raise InputError(f"start={start!r} has a time zone, but the times have none. Give timezone=.")
-    if east is None and (zone is None or (name and name not in written)):
-        raise InputError(f"the times have a time zone, so start={start!r} needs one too, such as +01:00.")
-    if len(instants(time, east)) != 1:
-        raise InputError(f"daylight saving skips or repeats start={start!r}. Give it with its offset.")
-    return _ordered(table, times, instants(time, east)[0], zoned=True)
+    if origin is not None:
+        east = time_zones.offset(origin_zone, written)
+        if zone is None and written == {""}:
+            raise InputError(f"start={start!r} has a time zone, but the times have none. Give timezone=.")
+        if east is None and (zone is None or (origin_zone and origin_zone not in written)):
+            raise InputError(f"the times have a time zone, so start={start!r} needs one too, such as +01:00.")
+        if len(instants(origin, east)) != 1:
+            raise InputError(f"daylight saving skips or repeats start={start!r}. Give it with its offset.")
+        origin = instants(origin, east)[0]
+    seconds = _elapsed(table, times, origin)
+    # Markets' servers return intervals in any order, which is harmless if each has its zone.
+    return seconds.sort_values(kind="stable") if table.ends else seconds
+
+
+def _from_calendar(dates: pd.Series, start: Any, dayfirst: bool | None) -> pd.Series:
+    """Seconds since ``start`` in the dates' own calendar, which may lack leap days or have months of 30 days."""
+    origin = min(dates) if start is None else start
+    try:
+        if not hasattr(origin, "calendar"):
+            local, zone = _origin(start, dayfirst)
+            east = time_zones.offset(zone or "UTC", ())
+            if east is None:
+                raise ValueError
+            day = datetime.date(1970, 1, 1) + datetime.timedelta(days=local // DAY)
+            origin = dates.iloc[0].replace(
+                year=day.year, month=day.month, day=day.day, hour=0, minute=0, second=0, microsecond=0
+            )
+            origin += datetime.timedelta(microseconds=(local % DAY - east) // 1000)
+        return pd.Series([(date - origin).total_seconds() for date in dates], dates.index)
+    except (TypeError, ValueError):
+        raise InputError(f"start={start!r} is not a date of the calendar {dates.iloc[0].calendar!r}.") from None
 
 
 def has_numeric_times(table: Table, start: Any) -> bool:
     """Numbers such as 20260114 are dates, unless ``start`` is a number."""
     cells = table.clock().cells
-    if len(table.clocks) > 1 or not csv_cells.is_number(cells.iloc[:1]).iloc[0]:
+    if len(table.clocks) > 1 or not is_number(cells.iloc[0]):
         return False
-    stamps = (time_text.stamp(cell) if cell.isdigit() else None for cell in cells)
+    stamps = (time_text.stamp(cell) if cell.isdigit() else None for cell in map(as_text, cells))
     return isinstance(start, int | float | np.number) or not all(s and s.date and s.date.midnight(True) for s in stamps)
 
 
-def _from_numbers(table: Table, start: Any, decimal: str | None, hour_ending: bool) -> Times:
+def _from_numbers(table: Table, start: Any, decimal: str, given_units: str | None, hour_ending: bool) -> Times:
     clock = table.clock()
-    decimal = decimal or csv_cells.decimal_mark(clock.cells, table.delimiter)
     times = csv_cells.numbers(clock.cells, decimal)
     require(times.notna(), clock, _NO_TIME)
-    if start is None and times.min() > _SERIAL_FROM:
+    # A spreadsheet writes a date as a number if its format is lost. A frame's numbers are meant as numbers.
+    if start is None and table.delimiter and times.min() > _SERIAL_FROM:
         require(times < 0, clock, "looks like a date as a number. Give start=, and time_units= such as 'd'")
     try:
+        if isinstance(start, np.datetime64 | np.timedelta64):
+            raise TypeError
         spelt = csv_cells.numbers(pd.Series([start.strip()]), decimal).iloc[0] if isinstance(start, str) else np.nan
         origin = float(start or 0.0) if np.isnan(spelt) else spelt
     except (TypeError, ValueError):
         raise InputError(f"the times are numbers, and cannot be counted from start={start!r}.") from None
-    time_units = "h" if hour_ending else clock.units if units.is_time_unit(clock.units) else None
-    return Times(_increasing(table, times) - origin - hour_ending, time_units)
+    found = table.time_units or units.time_unit_in(clock.units) or time_unit(table.titles[table.clocks[0]])
+    found = "h" if hour_ending else found
+    if found is None and given_units is None and re.search(r"[^\W\d]", clock.units):
+        warnings.warn(
+            f"The times {table.titles[table.clocks[0]]!r} are in {clock.units!r}, which is no known unit of time, so "
+            "they are taken to be in the model's unit. Give time_units= to say which is meant.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Times(times - origin - hour_ending, found)
 
 
 def _joined(table: Table, titles: list[str]) -> list[str]:
     """The text of each row's time, with numbered hours written as times of day."""
-    columns = [[time_text.tidy(cell) for cell in table.frame[i]] for i in table.clocks]
+    columns = [[time_text.tidy(as_text(cell)) for cell in table.frame[i]] for i in table.clocks]
     if len(columns) == 1:
         title = f"{table.titles[table.clocks[0]]} {table.units[table.clocks[0]]}"
+        if all(re.fullmatch(r"\d{4}-\d\d", cell) for cell in columns[0]):
+            return [f"{month}-01" for month in columns[0]]
         return [_with_hours(cell) for cell in columns[0]] if _MINUTES_FIRST.search(title) else columns[0]
     # A spreadsheet may give each date once, in a merged cell.
     for row in range(1, len(columns[0])):
@@ -157,7 +237,7 @@ def _counts_from_one(table: Table, titles: list[str]) -> bool:
 def _ends(table: Table, titles: list[str]) -> bool:
     """Whether each row bears the time at which it ends."""
     named = any(_HOUR_ENDING.search(title) or _ENDING.search(title) for title in titles)
-    if len(titles) > 2 or time_text.tidy(table.frame[table.clocks[-1]].iloc[0]).count(" - "):
+    if len(titles) > 2 or time_text.tidy(as_text(table.frame[table.clocks[-1]].iloc[0])).count(" - "):
         return False
     return named or _counts_from_one(table, titles)
 
@@ -207,10 +287,12 @@ def _day_order(clock: Column, stamps: list[Stamp], dayfirst: bool | None) -> boo
         return True
     if any(date.month > 12 for date in dates) or all(date.day == date.month for date in dates):
         return False if any(date.month > 12 for date in dates) else None
+    if form := re.search(r"(?i)\b(dd)[./-]mm\b|\bmm[./-]dd\b", f"{clock.title} {clock.units}"):
+        return bool(form[1])
     row = next(i for i, stamp in enumerate(stamps) if stamp.date in dates and stamp.date.day != stamp.date.month)
     raise InputError(
-        f"line {clock.cells.index[row]}: in {clock.cells.iloc[row]!r} the day may come first or second. "
-        "Give dayfirst=True or False."
+        f"{clock.cells.index.name} {clock.cells.index[row]}: in {clock.cells.iloc[row]!r} the day may come first or "
+        "second. Give dayfirst=True or False."
     )
 
 
@@ -229,7 +311,7 @@ def _zone_of_title(table: Table, local: list[int]) -> datetime.tzinfo | None:
 
 
 def _is_blank(table: Table, row: int) -> bool:
-    return not csv_cells.is_number(table.frame.iloc[row][table.wanted]).any()
+    return not any(is_number(table.frame[i].iloc[row]) for i in table.wanted.values())
 
 
 def _origin(start: Any, dayfirst: bool | None) -> tuple[int, str]:
@@ -241,9 +323,11 @@ def _origin(start: Any, dayfirst: bool | None) -> tuple[int, str]:
     stamp = stamp or (span[0] if span else None)
     if stamp and stamp.date:
         first = stamp.date.mark == "." if dayfirst is None else dayfirst
-        for midnight in (stamp.date.midnight(first), stamp.date.midnight(not first)):
-            if midnight is not None:
-                return midnight + (stamp.clock or 0), stamp.zone
+        readings = [day for day in (stamp.date.midnight(first), stamp.date.midnight(not first)) if day is not None]
+        if len(set(readings)) > 1 and dayfirst is None and not first:
+            raise InputError(f"in start={start!r} the day may come first or second. Give dayfirst=True or False.")
+        if readings:
+            return readings[0] + (stamp.clock or 0), stamp.zone
     raise InputError(f"the times are dates, and cannot be counted from start={start!r}.")
 
 
@@ -252,29 +336,58 @@ def _duration(start: Any) -> int:
     stamp = (time_text.interval(text) or [time_text.stamp(text)])[0]
     if stamp and stamp.date is None:
         return stamp.clock or 0
+    # pandas would take a bare number for nanoseconds.
+    if is_number(text) and re.search("[1-9]", text):
+        raise InputError(f"the times are durations, so start={start!r} needs a unit, as in '90 min' or '01:30'.")
     try:
         return int(pd.Timedelta(start or 0).value)
     except (TypeError, ValueError):
         raise InputError(f"the times have no date, and cannot be counted from start={start!r}.") from None
 
 
-def _ordered(table: Table, times: Sequence[int | None], origin: int | None, zoned: bool = False) -> Times:
-    known = {line: time for line, time in zip(table.frame.index, times) if time is not None}
-    origin = min(known.values(), default=0) if origin is None else origin
-    seconds = pd.Series({line: (time - origin) / SECOND for line, time in known.items()}, dtype=float)
-    # Markets' servers return intervals in any order, which is harmless if each has its zone.
-    return Times(_increasing(table, seconds.sort_values(kind="stable") if zoned and table.ends else seconds), "s")
+def _elapsed(table: Table, times: Sequence[int | None], origin: int | None) -> pd.Series:
+    known = [time for time in times if time is not None]
+    origin = min(known, default=0) if origin is None else origin
+    rows = table.frame.index[[time is not None for time in times]]
+    return pd.Series([(time - origin) / SECOND for time in known], rows, dtype=float)
 
 
-def _increasing(table: Table, times: pd.Series) -> pd.Series:
-    # Historians often list the newest row first.
-    order = -1 if len(times) and times.iloc[0] > times.iloc[-1] else 1
-    good = pd.Series(np.append(True, order * np.diff(times) > 0)[: len(times)], times.index)
-    if not good.all():
+def _in_order(table: Table, times: pd.Series, repeats: bool, zoned: bool) -> pd.Series:
+    """Oldest first. Historians often list the newest row first, so the direction is that of most rows."""
+    steps = np.diff(times)
+    order = -1 if np.sign(steps).sum() < 0 else 1
+    wrong = order * steps <= 0
+    if not wrong.any():
+        return times.iloc[::order]
+    clock = table.clock()
+    doubtful = np.zeros(len(steps), bool)
+    if not zoned:
+        doubtful[wrong] = [_may_end_daylight_saving(cell) for cell in clock.cells.loc[times.index[1:][wrong]]]
+    if repeats:
+        wrong &= (steps != 0) | doubtful
+    if table.delimiter or wrong.any():
         table.refuse_interleaved(times)
-        hint = ". If daylight saving ends there, give timezone=" * (":" in table.clock().cells[good.idxmin()])
-        require(good, table.clock(), "repeats or is out of order" + hint)
+    if wrong.any():
+        first = wrong.argmax()
+        if repeats and not doubtful[first]:
+            raise InputError(
+                f"the time goes {'back' if order > 0 else 'forward'} at {times.index.name} {times.index[first + 1]}, "
+                "so the rows are out of order. Sort them, or give separate experiments as a list."
+            )
+        hint = ". If daylight saving ends there, give timezone=" * bool(doubtful[first])
+        require(pd.Series(~wrong, times.index[1:]), clock, "repeats or is out of order" + hint)
     return times.iloc[::order]
+
+
+def _may_end_daylight_saving(cell: Any) -> bool:
+    """Whether a time without a zone is in the small hours of a Sunday in a month in which clocks are put back."""
+    text = time_text.tidy(as_text(cell))
+    stamp = time_text.stamp(text) or (time_text.interval(text) or [None])[0]
+    if not stamp or not stamp.date or stamp.zone or not HOUR <= (stamp.clock or 0) <= 4 * HOUR:
+        return False
+    midnights = {stamp.date.midnight(dayfirst) for dayfirst in (True, False)}
+    days = [datetime.date(1970, 1, 1) + datetime.timedelta(days=day // DAY) for day in midnights if day is not None]
+    return any(day.weekday() == 6 and day.month in (4, 10, 11) for day in days)
 
 
 def _require(good: list[bool], clock: Column, complaint: str) -> None:
