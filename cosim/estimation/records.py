@@ -109,6 +109,15 @@ def _from_table(model: Equations, data: Any, names: dict[str, str], reading: Rea
     u = pd.DataFrame(_stacked(found, model.inputs.labels, len(times))).ffill().bfill().to_numpy()
     u = np.where(np.isnan(u), model.inputs.initial, u)
     y = _stacked(found, model.outputs.labels, len(times))
+    read = times[np.isfinite(y).any(axis=1)]
+    for name in (name for name in model.inputs.labels if name in found):
+        first = times[np.isfinite(found[name]).argmax()]
+        if first > read[0]:
+            warnings.warn(
+                f"The input {name!r} has no value until time {first:.10g}. Until then, that value is assumed.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
     return Record(times, u, y, u, u[0], _signals(model, times, found))
 
 

@@ -83,7 +83,8 @@ def fit(
     sources = list(data) if isinstance(data, list | tuple) else [data]
     if not sources:
         raise InputError("The list of experiments is empty.")
-    records, starts = _records(model, unknowns, sources, columns, reading), unknowns.starts(initial, len(sources))
+    records, doubts = _records(model, unknowns, sources, columns, reading)
+    starts = unknowns.starts(initial, len(sources))
     try:
         local, found = _searched(unknowns, records, starts, noise, loss)
     except NumericalError:
@@ -93,20 +94,27 @@ def fit(
             raise
         local, found = _searched(unknowns, records, [start.within(states) for start in starts], noise, loss)
     found, used, notes = solved(local, found, solver)
-    notes += findings(found, local.noise)
+    notes = [*doubts, *notes, *findings(found, local.noise)]
     for note in notes:
         warnings.warn(note, RuntimeWarning, stacklevel=2)
     return result(found, local.noise, used, notes)
 
 
-def _records(model: Model, unknowns: Unknowns, sources: list[Any], columns: Any, reading: Any) -> list[Record]:
+def _records(
+    model: Model, unknowns: Unknowns, sources: list[Any], columns: Any, reading: Any
+) -> tuple[list[Record], list[str]]:
+    """The records, and the reader's warnings, which are kept with the fit."""
     records = []
+    doubts = []
     for i, source in enumerate(sources):
-        with _naming(i, len(sources)):
+        with _naming(i, len(sources)), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
             record = read_record(equations(model), source, columns, reading)
+        place = f"In data[{i}]: " if len(sources) > 1 else ""
+        doubts += [f"{place}{warning.message}" for warning in caught if warning.category is RuntimeWarning]
         signals = {name: signal for name, signal in record.signals.items() if name not in unknowns.labels}
         records.append(record._replace(signals=signals))
-    return records
+    return records, doubts
 
 
 @contextlib.contextmanager

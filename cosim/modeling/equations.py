@@ -115,9 +115,8 @@ class Equations:
         return named | with_symbols(self.constants, varying)
 
     def _check_variables(self, model: ModelDescription) -> None:
-        for layout in (self.states, self.inputs):
-            if not len(layout):
-                raise InputError(f"A model needs at least one {layout.kind}.")
+        if not len(self.states):
+            raise InputError("A model needs at least one state.")
         if bool(len(self.algebraics)) != (model.residuals is not None):
             raise InputError("algebraics= and residuals= go together: give both or neither.")
         seen: dict[str, str] = {}

@@ -151,6 +151,7 @@ class Signal:
             Needed only where the file does not show which is meant. The error then says so.
         missing
             Whether a cell that is no number, such as an empty one or "Bad", is an error or is skipped.
+            Skipping warns of anything but the usual marks of a gap. A column of ON and OFF is read as 1 and 0.
         where
             Picks the rows of one tag in a long table, as in ``{"tag": "FI101"}``.
         sheet

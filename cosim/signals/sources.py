@@ -15,7 +15,7 @@ PathLike = str | os.PathLike[str]
 def read_netcdf(path: PathLike) -> xr.Dataset:
     """A local file, read into memory and closed."""
     try:
-        with open_netcdf(path, decode_times=True) as dataset:
+        with open_netcdf(path, whole=True) as dataset:
             return dataset.load()
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None

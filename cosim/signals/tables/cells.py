@@ -66,7 +66,9 @@ def as_text(value: Any) -> str:
 
 
 def quoted(cell: Any) -> str:
-    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    """A cell for a message: not too long, and with a number of `as_text` as people write it."""
+    is_float = isinstance(cell, float) or re.fullmatch(r"-?\d+e-\d+", str(cell))
+    text = f"{float(cell):.15g}" if is_float else str(cell)
     return repr(text if len(text) <= 80 else f"{text[:77]}...")
 
 

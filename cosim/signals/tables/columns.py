@@ -13,7 +13,7 @@ from ...base import errors
 from ...base.errors import InputError
 from ...base.units import time_unit_in
 from . import time_text
-from .cells import Column, as_text, is_number, is_text
+from .cells import Column, as_text, is_number
 from .titles import find, is_time_like, is_usual_clock, matches, named_clock, places, split, words
 
 _START = re.compile(r"start|begin|\bfrom\b|\bvon\b")
@@ -27,6 +27,8 @@ _PERHAPS_TAG = re.compile(
 )
 _TAG_NAME = re.compile(r"[\w./:\\-]{1,200}")
 _LETTERS_AND_DIGITS = re.compile(r"[A-Za-z].*\d|\d.*[A-Za-z]{2}")
+# The dates that pandas and spreadsheets give to a time of day.
+_NO_DATE = ("1900-01-01", "1899-12-3")
 _REPLICATE = re.compile(r"\b(rep|replicate|repeat|trial|sample)\b")
 _REMARK = re.compile(r"status|quality|flag|note|comment|state|mode|shift|operator|batch|alarm|product|grade|recipe")
 
@@ -149,9 +151,9 @@ def arrange(titles: list[str], units: list[str], frame: pd.DataFrame, delimiter:
                 f"the column {titles[index]!r} is taken as the time. Name the time's column with time=. "
                 f"There are: {errors.listing(titles)}."
             )
-        if len(clocks) > 1 and not is_text(frame[index]):
+        if len(clocks) > 1:
             frame = frame.copy()
-            frame[index] = frame[index].map(as_text).astype(object)
+            frame[index] = frame[index].map(as_text if index == clocks[0] else _time_of_day).astype(object)
     if not request.names:
         free = [i for i in free if i not in clocks]
         values = [i for i in free if i not in ends and not _TAG.fullmatch(words(titles[i]))] or free
@@ -159,6 +161,11 @@ def arrange(titles: list[str], units: list[str], frame: pd.DataFrame, delimiter:
     table = Table(titles, units, frame, delimiter, clocks, ends, wanted)
     table.refuse_tags(list(chosen))
     return table
+
+
+def _time_of_day(cell: Any) -> str:
+    text = as_text(cell)
+    return (text[11:] or "0:00") if text.startswith(_NO_DATE) else text
 
 
 def _stamp(cell: Any) -> time_text.Stamp | None:
@@ -190,6 +197,8 @@ def _clocks(titles: list[str], units: list[str], frame: pd.DataFrame, free: list
     if first.get(0) and clocks and not is_usual_clock(titles[clocks[0]]):
         # Beside a first column of times, one such as time_s may be any duration.
         clocks = []
+    if len(clocks) == 2 and clocks[1] in dated and not cells[clocks[1]].startswith(_NO_DATE):
+        return clocks[1:]
     if not clocks:
         counts = is_number(frame[0].iloc[0]) and not _COUNTER.fullmatch(names[0])
         hours = re.search(r"hour|^he$", names[0]) and any("date" in names[i] for i in dated)

@@ -36,8 +36,11 @@ def is_netcdf(path: str | os.PathLike[str]) -> bool:
 
 
 @contextlib.contextmanager
-def open_netcdf(path: str | os.PathLike[str], decode_times: bool = False) -> Iterator[xr.Dataset]:
-    """A local file, whose variables are read when they are used. Errors do not name the path."""
+def open_netcdf(path: str | os.PathLike[str], whole: bool = False) -> Iterator[xr.Dataset]:
+    """A local file, whose variables are read when they are used. Errors do not name the path.
+
+    Dates are decoded only for a caller that wants the ``whole`` file, since any variable's may be undecodable.
+    """
     import netCDF4
 
     file = Path(path).expanduser()
@@ -45,11 +48,15 @@ def open_netcdf(path: str | os.PathLike[str], decode_times: bool = False) -> Ite
         raise InputError("it is a folder." if file.is_dir() else "there is no such file.")
     try:
         # xarray reads the coordinates at once.
-        with netCDF4.Dataset(file.resolve()) as header:
-            sizes = [variable.size for name, variable in header.variables.items() if name in header.dimensions]
-        limits.TABLE_CELLS.check(sum(sizes), "its coordinates have")
-        options: dict[str, Any] = {"engine": "netcdf4", "decode_times": decode_times, "decode_timedelta": False}
-        with xr.open_dataset(file.resolve(), **options) as dataset:
+        if not whole:
+            with netCDF4.Dataset(file.resolve()) as header:
+                sizes = [variable.size for name, variable in header.variables.items() if name in header.dimensions]
+            limits.TABLE_CELLS.check(sum(sizes), "its coordinates have")
+        options: dict[str, Any] = {"engine": "netcdf4", "decode_times": whole, "decode_timedelta": False}
+        # What xarray warns of may be in any variable, needed or not.
+        with warnings.catch_warnings(action="ignore"):
+            dataset = xr.open_dataset(file.resolve(), **options)
+        with dataset:
             yield dataset
     except InputError:
         raise
@@ -119,6 +126,9 @@ def _clock_name(dataset: xr.Dataset, request: Request) -> str:
     named = [axes[i] for i in column_titles.named_clock(axes, request.names)]
     used = {dim for name in request.names if name in dataset for dim in dataset[name].dims}
     indexes = [str(name) for name in dataset.indexes if name in used or not used]
+    # Weather services call the temperature t, beside a coordinate such as valid_time.
+    if named == ["t"] and "t" in dataset.data_vars:
+        named = [name for name in indexes if column_titles.is_time_like(name)][:1] or named
     if named and column_titles.is_usual_clock(named[-1]):
         return named[-1]
     if len(indexes) != 1 and not named:
@@ -178,6 +188,7 @@ def _values(variable: xr.Variable) -> Any:
     if storage.get("_FillValue") is None and stored.itemsize > 1 and stored.str[1:] in default_fillvals:
         fill = default_fillvals[stored.str[1:]]
         missing |= np.isclose(packed, fill, rtol=1e-6 if stored.kind == "f" else 0, atol=0)
+    invalid = np.zeros(len(values), bool)
     for name, sides in (("valid_range", (np.less, np.greater)), ("valid_min", [np.less]), ("valid_max", [np.greater])):
         bounds = np.ravel(variable.attrs.get(name, []))
         if bounds.dtype.kind == "i" and str(storage.get("_Unsigned")).lower() == "true":
@@ -186,5 +197,8 @@ def _values(variable: xr.Variable) -> Any:
             # Bounds are packed as the values are, unless their type shows otherwise.
             compared = values if bounds.dtype.kind == "f" and stored.kind != "f" else packed
             for beyond, bound in zip(sides, bounds.astype(stored) if stored.kind == "f" else bounds):
-                missing |= beyond(compared, bound)
+                invalid |= beyond(compared, bound)
+    # Arithmetic on a DataArray drops its encoding, but keeps a range that no longer applies, as from kelvin to Celsius.
+    if "dtype" in variable.encoding or 2 * invalid.sum() <= len(values):
+        missing |= invalid
     return np.where(missing, np.nan, values) if missing.any() else values

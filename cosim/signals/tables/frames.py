@@ -24,24 +24,36 @@ def frame_table(data: pd.DataFrame | Mapping[str, Any], request: Request) -> Tab
     titles = [str(title) for title in frame.columns]
     columns = [frame.iloc[:, i] for i in range(len(titles))]
     named = column_titles.named_clock(titles, request.names)
-    if len(named) == 2 and columns[named[1]].dtype.kind in "iufM" and columns[named[1]].is_monotonic_increasing:
-        # Times that are complete in themselves need no date.
+    if len(named) == 2 and _is_elapsed(columns[named[1]]):
         request = request._replace(time=request.time or titles[named[1]])
-    given = [title for title in request.clock_titles() if not column_titles.matches(titles, title)]
-    if given or not (request.time or any(column_titles.is_usual_clock(titles[i]) for i in named)):
-        index = frame.index
+    index = frame.index
+    title = "index" if index.name is None else str(index.name)
+    if request.time is None and not any(column_titles.is_usual_clock(titles[i]) for i in named):
         # Row numbers must not pass for times.
         others = len(column_titles.places(titles, request.names)) < len(titles)
         counts = index.name is None and (isinstance(index, pd.RangeIndex) or (index.dtype.kind in "iu" and others))
         if index.nlevels == 1 and not counts:
-            titles = ["index" if index.name is None else str(index.name), *titles]
-            columns = [index.to_series(), *columns]
-            request = request._replace(time=request.time or titles[0])
-        elif not (given or named or column_titles.is_time_like(titles[0] if titles else "")):
+            request = request._replace(time=title)
+        elif not (named or (titles and _may_be_time(titles[0], columns[0], request))):
             raise InputError(f"it needs a column or an index called time. There are: {errors.listing(titles)}.")
+    if title in request.clock_titles() and title not in titles:
+        titles = [title, *titles]
+        columns = [index.to_series(), *columns]
     table = typed_table(titles, columns, [""] * len(titles), request)
     table.time_units = frame.attrs.get("time_units")
     return table
+
+
+def _is_elapsed(times: pd.Series) -> bool:
+    """Numbers that never start again need no date beside them."""
+    return times.dtype.kind in "iuf" and (times.is_monotonic_increasing or times.is_monotonic_decreasing)
+
+
+def _may_be_time(title: str, cells: pd.Series, request: Request) -> bool:
+    """Unlike a file's, a frame's first column is the time only if its title or its type suggests that."""
+    return title not in request.names and (
+        title == "T" or cells.dtype.kind in "mM" or column_titles.is_time_like(title)
+    )
 
 
 def typed_table(titles: list[str], columns: list[Any], units: list[str], request: Request) -> Table:

@@ -16,7 +16,7 @@ from ...base import units
 from ...base.errors import InputError
 from . import cells as csv_cells
 from . import time_text, time_zones
-from .cells import Column, as_text, is_calendar, is_number, is_text, require
+from .cells import Column, as_text, is_calendar, is_number, require
 from .columns import Table
 from .time_text import DAY, HOUR, SECOND, Stamp
 from .titles import time_unit, words

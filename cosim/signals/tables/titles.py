@@ -12,7 +12,7 @@ from ...base.errors import InputError
 TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "date", "t")
 _UNITS = re.compile(r"[\[(]([^\[\]()]*)[\])]$")
 _TIME_WORD = re.compile(r"\b(time|timestamp|datetime|date|elapsed|zeit|uhrzeit|datum|temps|tiempo|tempo|tijd)\b")
-_TIME_WITH_UNIT = re.compile(r"(t|time|elapsed|elapsed time|time elapsed|zeit|temps|tiempo) (in )?\w+")
+_TIME_WITH_UNIT = re.compile(r"(time|elapsed|elapsed time|time elapsed|zeit|temps|tiempo) (in )?\w+")
 
 
 def split(title: str) -> tuple[str, str]:
@@ -77,7 +77,9 @@ def is_usual_clock(title: str) -> bool:
 
 
 def is_time_like(title: str) -> bool:
-    return bool(_TIME_WORD.search(words(title)) or time_unit(title))
+    """Titles such as ``Zeit``, ``minutes`` or ``t/s``, but not ``T_min``."""
+    short = " " not in words(title) or re.match(r"t[\W_]", title)
+    return bool(_TIME_WORD.search(words(title)) or (short and time_unit(title)))
 
 
 def named_clock(titles: list[str], names: Sequence[str]) -> list[int]:
@@ -100,4 +102,7 @@ def named_clock(titles: list[str], names: Sequence[str]) -> list[int]:
             return [i]
     if free and is_time_like(free[0]):
         return []
-    return [i for i, title in enumerate(free) if _TIME_WITH_UNIT.fullmatch(words(title)) and time_unit(title)][:1]
+    with_unit = [
+        i for i, title in enumerate(free) if _TIME_WITH_UNIT.fullmatch(words(title)) or re.match("t ?/", title)
+    ]
+    return [i for i in with_unit if time_unit(free[i])][:1]
