@@ -75,11 +75,14 @@ def opened(data: Any) -> Any:
     return read_netcdf(data) if whole else data
 
 
-def on_steps(record: Record, period: float, origin: float, limit: SizeLimit) -> tuple[Record, Array]:
+def on_steps(
+    record: Record, period: float, origin: float, limit: SizeLimit, slack: float = 1e-9
+) -> tuple[Record, Array]:
     """A step model has a state at its own steps only: the record with such times made exact, and their rows.
 
     The steps are a ``period`` apart, and one is at the ``origin``. A row without readings may lie between them, where
-    an input changes. It is moved to a step only if it is about as near to one as the readings are.
+    an input changes. It is moved to a step only if it is about as near to one as the readings are, or within
+    ``slack`` periods.
     """
     limit.check((record.times[-1] - origin) / period, "The data span", "check the unit of the times")
     steps = (record.times - origin) / period
@@ -90,7 +93,7 @@ def on_steps(record: Record, period: float, origin: float, limit: SizeLimit) -> 
             f"The reading at time {record.times[lost.argmax()]:.10g} lies between two steps of the model, which are "
             f"{period:g} apart from {origin:.10g} on. Leave out such readings, or check the unit of the times."
         )
-    rounding = 1e-9 + 8 * np.spacing(np.abs(record.times).max()) / period
+    rounding = slack + 8 * np.spacing(np.abs(record.times).max()) / period
     near = offsets <= np.clip(2 * offsets[read].max(initial=0.0), rounding, _JITTER)
     times = np.where(near, origin + period * np.rint(steps), record.times)
     return record._replace(times=times), np.flatnonzero(near)

@@ -50,7 +50,7 @@ class Response:
         )
         self.function = ca.Function("rates", [w, p], [rates])
         self._rates, self._slopes = Batch([w, p], [rates]), Batch([w, p, direction], [ca.jtimes(rates, w, direction)])
-        self._affine_in_inputs = not u.numel() or not ca.depends_on(ca.jtimes(rates, u, direction[self.n :]), u)
+        self._affine_in_inputs = not ca.depends_on(ca.jtimes(rates, u, direction[self.n :]), u)
         self.jacobian = self._jacobian(w, p, rates)
         self._magnitudes = abs(self.jacobian)
         # The imaginary part marks where the inertia goes, so that every step's matrix can share one pattern.

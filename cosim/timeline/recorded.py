@@ -42,7 +42,8 @@ def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
     model, period, times = predictor.model, predictor.period, record.times
     rows = np.arange(len(times))
     if model.period is not None:
-        record, rows = on_steps(record, period, times[0], limits.STEPS)
+        # A row that is left between two steps gets no estimate.
+        record, rows = on_steps(record, period, times[0], limits.STEPS, slack=1e-3)
     known = {name: signal for name, signal in record.signals.items() if model.signals[name].known != "hidden"}
     playback = Playback(model, record._replace(signals=known))
     cuts = playback.cuts()

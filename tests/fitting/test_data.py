@@ -41,7 +41,19 @@ def test_a_fit_keeps_the_readers_warnings():
         assert "'spilt'" in cosim.fit(HALVING, data, ["k"], noise=0.01, solver="sqp").warnings[0]
 
 
-def test_a_model_without_inputs_has_a_steady_state_but_cannot_be_controlled():
+def test_a_model_without_inputs_cannot_be_controlled():
     with pytest.raises(cosim.InputError, match="at least one input"):
         cosim.MPC(DECAY, lambda v: v.c**2, period=1, horizon=2)
-    assert cosim.steady_optimum(DECAY, lambda v: v.c**2, solver="sqp").states["c"] == pytest.approx(0, abs=1e-8)
+    with pytest.raises(cosim.InputError, match="at least one input"):
+        cosim.steady_optimum(DECAY, lambda v: v.c**2)
+    with pytest.raises(cosim.InputError, match="at least one input"):
+        cosim.simulate(DECAY, cosim.Task(lambda *_: {}, period=1, writes=[]), until=1)
+
+
+def test_a_batch_reaction_whose_product_starts_at_zero():
+    batch = cosim.Model(
+        states={"A": 1.0, "B": 0.0}, inputs={}, parameters={"k": 1.0}, ode=lambda v: {"A": -v.k * v.A, "B": v.k * v.A}
+    )
+    data = {"time": np.arange(6.0), "B": 1 - np.exp(-0.4 * np.arange(6))}
+    found = cosim.fit(batch, data, ["k"], initial="model", noise=0.01, solver="sqp")
+    assert found.parameters["k"] == pytest.approx(0.4, rel=1e-4)

@@ -132,7 +132,7 @@ def test_a_series_takes_the_options_of_a_file():
 
 def netcdf(path, kind, values, clock, **attributes):
     with netCDF4.Dataset(path, "w") as file:
-        for name, size in {"time": len(values), "wide": 10**6}.items():
+        for name, size in {"time": len(values), "north": 10**6, "east": 10**6}.items():
             file.createDimension(name, size)
         file.createVariable("time", "f8", "time")[:] = range(len(values))
         file["time"].setncatts(clock)
@@ -140,7 +140,7 @@ def netcdf(path, kind, values, clock, **attributes):
         file["x"].setncatts(attributes)
         file.createVariable("u", "f8", "time")[:] = 1
         # Terabytes if it were read, and with units that cannot be decoded.
-        file.createVariable("field", "f8", ("time", "wide", "wide"), chunksizes=(1, 9, 9)).units = "days since harvest"
+        file.createVariable("field", "f8", ("time", "north", "east"), chunksizes=(1, 9, 9)).units = "days since harvest"
     return path
 
 
