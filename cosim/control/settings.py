@@ -46,8 +46,6 @@ class Settings:
         self.estimated = self.estimator.labels(mpc.model.parameters)
         self.uncertainty = uncertainty = Uncertainty(mpc, self.estimated)
         self.model = model = equations(freed(mpc.model, dict.fromkeys(self.estimated, ()) | uncertainty.in_model))
-        if not len(model.inputs):
-            raise InputError("An MPC needs a model with at least one input.")
         self.period = self._period("period", mpc.period, model.period)
         if model.period not in (None, self.period):
             raise InputError(f"The period {self.period:g} differs from the step model's, {model.period:g}.")

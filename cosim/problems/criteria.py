@@ -72,6 +72,8 @@ class Criteria:
         transient: bool = False,
         terminal: tuple[Callable[[Any], Any] | None, Callable[[Any], Any] | None] = (None, None),
     ) -> None:
+        if not len(model.inputs):
+            raise InputError("There is nothing to optimise: the model needs at least one input.")
         self.model = model
         constants, extra = split_parameters(parameters or {})
         self.named_signals = model.signals | extra

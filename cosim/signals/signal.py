@@ -175,8 +175,9 @@ class Signal:
     @classmethod
     def _from_series(cls, series: TimeSeries, options: dict[str, Any]) -> Signal:
         [(name, values)] = series.values.items()
-        settings = {"units": series.units[name]} | {key: options[key] for key in options if key not in _READING}
-        return cls(series.times, values, **settings | {"time_units": series.time_units})
+        settings: dict[str, Any] = {"units": series.units[name], "time_units": series.time_units}
+        settings |= {key: value for key, value in options.items() if key not in _READING}
+        return cls(series.times, values, **settings)
 
     def __call__(self, time: ArrayLike) -> Any:
         """The value at a time, or the values at several. Times are in the signal's own unit: seconds for dates."""

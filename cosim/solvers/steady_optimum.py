@@ -64,8 +64,6 @@ def steady_optimum(
     (2.0, -4.0)
     """
     e = equations(errors.instance("The model", model, Model, "a cosim.Model"))
-    if not len(e.inputs):
-        raise errors.InputError("A steady optimum needs a model with at least one input.")
     criteria = Criteria(e, cost, constraints, parameters)
     signals = criteria.nominal
     if time is not None:

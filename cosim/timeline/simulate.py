@@ -14,6 +14,7 @@ from ..base import errors
 from ..base.errors import InputError
 from ..control.structure import Controller, ControlStructure
 from ..dynamics.external import opened
+from ..modeling.model import Model
 from ..results.autosave import Autosave
 from ..results.failures import mostly_failed
 from ..results.metrics import Metrics, check_metrics
@@ -112,6 +113,8 @@ def simulate(
     ('time', 'stage', 'state')
     """
     structure, metrics = ControlStructure(controller), check_metrics(metrics)
+    if isinstance(plant, Model) and not plant.inputs:
+        raise InputError("There is nothing to control: the plant needs at least one input.")
     conditions = Conditions(
         until, seed, latency, overrun, processors, noise, sensors, actuator_delay, cost, optimum, plans
     )
