@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from .problems.constraints import Soft
     from .problems.regularization import Regularization
     from .problems.transcription import Collocation, Euler
-    from .results.files import load, save
+    from .results.files import save
     from .results.metrics import delay_margin, metrics, replay
     from .results.plots import plot
     from .results.summary import summary
@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from .study.lazy import open_study
     from .study.margin import find_delay_margin
     from .study.scenario import Scenario, SchemeName
+    from .study.stored import load
     from .study.sweep import sweep
     from .timeline.offline import estimate
     from .timeline.sensors import Sensor
@@ -83,7 +84,7 @@ _EXPORTS = {
     "problems.constraints": ("Soft",),
     "problems.regularization": ("Regularization",),
     "problems.transcription": ("Collocation", "Euler"),
-    "results.files": ("load", "save"),
+    "results.files": ("save",),
     "results.metrics": ("delay_margin", "metrics", "replay"),
     "results.plots": ("plot",),
     "results.summary": ("summary",),
@@ -101,6 +102,7 @@ _EXPORTS = {
     "study.lazy": ("open_study",),
     "study.margin": ("find_delay_margin",),
     "study.scenario": ("Scenario", "SchemeName"),
+    "study.stored": ("load",),
     "study.sweep": ("sweep",),
     "timeline.offline": ("estimate",),
     "timeline.sensors": ("Sensor",),

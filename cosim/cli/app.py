@@ -102,7 +102,7 @@ def run(
             given = json.loads(past.attrs["settings"]) | given
         options |= {name: value for name, value in (("solver", solver), ("seed", seed)) if value is not None}
         options |= {"plans": True} if plans else {}
-        built = recipe.build(recipe.settings(given))
+        built = recipe.build(recipe.settings(given), options.get("seed", 0))
         if "latency" in options:
             # A setting may have changed the controllers. Those that the earlier run lacked keep their latencies.
             present = [*MPC_PROCESSES, *built._periodic]
@@ -146,14 +146,14 @@ app.command()(fit)
 
 
 @app.command()
-def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc")]) -> None:
-    """Summarise a saved run, sweep, margin or fit, or estimates."""
+def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")]) -> None:
+    """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder as far as it has got."""
     from ..fitting.report import report
-    from ..results import files
     from ..results.summary import summary, table
+    from ..study.stored import load
 
     with messages():
-        dataset = files.load(file)
+        dataset = load(file)
         text = report(dataset) if "y_fit" in dataset else summary(dataset)
         typer.echo(f"{text}\n{table({'file': str(file)})}")
 
@@ -177,14 +177,15 @@ def plot(
     import matplotlib.pyplot
 
     from ..fitting.picture import picture
-    from ..results import files, plots
+    from ..results import plots
     from ..results.sweep_plot import plot_sweep
     from ..sets.cells import InvariantSet
+    from ..study.stored import load
 
     matplotlib.use("agg")
     with messages():
         stems = [path.stem for path in paths]
-        datasets = {path.stem if stems.count(path.stem) == 1 else str(path): files.load(path) for path in paths}
+        datasets = {path.stem if stems.count(path.stem) == 1 else str(path): load(path) for path in paths}
         out = out or unused_name(paths[0].stem, ".png")
         figure: Any
         if all("inside" in dataset for dataset in datasets.values()):

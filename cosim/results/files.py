@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import tempfile
 import uuid
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -70,15 +72,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> xr.Dataset:
-    """Read a file that cosim wrote into memory, and check that this version understands it.
-
-    Examples
-    --------
-    >>> model = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u - v.x})
-    >>> run = cosim.simulate(model, cosim.Schedule({"u": 1.0}, period=1), until=2, out="step.nc")
-    >>> cosim.load("step.nc").identical(run)
-    True
-    """
+    """Read a file that cosim wrote into memory, and check that this version understands it."""
     dataset = read_netcdf(path)
     version = dataset.attrs.get("format_version")
     if not str(version).isdigit():
@@ -89,6 +83,23 @@ def load(path: PathLike) -> xr.Dataset:
             "Upgrade cosim-mpc, or open the file with xarray.open_dataset."
         )
     return dataset
+
+
+def check_attribute(name: str, value: str | float) -> None:
+    """Refuse an attribute that would not come back from a file. NetCDF, HDF5 and xarray each reserve some names."""
+    dataset = xr.Dataset(attrs={name: value})
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        file = Path(folder, "attribute.nc")
+        try:
+            dataset.to_netcdf(file, engine="netcdf4")
+            survives = read_netcdf(file).identical(dataset)
+        except (AttributeError, TypeError, ValueError):
+            survives = False
+    if not survives:
+        raise InputError(
+            f"A NetCDF file cannot hold the attribute {name!r}: its name is reserved or too long, or its text has a "
+            "character that cannot be stored. Give it a name such as site or test_id, and plain text."
+        )
 
 
 def _temporary(target: Path) -> Path:

@@ -36,19 +36,20 @@ def _title(result: xr.Dataset) -> str:
 
 def _of_sweep(sweep: xr.Dataset) -> str:
     status = sweep["status"]
-    failed = status.values != "complete"
+    missing = status.values == "missing"
+    failed = (status.values != "complete") & ~missing
     grid = " × ".join(f"{size} {name}" for name, size in status.sizes.items())
     lines = {
         "warning": _failed_jobs(sweep),
         "scenario": _title(sweep),
-        "cases": f"{status.size} ({grid}): {failed.sum()} failed",
+        "cases": f"{status.size} ({grid}): {failed.sum()} failed" + f", {missing.sum()} not run" * bool(missing.any()),
     }
     if failed.any():
         case = sweep.isel(dict(zip(status.dims, np.argwhere(failed)[0])))
         where = " ".join(f"{name}={case[name].item()}" for name in status.dims)
         lines["first failure"] = f"{where}: {case['message'].item()}"
     cost = sweep.accumulated_cost.mean("seed", skipna=False)
-    if cost.isnull().all() and not failed.any():
+    if cost.isnull().all() and not (failed | missing).any():
         return table(lines | {"cost": _NO_COST}) + "\n"
     if cost.ndim == 2:
         cost = cost.transpose(*sorted(cost.dims, key=lambda dim: -cost.sizes[dim]))

@@ -61,7 +61,7 @@ def run_case(packed: bytes, case: Case, solver: str | None, tally: Tally | None 
             return f"The case killed its worker {_MOST_DEATHS} times, by a crash or by running out of memory."
         with tally.running() if tally else contextlib.nullcontext():
             try:
-                scenario = pickle.loads(packed).build(case.settings)
+                scenario = pickle.loads(packed).build(case.settings, case.seed)
                 plans = {"plans": True} if case.plans else {}
                 return scenario.run(solver=solver, seed=case.seed, progress=False, out=None, **plans)
             except (Exception, SystemExit) as error:

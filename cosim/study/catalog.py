@@ -35,6 +35,11 @@ class Recipe:
     def __init__(self, source: str | Callable[..., Scenario]) -> None:
         if callable(source):
             self.function, self.name = source, getattr(source, "__name__", type(source).__name__)
+        elif not isinstance(source, str):
+            raise InputError(
+                "The scenario must be a function that returns a cosim.Scenario, the name of an installed one, or "
+                f"'file.py:function', not a {type(source).__name__}. For a fixed scenario, write lambda: scenario."
+            )
         elif ":" in source or source.endswith(".py"):
             self.function, self.name = _from_file(source)
         else:
@@ -81,20 +86,27 @@ class Recipe:
         raise InputError(f"The setting {setting} must be {self.describe(setting)}, not {value!r}.")
 
     def settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """All settings: those given, converted, and the defaults."""
-        settings = self.defaults | {name: self.convert(name, value) for name, value in given.items()}
+        """All settings: those given, converted, and the defaults. A ``seed`` that is not given is left to each run."""
+        defaults = {name: value for name, value in self.defaults.items() if name != "seed"}
+        settings = defaults | {name: self.convert(name, value) for name, value in given.items()}
         missing = [name for name, value in settings.items() if value is REQUIRED]
         if missing:
             raise InputError(f"The scenario {self.name} has no default for {errors.listing(missing)}: set a value.")
         return settings
 
-    def call(self, settings: Mapping[str, Any]) -> Any:
+    def takes_seed(self, settings: Mapping[str, Any]) -> bool:
+        """Whether the function gets each run's seed."""
+        return "seed" in self.defaults and "seed" not in settings
+
+    def call(self, settings: Mapping[str, Any], seed: int = 0) -> Any:
         """Whatever the function returns."""
+        if self.takes_seed(settings):
+            settings = {**settings, "seed": seed}
         with _users_code(f"The scenario {self.name}"):
             return self.function(**settings)
 
-    def build(self, settings: Mapping[str, Any]) -> Scenario:
-        scenario = self.call(settings)
+    def build(self, settings: Mapping[str, Any], seed: int = 0) -> Scenario:
+        scenario = self.call(settings, seed)
         if not isinstance(scenario, Scenario):
             raise InputError(
                 f"The scenario {self.name} must return cosim.Scenario(plant, controller, until=...), "

@@ -13,13 +13,11 @@ from ..results import files
 from ..results.metrics import Metrics
 from ..results.schema import NO_MPC
 from .case import Case
-from .catalog import Recipe
 from .folder import Folder
 from .table import case_row
 
 
 def collect(
-    recipe: Recipe,
     folder: Folder,
     cases: list[Case],
     run: Callable[[list[Case], Callable[[Case, xr.Dataset | str], None]], None],
@@ -31,13 +29,12 @@ def collect(
 
     def note(case: Case, result: xr.Dataset | str) -> None:
         file, stored = folder.file(case), not isinstance(result, str)
-        if stored:
-            folder.note_plant(recipe, case)
         rows[file] = case_row(result, extra) | {"file": f"runs/{file.name}" * stored}
         show(len(rows))
 
     def finished(case: Case, result: xr.Dataset | str) -> None:
         if not isinstance(result, str):
+            folder.note(case, is_new=True)
             files.save(result, folder.file(case))
         note(case, result)
 
@@ -51,6 +48,7 @@ def collect(
             if case.plans and "u_plan" not in stored and stored.attrs["scheme"] != NO_MPC:
                 missing.append(case)
             else:
+                folder.note(case, is_new=False)
                 note(case, stored)
     if missing:
         run(missing, finished)

@@ -1,41 +1,69 @@
-"""The folder of a sweep: which study it holds, and which of its runs are done."""
+"""The folder of a sweep: which study it holds, and who may write to it.
+
+``study.json`` names the scenario, its settings and the values that have been swept. It also has the record that
+identifies each case (see `identity`), which is written before the case's first run is. A later sweep must agree with
+all of that, but may add values and seeds or leave some out.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import errno
+import functools
+import itertools
 import json
+import logging
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+import locket
 
 from ..base.errors import InputError
 from ..results import files
 from ..results.recorder import to_json
 from ..results.schema import FORMAT_VERSION
+from . import identity, released
 from .case import ONE_AT_A_TIME, Case
 from .catalog import Recipe
-from .controller_record import CONTROL, controller_record
-from .details import details
-from .fingerprint import fingerprint, first_release_fingerprint, same
-from .manifest import MANIFEST, SUMMARY, canonical, read_manifest, run_file
-from .plant_record import plant_record
+from .manifest import CHANGED_IN, MANIFEST, REVISION, SUMMARY, canonical, read_manifest, run_file
 from .scenario import Scenario
 
-_MOST_PLANTS = 200
+# A resumed sweep builds each recorded case. Past the first limit, only a case with a new value is recorded.
+_ALL_RECORDED = 200
+_MOST_RECORDED = 500
+_CHANGED = "the scenario's plant, controller or conditions have changed"
 
 
-class Folder:
-    """``study.json`` names the study. A later sweep may add values and seeds to it, and change nothing else."""
+class Folder(contextlib.ExitStack):
+    """As a context, it holds the folder's lock. `claim` comes before any other use."""
 
-    def __init__(self, path: files.PathLike, swept: Sequence[str]) -> None:
-        self.path, self._swept = Path(path).expanduser(), sorted(swept)
+    def __init__(self, path: files.PathLike, recipe: Recipe, solver: str | None) -> None:
+        super().__init__()
+        self.path = Path(path).expanduser()
+        self._recipe = recipe
+        self._solver = solver
         self._manifest = files.check_writable(self.path / MANIFEST)
         self._study: dict[str, Any] = {}
 
+    def __enter__(self) -> Folder:
+        """The operating system gives the lock up when the process ends, however it does."""
+        try:
+            self.enter_context(locket.lock_file(str(self.path.resolve() / ".lock"), timeout=0))
+        except locket.LockError:
+            raise InputError(
+                f"Another sweep or search is writing to {self.path}. Wait for it to end, or choose another folder."
+            ) from None
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise InputError(f"Cannot lock {self.path}: {error.strerror}.") from None
+            logging.getLogger("cosim").warning("%s cannot be locked. Run only one sweep at a time there.", self.path)
+        return self
+
     def file(self, case: Case) -> Path:
-        return self.path / run_file({name: case.settings[name] for name in self._swept}, case.seed)
+        return self.path / run_file(self._swept(case), case.seed)
 
     def earlier_axes(self) -> tuple[dict[str, list[Any]], list[int]]:
         """The values and seeds of the study that is already here, as its ``study.json`` spells them."""
@@ -49,92 +77,203 @@ class Folder:
             self._study["grid"][name] = sorted(known + new, key=lambda v: v if isinstance(v, float) else math.inf)
             self._write()
 
-    def claim(
-        self, recipe: Recipe, example: Case, grid: Mapping[str, list[Any]], seeds: list[int], solver: str | None
-    ) -> None:
-        """Record the study, or check that it is the one that is already here."""
-        fixed = {name: canonical(value) for name, value in example.settings.items() if name not in grid}
-        axes = {name: [canonical(value) for value in values] for name, values in grid.items()}
-        study = json.loads(to_json({"scenario": recipe.name, "settings": fixed, "grid": axes, "seeds": seeds}))
+    def claim(self, example: Case, built: Scenario, grid: Mapping[str, list[Any]], seeds: list[int]) -> None:
+        """Record the study, or check that it is the one that is already here. ``built`` is the example's scenario."""
         earlier = self._earlier()
         if earlier is not None:
-            self._compare(earlier, study)
-            chosen = {name: grid[name][study["grid"][name].index(value)] for name, value in earlier["example"].items()}
-            example = example._replace(settings=example.settings | chosen)
-        study["example"] = {name: canonical(example.settings[name]) for name in grid}
-        study["fingerprint"] = fingerprint(scenario := recipe.build(example.settings))
-        study["solver"] = solver or scenario._solver
-        if earlier is not None and earlier["solver"] != study["solver"]:
-            raise self._refusal(f"its solver is {earlier['solver']}, not {study['solver']}")
-        if earlier is not None and not same(earlier["fingerprint"], study["fingerprint"]):
-            self._check_first_release(earlier, scenario)
-        # Without runs, nothing can be stale: a plant that failed to start may be mended.
-        binding = earlier if earlier and any(self.path.glob("runs/*.nc")) else {}
-        self._study = study | {"plants": []}
-        for entry in binding.get("plants", []):
-            chosen = {name: grid[name][study["grid"][name].index(value)] for name, value in entry["at"].items()}
-            self._check_plant(recipe, example._replace(settings=example.settings | chosen), entry)
-        now, before = _lasting(details(scenario), details(recipe.build(example.settings))), binding.get("details", {})
-        if changed := [name for name in before if now.get(name, before[name]) != before[name]]:
-            raise self._refusal(f"there is a change in {', '.join(changed)}")
-        self._study["details"] = before | now
-        self.note_plant(recipe, example)
+            if not set(grid) <= set(earlier["grid"]) <= set(example.settings):
+                raise self._refusal(f"it sweeps {', '.join(earlier['grid']) or 'only seeds'}")
+            # A sweep is also narrowed by fixing one of its swept settings.
+            grid = dict(grid) | {name: [example.settings[name]] for name in earlier["grid"] if name not in grid}
+        self._study = {
+            "revision": REVISION,
+            "scenario": self._recipe.name,
+            "settings": {name: _stored(value) for name, value in example.settings.items() if name not in grid},
+            "grid": {name: [_stored(value) for value in values] for name, values in grid.items()},
+            "seeds": list(seeds),
+            "solver": self._solver or built._solver,
+            "identity": {"version": identity.VERSION, "cases": []},
+        }
+        if earlier is not None:
+            self._compare_settings(earlier)
+            # Without runs, nothing can be stale: a plant that failed to start may be mended.
+            if stored := {f"runs/{file.name}" for file in self.path.glob("runs/*.nc")}:
+                self._resume(earlier, stored, example, grid)
+        self._record(example)
         self._write()
         for leftover in (*self.path.glob(files.TEMPORARY), *self.path.glob(f"runs/{files.TEMPORARY}")):
             leftover.unlink(missing_ok=True)
 
-    def _check_first_release(self, earlier: dict[str, Any], scenario: Scenario) -> None:
-        """Its folders have no record of plants, and differ for transfer functions that did not start at rest."""
-        with contextlib.suppress(InputError):
-            if "plants" not in earlier and same(earlier["fingerprint"], first_release_fingerprint(scenario)):
-                warnings.warn(
-                    f"The runs in {self.path} are kept, but their transfer functions had no operating point or minimal "
-                    "realisation. To compare like with like, delete its folder runs/ and sweep again.",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
-                return
-        raise self._refusal("the scenario's plant, controller or conditions have changed")
+    def note(self, case: Case, is_new: bool) -> None:
+        """Record a case that has a run. Any other might crash this process when it is built."""
+        older = self._study.get("older", {"runs": []})["runs"]
+        name = f"runs/{self.file(case).name}"
+        replaces_older = is_new and name in older
+        if replaces_older:
+            older.remove(name)
+        if self._record(case) or replaces_older:
+            self._write()
 
-    def note_plant(self, recipe: Recipe, case: Case) -> None:
-        """Record the plant and periodic controllers of a case that has a swept value which no recorded case has.
+    def warn_of_older_runs(self, used: Iterable[str]) -> None:
+        """``used`` names the files of a result."""
+        older = self._study.get("older", {"runs": []})
+        if count := len(set(used) & set(older["runs"])):
+            changed = [CHANGED_IN[revision + 1] for revision in range(older["revision"], REVISION)]
+            warnings.warn(
+                f"An earlier cosim made {count} of these runs, which {self._manifest} lists under 'older'. "
+                f"They are kept, but {'; and '.join([*older['remarks'], 'some may differ from new ones'])}: "
+                f"{'; '.join(changed)}. To compare like with like, delete them and sweep again.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
-        A setting may choose the FMU, so one case cannot speak for all. Only cases that are known to build are
-        given here: any other might crash this process.
-        """
-        plants = self._study["plants"]
-        at = json.loads(to_json({name: canonical(case.settings[name]) for name in self._swept}))
-        new = [value for name, value in at.items() if all(entry["at"][name] != value for entry in plants)]
-        if not any(entry["parts"] for entry in plants):
-            # Among plants with equations, a number is not worth building the scenario again.
-            new = [value for value in new if not isinstance(value, float)]
-        if not plants or (new and len(plants) < _MOST_PLANTS):
-            with contextlib.suppress(InputError):
-                plants.append({"at": at, "parts": self._lasting_parts(recipe, case)})
-                self._write()
+    def _compare_settings(self, earlier: dict[str, Any]) -> None:
+        if earlier.get("revision", 1) > REVISION or earlier.get("identity", {}).get("version", 0) > identity.VERSION:
+            raise self._refusal("its study.json is from a newer cosim")
+        before = dict(earlier["settings"])
+        now = self._study["settings"]
+        if self._had_default_seed(earlier):
+            del before["seed"]
+        pairs = {"scenario": (earlier["scenario"], self._study["scenario"])}
+        pairs |= {name: (value, now.get(name)) for name, value in before.items()}
+        if "seed" in self._recipe.defaults:
+            pairs["seed"] = (before.get("seed", "each run's"), now.get("seed", "each run's"))
+        for name, (old, new) in pairs.items():
+            if old != new:
+                raise self._refusal(f"its {name} is {old}, not {new}")
+        # The present record has each case's own solver, and which case is the example may change.
+        if (self._solver or "identity" not in earlier) and earlier["solver"] != self._study["solver"]:
+            raise self._refusal(f"its solver is {earlier['solver']}, not {self._study['solver']}")
 
-    def _check_plant(self, recipe: Recipe, case: Case, entry: dict[str, Any]) -> None:
-        before = entry["parts"]
-        now = self._lasting_parts(recipe, case) if before else {}
-        changed = [name for name in before if now.get(name, before[name]) != before[name]]
-        if changed or (before and not now):
-            where = "".join(f", at {name}={case.settings[name]}" for name in self._swept)
-            if control := [name.removeprefix(CONTROL) for name in changed if name.startswith(CONTROL)]:
-                raise self._refusal(f"there is a change in {', '.join(control)}{where}")
-            raise self._refusal(f"the plant has changed in its {', '.join(changed) or 'class'}{where}")
-        self._study["plants"].append(entry | {"parts": before | now})
+    def _had_default_seed(self, earlier: dict[str, Any]) -> bool:
+        """The releases left a scenario's argument ``seed`` at its default, where it now gets each run's."""
+        if "identity" in earlier or "seed" not in earlier["settings"] or "seed" in self._study["settings"]:
+            return False
+        return earlier["settings"]["seed"] == _stored(self._recipe.defaults.get("seed"))
 
-    def _lasting_parts(self, recipe: Recipe, case: Case) -> dict[str, str]:
-        def record() -> dict[str, str]:
-            scenario = recipe.build(case.settings)
-            # In a study of a lone MPC, the fingerprint says all there is about the controller.
-            several = scenario._periodic or "controllers" in self._study["fingerprint"]["parts"]
-            return plant_record(scenario) | (controller_record(scenario) if several else {})
+    def _resume(self, earlier: dict[str, Any], stored: set[str], example: Case, grid: Mapping[str, list[Any]]) -> None:
+        """Check the recorded cases, and take over what is known of the ``stored`` runs."""
+        self._keep_axes(earlier, stored)
+        older = earlier.get("older", {"revision": earlier.get("revision", 1), "runs": [], "remarks": []})
+        if earlier.get("revision", 1) < REVISION:
+            older["runs"] = sorted(stored)
+        if "identity" not in earlier:
+            older["remarks"] = self._check_released(earlier, example, grid)
+        for entry in earlier.get("identity", {}).get("cases", []):
+            case = self._case(entry["at"], entry["seed"], example, grid)
+            if case is not None:
+                self._check(case, entry, is_asked=self._is_asked(case, grid))
+            self._study["identity"]["cases"].append(entry)
+        if older["runs"]:
+            self._study["older"] = older
 
+    def _keep_axes(self, earlier: dict[str, Any], stored: set[str]) -> None:
+        """A value or seed that is left out stays in the study if it has a run."""
+        axes = earlier["grid"] | {"seed": earlier["seeds"]}
+        now = self._study["grid"] | {"seed": self._study["seeds"]}
+        with_runs = [
+            [*values, seed]
+            for *values, seed in itertools.product(*axes.values())
+            if run_file(dict(zip(axes, values)), seed) in stored
+        ]
+        for i, (name, values) in enumerate(axes.items()):
+            used = {to_json(case[i]) for case in with_runs}
+            left_out = [value for value in values if value not in now[name] and to_json(value) in used]
+            if left_out and any(value not in values for value in now[name]):
+                raise self._refusal(f"it also has {name}={left_out[0]}")
+            if left_out:
+                now[name][:] = [value for value in values if value in now[name] or value in left_out]
+
+    def _check(self, case: Case, entry: dict[str, Any], is_asked: bool) -> None:
+        try:
+            changed, now = identity.changes(entry["parts"], functools.partial(self._identify, case))
+        except InputError:
+            # The scenario may have dropped a value that this sweep leaves out.
+            if is_asked:
+                raise
+            return
+        self._refuse_changes(changed, case)
+        # After an upgrade, the digests of both versions are kept.
+        entry["parts"] = {name: entry["parts"].get(name, {}) | digests for name, digests in now.items()}
+
+    def _check_released(self, earlier: dict[str, Any], example: Case, grid: Mapping[str, list[Any]]) -> list[str]:
+        """Check a folder that has no versioned record, and return what else its runs' warning must say."""
+        remarks = []
+        if self._had_default_seed(earlier):
+            remarks.append("their scenario got its default seed and not each run's")
+            example = example._replace(settings=example.settings | {"seed": self._recipe.defaults["seed"]})
+        first = self._case(earlier["example"], 0, example, grid)
+        if first is None:
+            raise self._refusal(f"it is identified by the case {earlier['example']}, which this sweep must include")
+        if not released.has_fingerprint(earlier["fingerprint"], scenario := self._build(first)):
+            is_first_release = "plants" not in earlier
+            if not (
+                is_first_release
+                and released.has_fingerprint(earlier["fingerprint"], released.as_first_realised(scenario))
+            ):
+                raise self._refusal(_CHANGED)
+            remarks.insert(0, "their transfer functions had no operating point or minimal realisation")
+        checks = [(first, earlier.get("details", {}), False)]
+        for entry in earlier.get("plants", []):
+            if (case := self._case(entry["at"], 0, example, grid)) is not None:
+                checks.append((case, entry["parts"], True))
+        for case, digests, of_case in checks:
+            self._refuse_changes(released.changed_digests(digests, functools.partial(self._build, case), of_case), case)
+        return remarks
+
+    def _case(self, at: Mapping[str, Any], seed: int, example: Case, grid: Mapping[str, list[Any]]) -> Case | None:
+        """A recorded case. None if this sweep leaves it out, and JSON cannot give its values back."""
+        settings = dict(example.settings)
+        for name, value in at.items():
+            given = [one for one in grid[name] if _stored(one) == value]
+            kind = type(grid[name][0])
+            if given:
+                settings[name] = given[0]
+            elif isinstance(value, float):
+                settings[name] = int(value) if kind is int and value.is_integer() else value
+            elif value is None or isinstance(value, bool) or (isinstance(value, str) and kind is str):
+                settings[name] = value
+            else:
+                return None
+        return Case(settings, seed)
+
+    def _is_asked(self, case: Case, grid: Mapping[str, list[Any]]) -> bool:
+        return all(_stored(case.settings[name]) in map(_stored, values) for name, values in grid.items())
+
+    def _refuse_changes(self, changed: list[str], case: Case) -> None:
+        where = "".join(f", at {name}={value}" for name, value in self._swept(case).items())
+        if changed and all(name.startswith(identity.PLANT_OBJECT) for name in changed):
+            parts = ", ".join(name.removeprefix(identity.PLANT_OBJECT) for name in changed)
+            raise self._refusal(f"the plant has changed in its {parts}{where}")
+        if changed:
+            raise self._refusal(f"{_CHANGED}: there is a change in {', '.join(changed)}{where}")
+
+    def _record(self, case: Case) -> bool:
+        """Add the case's record, unless it is there or there are too many. Whether it was added."""
+        cases = self._study["identity"]["cases"]
+        at = {name: _stored(value) for name, value in self._swept(case).items()}
+        seed = case.seed if self._recipe.takes_seed(case.settings) else 0
+        if len(cases) >= _MOST_RECORDED or any(entry["at"] == at and entry["seed"] == seed for entry in cases):
+            return False
+        has_new_value = any(all(entry["at"][name] != value for entry in cases) for name, value in at.items())
+        if len(cases) >= _ALL_RECORDED and not has_new_value:
+            return False
+        try:
+            cases.append({"at": at, "seed": seed, "parts": self._identify(case)})
+        except InputError:
+            # It may need a file that only the workers have.
+            return False
+        return True
+
+    def _swept(self, case: Case) -> dict[str, Any]:
+        return {name: case.settings[name] for name in self._study["grid"]}
+
+    def _build(self, case: Case) -> Scenario:
+        return self._recipe.build(case.settings, case.seed)
+
+    def _identify(self, case: Case) -> identity.Record:
         with ONE_AT_A_TIME:
-            first = record()
-            second = record() if first else {}
-        return _lasting(first, second)
+            return identity.identify(self._build(case), self._solver)
 
     def _write(self) -> None:
         text = to_json({"format_version": FORMAT_VERSION} | self._study)
@@ -149,23 +288,10 @@ class Folder:
             return earlier
         raise self._refusal("its study.json is damaged, or from a newer cosim")
 
-    def _compare(self, earlier: dict[str, Any], study: dict[str, Any]) -> None:
-        if sorted(earlier["grid"]) != self._swept:
-            raise self._refusal(f"it sweeps {', '.join(earlier['grid']) or 'only seeds'}")
-        pairs = {"scenario": (earlier["scenario"], study["scenario"])}
-        pairs |= {name: (value, study["settings"].get(name)) for name, value in earlier["settings"].items()}
-        for name, (before, now) in pairs.items():
-            if before != now:
-                raise self._refusal(f"its {name} is {before}, not {now}")
-        for name, values in (earlier["grid"] | {"seed": earlier["seeds"]}).items():
-            for value in values:
-                if value not in study["grid"].get(name, study["seeds"]):
-                    raise self._refusal(f"it also has {name}={value}")
-
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"{self.path} holds a different study: {reason}. Choose another folder.")
 
 
-def _lasting(first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
-    """What differs between two builds, such as a time stamp or a temporary folder, identifies nothing."""
-    return {name: digest for name, digest in first.items() if second.get(name) == digest}
+def _stored(value: Any) -> Any:
+    """A setting's value as ``study.json`` has it."""
+    return json.loads(to_json(canonical(value)))

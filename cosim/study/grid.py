@@ -12,8 +12,10 @@ from ..base import errors, limits
 from ..base.errors import InputError
 from .case import Case
 from .catalog import Recipe
+from .manifest import run_file
 from .scenario import Scenario
 
+_SEED_BITS = 512
 # Names in the summary, which no swept setting may have.
 RESERVED = ("seed", "status", "message", "file")
 
@@ -40,9 +42,13 @@ def check_axes(
         if name in RESERVED:
             raise InputError(f"A setting called {name!r} cannot be swept: the summary uses that name.")
     chosen = [errors.count("A seed", seed, 0) for seed in seeds]
+    if max(chosen).bit_length() > _SEED_BITS:
+        raise InputError(f"A sweep's seed names a file, so it may have at most {_SEED_BITS} bits.")
     for name, values in (axes | {"seed": chosen}).items():
         if len(set(coordinate(values).tolist())) < len(values):
             raise InputError(f"The values of {name} repeat.")
+        if name in axes and len({run_file({name: value}, 0) for value in values}) < len(values):
+            raise InputError(f"The values of {name} repeat, when they are stored as floating-point numbers or text.")
     return axes, chosen
 
 
@@ -51,17 +57,19 @@ def first_that_builds(recipe: Recipe, cases: list[Case]) -> tuple[Case, Scenario
     mistakes = []
     for case in cases:
         try:
-            return case, recipe.build(case.settings)
+            return case, recipe.build(case.settings, case.seed)
         except InputError as error:
             mistakes.append(error)
     raise mistakes[0]
 
 
 def coordinate(values: list[Any]) -> Any:
-    """Numbers or booleans if all values are, and otherwise text."""
+    """Numbers or booleans if all values are, and otherwise text. So are whole numbers too wide for NetCDF."""
     kinds = {type(value) for value in values}
     if kinds <= {int, float} or kinds == {bool}:
-        return np.array(values)
+        numbers = np.array(values)
+        if numbers.dtype != object and (kinds != {int} or numbers.dtype.kind in "iu"):
+            return numbers
     return np.array(
         ["none" if value is None else f"{value:g}" if type(value) is float else str(value) for value in values]
     )

@@ -14,13 +14,21 @@ from ..results.recorder import to_json
 from ..results.schema import FORMAT_VERSION
 
 MANIFEST, SUMMARY, MARGIN = "study.json", "summary.nc", "margin.nc"
+# The revision of the results. When a version changes what a scenario computes, raise it and say here which runs differ.
+REVISION = 2
+CHANGED_IN = {
+    2: "runs with a Kalman filter or moving horizon whose input changes within a period; with several controllers and "
+    "noise, dropouts or shared processors; with fallbacks or modifiers under late or lost jobs and readings; with "
+    "integer inputs; with dead times in a cost or constraint; or with a solve that reached time_limit",
+}
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
     """None if it is damaged, or from a newer cosim."""
     try:
         study = json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))
-        if study["format_version"] <= FORMAT_VERSION and study.keys() >= {"grid", "seeds", "example", "fingerprint"}:
+        complete = {"scenario", "settings", "solver", "grid", "seeds"} <= set(study)
+        if study["format_version"] <= FORMAT_VERSION and complete and ("identity" in study or "fingerprint" in study):
             return study
     except (ValueError, KeyError, TypeError):
         pass

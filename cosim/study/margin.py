@@ -93,13 +93,16 @@ def find_delay_margin(
     name = metric if isinstance(metric, str) else _name(metric)
     extra = check_metrics({} if isinstance(metric, str) else {name: metric})
     base = recipe.settings(dict(settings or {}) | {setting: 0})
-    # At zero, the fingerprint would not show what the scenario does with the setting.
-    example, built = first_that_builds(recipe, [Case(base | {setting: at}, 0) for at in (*scan, ladder.rungs[0])])
+    # At zero, the record would not show what the scenario does with the setting.
+    example, built = first_that_builds(
+        recipe, [Case(base | {setting: at}, seeds[0]) for at in (*scan, ladder.rungs[0])]
+    )
     rows: dict[tuple[float, int], dict[str, Any]] = {}
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(Workers(recipe, solver, scheduler, workers))
-        folder = Folder(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out, [setting])
-        _claim(folder, recipe, example, setting, seeds, solver)
+        path = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        folder = stack.enter_context(Folder(path, recipe, solver))
+        _claim(folder, example, built, setting, seeds)
         show = stack.enter_context(bar("Searching", 1, progress))
 
         def run(wanted: Sequence[tuple[float, int]]) -> None:
@@ -108,7 +111,7 @@ def find_delay_margin(
             folder.add(setting, [latency for latency, _ in new])
             cases = [Case(base | {setting: latency}, seed) for latency, seed in new]
             on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
-            found = collect(recipe, folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
+            found = collect(folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
             rows.update(zip(new, found))
 
         criterion = None
@@ -119,7 +122,8 @@ def find_delay_margin(
         findings = Findings(rows, seeds, setting, criterion)
         tried = [ladder.rungs[0]] if criterion is None else criterion.tried(seeds)
         table = [rows[case] for case in itertools.product(tried, seeds)]
-        result = summarise(table, {setting: tried, "seed": seeds}, recipe.name, base, built, solver)
+        about = {"scenario": recipe.name, "settings": base, "solver": solver or built._solver}
+        result = summarise(table, {setting: tried, "seed": seeds}, about, built._time_units)
         result = result.rename({key: PREFIX + key for key in NAMES if key in result})
         if recipe.numbers(setting) is int:
             # It may well count samples.
@@ -137,6 +141,7 @@ def find_delay_margin(
             result["file"] = xr.full_like(result["file"], "")
         else:
             files.save(result, folder.path / MARGIN)
+    folder.warn_of_older_runs(row["file"] for row in rows.values())
     if findings.warnings:
         warnings.warn(" ".join(findings.warnings), RuntimeWarning, stacklevel=2)
     return result
@@ -160,10 +165,10 @@ def _name(metric: Any) -> str:
     return name if name.isidentifier() else "metric"
 
 
-def _claim(folder: Folder, recipe: Recipe, example: Case, setting: str, seeds: list[int], solver: str | None) -> None:
+def _claim(folder: Folder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
     """The folder is that of a sweep over all the latencies and seeds that any search there has tried."""
     grid, earlier_seeds = folder.earlier_axes()
     kind = type(example.settings[setting])
     earlier = [kind(v) if isinstance(v, float) and kind(v) == v else v for v in grid.get(setting, [])]
     values = earlier or [example.settings[setting]]
-    folder.claim(recipe, example, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)), solver)
+    folder.claim(example, built, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))

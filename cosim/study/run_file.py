@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.netcdf import opened_netcdf
 
 # Text, in the form that tells xarray so when it saves an array that it has not seen.
 TEXT = np.dtype(object, metadata={"element_type": str})
@@ -53,11 +54,10 @@ class RunFile:
 @contextlib.contextmanager
 def open_run(path: str) -> Iterator[RunFile]:
     """HDF5 is not safe across threads. With xarray's own lock, a study can be saved while it is being read."""
-    import netCDF4
     from xarray.backends.locks import HDF5_LOCK
 
     try:
-        with HDF5_LOCK, netCDF4.Dataset(path, keepweakref=True) as file:
+        with HDF5_LOCK, opened_netcdf(path) as file:
             file.set_auto_maskandscale(False)
             yield RunFile(file)
     except (OSError, RuntimeError) as error:

@@ -30,6 +30,13 @@ SCHEMES: dict[str, type[Scheme]] = {
 _OPTIONS = [name for name in inspect.signature(simulate).parameters if name not in ("plant", "controller")]
 
 
+class _NotGiven(float):
+    """The zero that a latency is unless the scenario has one, told apart from a zero that is asked for."""
+
+
+_NOT_GIVEN = _NotGiven()
+
+
 class Scenario:
     """What a scenario function returns: the arguments of `simulate`, kept for later.
 
@@ -52,14 +59,16 @@ class Scenario:
         self.controller: Any = controller
         self.options: dict[str, Any] = {"until": errors.positive("until", until)} | options
 
-    def with_timing(self, scheme: str, nlp_latency: Any = 0.0, update_latency: Any = 0.0) -> Scenario:
+    def with_timing(self, scheme: str, nlp_latency: Any = _NOT_GIVEN, update_latency: Any = _NOT_GIVEN) -> Scenario:
         """The same scenario with its MPC, if it has one, under a named scheme and with these latencies.
 
         The schemes are ``plain``, ``compensated``, ``advanced-step``, ``rti``, and ``ideal``, which is
-        ``plain`` with no latency in any process. Under the others, the remaining controllers keep their latencies.
+        ``plain`` with no latency in any process. Under the others, a latency that is not given here is kept.
         """
         errors.choice("scheme", scheme, SCHEMES)
-        latency = dict(self.options.get("latency") or {}) | {"nlp": nlp_latency, "update": update_latency}
+        latency = dict(self.options.get("latency") or {})
+        for task, given in (("nlp", nlp_latency), ("update", update_latency)):
+            latency[task] = latency.get(task, 0.0) if given is _NOT_GIVEN else given
         for task, given in latency.items():
             check_latency(task, given, self._time_units)
         changed = self

@@ -42,7 +42,8 @@ def sweep(
     """Run every combination on Dask, and return the metrics over the grid's keys and ``seed``.
 
     Each run is saved in ``out/runs`` when it ends, and the result as ``out/summary.nc``. Calling again runs
-    only what is missing. A failed case has NaN metrics, and its cause in ``message``.
+    only what is missing, and may add values and seeds or leave some out. A folder takes one sweep at a time.
+    A failed case has NaN metrics, and its cause in ``message``.
 
     Parameters
     ----------
@@ -51,7 +52,8 @@ def sweep(
     grid, settings
         The values of each swept setting, and the other settings that differ from their defaults.
     seeds
-        How many, counting from zero; or the seeds themselves.
+        How many, counting from zero; or the seeds themselves. If the scenario has an argument ``seed`` that
+        ``settings`` does not set, it gets each run's seed.
     metrics
         More metrics: for each name, a function of the run. They can be added without running anything again.
     scheduler
@@ -78,12 +80,14 @@ def sweep(
     if not isinstance(plans, bool | np.bool_):
         raise InputError(f"plans must be True or False, not {plans!r}.")
     cases = [case._replace(plans=bool(plans)) for case in cases]
-    folder = Folder(out, list(axes))
-    folder.claim(recipe, example, axes, seeds, solver)
-    with cluster, bar("Sweeping", len(cases), progress) as show:
-        rows = collect(recipe, folder, cases, cluster.run, extra, show)
-    summary = summarise(rows, axes | {"seed": seeds}, recipe.name, base, built, solver)
-    files.save(summary, folder.path / SUMMARY)
+    with Folder(out, recipe, solver) as folder:
+        folder.claim(example, built, axes, seeds)
+        with cluster, bar("Sweeping", len(cases), progress) as show:
+            rows = collect(folder, cases, cluster.run, extra, show)
+        about = {"scenario": recipe.name, "settings": base, "solver": solver or built._solver}
+        summary = summarise(rows, axes | {"seed": seeds}, about, built._time_units)
+        files.save(summary, folder.path / SUMMARY)
+    folder.warn_of_older_runs(row["file"] for row in rows)
     for mistake in dict.fromkeys(mistake for row in rows for mistake in row["mistakes"]):
         warnings.warn(mistake, RuntimeWarning, stacklevel=2)
     return summary

@@ -14,7 +14,6 @@ from ..results.metrics import metrics as standard_metrics
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION, NO_MPC
 from .grid import RESERVED, coordinate
-from .scenario import Scenario
 
 
 def case_row(result: xr.Dataset | str, extra: Metrics) -> dict[str, Any]:
@@ -38,24 +37,25 @@ def case_row(result: xr.Dataset | str, extra: Metrics) -> dict[str, Any]:
 
 
 def summarise(
-    rows: list[dict[str, Any]],
-    axes: Mapping[str, list[Any]],
-    name: str,
-    settings: Mapping[str, Any],
-    example: Scenario,
-    solver: str | None,
+    rows: list[dict[str, Any]], axes: Mapping[str, list[Any]], about: Mapping[str, Any], time_units: str
 ) -> xr.Dataset:
-    """``rows`` are in the order of the product of ``axes``. ``example`` speaks for the runs where there are none."""
+    """``rows`` are in the order of the product of ``axes``.
+
+    ``about`` has the ``scenario``, ``settings`` and ``solver``. ``time_units`` counts only if there is no run.
+    """
     summary = _assemble(rows, axes)
     for axis in axes:
         if axis.endswith(("latency", "delay")) and summary[axis].dtype.kind in "iuf":
-            summary[axis].attrs["units"] = next(
-                (row["time_units"] for row in rows if "time_units" in row), example._time_units
-            )
-    fixed = {key: value for key, value in settings.items() if key not in axes}
-    solvers = [solver or example._solver, *(row.get("solver", NO_MPC) for row in rows)]
-    about = {"scenario": name, "settings": fixed, "solver": next((s for s in solvers if s != NO_MPC), NO_MPC)}
-    summary.attrs = storable({"format_version": FORMAT_VERSION, **about, "versions": versions()})
+            summary[axis].attrs["units"] = next((row["time_units"] for row in rows if "time_units" in row), time_units)
+    solvers = [about["solver"], *(row.get("solver", NO_MPC) for row in rows)]
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "scenario": about["scenario"],
+        "settings": {name: value for name, value in about["settings"].items() if name not in axes or name == "seed"},
+        "solver": next((solver for solver in solvers if solver != NO_MPC), NO_MPC),
+        "versions": versions(),
+    }
+    summary.attrs = storable(attributes)
     return summary
 
 

@@ -17,8 +17,10 @@ from ..dynamics.external import opened
 from ..modeling.model import Model
 from ..results.autosave import Autosave
 from ..results.failures import mostly_failed
+from ..results.files import check_attribute
 from ..results.metrics import Metrics, check_metrics
 from ..results.progress import run_progress
+from ..results.recorder import storable
 from ..results.schema import NO_MPC
 from ..solvers.gekko.backend import _is_complete
 from ..solvers.gekko.notice import one_notice
@@ -151,7 +153,11 @@ def _attributes(
         "seed": int(conditions.seed),
         "latency": {task: model.text for task, model in run.scheduler.latency.items()},
     }
-    for name in errors.mapping("attrs", attrs):
-        if not str(name).isidentifier() or name[0] == "_" or name in (*about, "format_version", "status", "message"):
+    taken = (*about, "format_version", "status", "message", "plant_period")
+    for name, value in storable(errors.mapping("attrs", attrs)).items():
+        if not isinstance(name, str) or not name.isidentifier() or name[0] == "_" or name in taken:
             raise InputError(f"The attribute {name!r} needs another name, such as site or test_id.")
+        # Each run of a sweep has these two, and the check takes a trip to the disk.
+        if name not in ("scenario", "settings") or not str(value).isprintable():
+            check_attribute(name, value)
     return about | dict(attrs or {})

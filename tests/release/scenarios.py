@@ -77,6 +77,12 @@ def delayed(samples: int = 0):
     return cosim.Scenario(scenario.plant, scenario.controller, until=2, actuator_delay=0.5 * samples)
 
 
+def seeded(seed: int = 0):
+    plant = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u / (2 + seed)})
+    metrics = {"reached": lambda run: run.y.values[-1, 0]}
+    return cosim.Scenario(plant, cosim.Schedule({"u": 1.0}, period=1), until=1, metrics=metrics)
+
+
 def supervised(delay: float = 0.0):
     """An MPC with many options, whose set-point a task writes."""
     model = cosim.Model(

@@ -24,6 +24,7 @@ def store_folders(folder):
     here = {"scheduler": "synchronous"}
     for name, (scenario, arguments) in scenarios.SECOND_SWEEPS.items():
         cosim.sweep(scenario, out=folder / name, **arguments, **here)
+    cosim.sweep(scenarios.seeded, out=folder / "seeded", seeds=2, **here)
     with contextlib.suppress(KeyboardInterrupt):
         stopping = {"metrics": {"stop": interrupt}}
         cosim.sweep(scenarios.object_plant, out=folder / "unfinished", **scenarios.UNFINISHED, **stopping, **here)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from release.scenarios import SEARCH, SWEEPS, UNFINISHED, delayed, object_plant, valve
+from release.scenarios import SEARCH, SWEEPS, UNFINISHED, Lag, delayed, object_plant, seeded, valve
 from release.surface import surface
 
 import cosim
@@ -61,7 +61,9 @@ def test_a_released_sweep_resumes_and_keeps_its_runs(release, name, tmp_path):
     stored = cosim.load(folder / "summary.nc")
     # The second call finds the study as the first has left it.
     for _ in range(2):
-        summary = cosim.sweep(scenario, out=folder, seeds=2, **IN_PROCESS, **arguments)
+        with pytest.warns(RuntimeWarning, match=f"An earlier cosim made {len(before)} of these runs") as caught:
+            summary = cosim.sweep(scenario, out=folder, seeds=2, **IN_PROCESS, **arguments)
+        assert len(caught) == 1
     assert (summary["status"] == "complete").all()
     assert summary.accumulated_cost.sel(seed=[0]).equals(stored.accumulated_cost)
     assert before and all(file.read_bytes() == content for file, content in before.items())
@@ -82,9 +84,27 @@ def test_a_released_sweep_that_was_interrupted_opens_and_is_finished(tmp_path):
     (first,) = folder.glob("runs/*.nc")
     content = first.read_bytes()
     assert cosim.open_study(folder).status.values.tolist() == [["complete", "missing"], ["missing", "missing"]]
-    summary = cosim.sweep(object_plant, out=folder, **UNFINISHED, **IN_PROCESS)
+    with pytest.warns(RuntimeWarning, match="An earlier cosim made 1 of these runs"):
+        summary = cosim.sweep(object_plant, out=folder, **UNFINISHED, **IN_PROCESS)
     assert (summary["status"] == "complete").all()
     assert first.read_bytes() == content
+    # Once the older run is made again, there is nothing to warn of.
+    first.unlink()
+    cosim.sweep(object_plant, out=folder, **UNFINISHED, **IN_PROCESS)
+
+
+def test_a_released_sweep_refuses_an_edited_plant(tmp_path, monkeypatch):
+    monkeypatch.setattr(Lag, "outputs", lambda self: {"x": 2 * self.x})
+    with pytest.raises(cosim.InputError, match="the plant has changed in its code"):
+        cosim.sweep(object_plant, out=copy("1053e3e", "unfinished", tmp_path), **UNFINISHED, **IN_PROCESS)
+
+
+def test_a_released_sweep_whose_scenario_never_got_its_seed_resumes_and_says_so(tmp_path):
+    with pytest.warns(RuntimeWarning, match="made 2 of these runs.*got its default seed") as caught:
+        summary = cosim.sweep(seeded, out=copy("1053e3e", "seeded", tmp_path), seeds=3, **IN_PROCESS)
+    assert len(caught) == 1
+    # The plant's rate is 1 / (2 + seed). The released runs both had the seed 0, and the new one has 2.
+    assert summary.reached.values.tolist() == pytest.approx([1 / 2, 1 / 2, 1 / 4])
 
 
 def test_a_released_search_is_repeated_from_its_runs(tmp_path):

@@ -78,10 +78,10 @@ def claim(path, build, values=("a",)):
     def scenario(which: str = "a"):
         return Scenario(PLANT, build(which), until=4)
 
-    folder, recipe = Folder(path, ["which"]), Recipe(scenario)
-    folder.claim(recipe, Case({"which": "a"}, 0), {"which": list(values)}, [0], None)
+    folder = Folder(path, Recipe(scenario), None)
+    folder.claim(Case({"which": "a"}, 0), scenario(), {"which": list(values)}, [0])
     for value in values:
-        folder.note_plant(recipe, Case({"which": value}, 0))
+        folder.note(Case({"which": value}, 0), is_new=True)
     (path / "runs").mkdir(exist_ok=True)
     (path / "runs" / "done.nc").touch()
 

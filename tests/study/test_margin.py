@@ -165,7 +165,7 @@ def edited(factor=1, dead_time=0.5, weight=1, power=1, spread=0.1, pulse=1.0, en
 @pytest.mark.parametrize("edit", ["dead_time", "weight", "power", "spread", "pulse", "end", "drift", "tiny"])
 def test_the_runs_of_an_edited_scenario_are_not_reused(edit, tmp_path):
     def claim(recipe):
-        Folder(tmp_path, ["latency"]).claim(recipe, Case({"latency": 0.1}, 0), {"latency": [0.1]}, [0], None)
+        Folder(tmp_path, recipe, None).claim(Case({"latency": 0.1}, 0), recipe.function(), {"latency": [0.1]}, [0])
 
     claim(edited())
     (tmp_path / "runs").mkdir()

@@ -1,6 +1,5 @@
 """A resumed sweep notices that a plant without equations has changed, and resumes if it has not."""
 
-import json
 import uuid
 
 import numpy as np
@@ -10,7 +9,7 @@ from fmus import lag_fmu, variable
 
 import cosim
 from cosim import InputError, Signal
-from cosim.study.plant_record import plant_record
+from cosim.study.identity import identify
 
 HEATER = """
 import numpy as np
@@ -78,16 +77,6 @@ def test_a_change_to_any_swept_fmu_or_its_options_is_refused(sweep, tmp_path):
     assert sweep(parameters=parameters | {"gain": 2.0}) == 0
 
 
-def test_a_folder_without_a_record_of_its_plants_resumes_and_gains_one(sweep, tmp_path):
-    sweep()
-    manifest = tmp_path / "out" / "study.json"
-    manifest.write_text(json.dumps({k: v for k, v in json.loads(manifest.read_text()).items() if k != "plants"}))
-    assert sweep() == 0
-    lag_fmu(tmp_path / "b.fmu", 2)
-    with pytest.raises(InputError, match="in its file"):
-        sweep()
-
-
 @pytest.mark.parametrize(
     "edit",
     [
@@ -99,12 +88,12 @@ def test_a_folder_without_a_record_of_its_plants_resumes_and_gains_one(sweep, tm
     ],
 )
 def test_an_edit_to_an_objects_data_or_code_shows(edit):
-    assert plant_record(around(heater(HEATER.replace(*edit)))) != plant_record(around(heater()))
+    assert identify(around(heater(HEATER.replace(*edit)))) != identify(around(heater()))
 
 
 def test_comments_and_layout_do_not_show():
     edited = HEATER.replace("inputs): ", "inputs):\n        # Euler\n        ").replace("area = 2.0", "area = 2")
-    assert plant_record(around(heater(edited))) == plant_record(around(heater()))
+    assert identify(around(heater(edited))) == identify(around(heater()))
 
 
 def test_an_objects_parameters_are_compared_but_not_what_differs_in_every_build(tmp_path, client):
@@ -123,8 +112,8 @@ def test_an_objects_parameters_are_compared_but_not_what_differs_in_every_build(
 
 def test_an_object_may_say_what_identifies_it():
     plant = heater(HEATER + "    def fingerprint(self): return self.area\n")
-    first = plant_record(around(plant))
+    first = identify(around(plant))
     plant.x = 5.0
-    assert plant_record(around(plant)) == first
+    assert identify(around(plant)) == first
     plant.area = 7.0
-    assert plant_record(around(plant)) != first
+    assert identify(around(plant)) != first

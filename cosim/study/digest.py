@@ -1,6 +1,7 @@
-"""What identifies a plant that has no equations to evaluate: an FMU's file, or an object's data and code.
+"""Digests of Python objects, by their data and their code.
 
-The plant is never run for this, since it may crash, take hours or drive equipment.
+An object is never run for this, since it may crash, take hours or drive equipment. Stored studies hold these digests,
+so the rules here cannot change.
 """
 
 from __future__ import annotations
@@ -21,25 +22,12 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import NumericalError
-from ..modeling.model import Model
 from ..signals.signal import Signal, Signals
 from .scenario import Scenario
 
 _DEEPEST = 12
 # Bytecode can be compared within one version of Python only.
 CODE = f"code ({sys.implementation.cache_tag})"
-
-
-def plant_record(scenario: Scenario) -> dict[str, str]:
-    """A digest for each part of the plant. A `Model` has none: the study's fingerprint evaluates it."""
-    plant = scenario.plant
-    if isinstance(plant, Model):
-        return {}
-    return digests(scenario, object_parts(plant))
-
-
-def digests(scenario: Scenario, parts: Mapping[Any, Any]) -> dict[str, str]:
-    return {str(name): _Digest(scenario).of(part) for name, part in parts.items()}
 
 
 def object_parts(value: Any) -> dict[Any, Any]:
@@ -52,6 +40,26 @@ def object_parts(value: Any) -> dict[Any, Any]:
     return parts | {"class": type(value).__name__}
 
 
+def function_parts(function: Any) -> dict[Any, Any]:
+    """Several parts, so that one which differs in every build, such as a time stamp, does not hide the rest."""
+    if isinstance(function, types.MethodType):
+        return object_parts(function.__self__) | {"method": function.__name__}
+    if isinstance(function, types.FunctionType):
+        parts = {CODE: function.__code__, f"data or {CODE}": function}
+        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+            with contextlib.suppress(ValueError):
+                parts[f"{name} or {CODE}"] = cell.cell_contents
+        return parts
+    if isinstance(function, functools.partial):
+        return function_parts(function.func) | {f"arguments or {CODE}": [function.args, function.keywords]}
+    return object_parts(function)
+
+
+def is_ours(value: Any) -> bool:
+    """Whether it is an instance of one of this library's classes."""
+    return type(value).__module__.startswith("cosim.")
+
+
 def _own_fingerprint(value: Any) -> Any:
     return value.fingerprint() if isinstance(getattr(type(value), "fingerprint", None), types.FunctionType) else None
 
@@ -61,7 +69,7 @@ def _attributes(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name, None) for name in slots if name[:2] != "__"} | getattr(value, "__dict__", {})
 
 
-def _is_library(module: str | None) -> bool:
+def is_library(module: str | None) -> bool:
     file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
     return (
         _is_standard(module)
@@ -74,9 +82,12 @@ def _is_standard(module: str | None) -> bool:
     return (module or "").partition(".")[0] in sys.stdlib_module_names
 
 
-class _Digest:
-    def __init__(self, scenario: Scenario) -> None:
-        self._until, self._time_units = scenario.options["until"], scenario._time_units
+class Digest:
+    """A signal is taken by its values up to the time ``until``."""
+
+    def __init__(self, scenario: Scenario, until: float) -> None:
+        self._until = until
+        self._time_units = scenario._time_units
         # Each value is kept beside its digest, so that its id is not used again.
         self._seen: dict[int, tuple[Any, str]] = {id(scenario.plant): (scenario.plant, "plant")}
 
@@ -135,7 +146,7 @@ class _Digest:
         if _is_standard(kind.__module__) and kind.__name__ not in ("SimpleNamespace", "Namespace"):
             return [kind.__name__, getattr(value, "__wrapped__", None)]
         # A library's private attributes are caches and details that change with its version.
-        hidden = "_" if _is_library(kind.__module__) else "__"
+        hidden = "_" if is_library(kind.__module__) else "__"
         return [kind, {name: item for name, item in _attributes(value).items() if not name.startswith(hidden)}]
 
     def _signal(self, signal: Signal) -> str | list[Any]:
@@ -160,7 +171,7 @@ def _code(value: Any) -> str | list[Any]:
     if isinstance(value, types.CodeType):
         steps = [step for step in dis.get_instructions(value) if step.opname not in ("NOP", "EXTENDED_ARG")]
         return [" ".join(step.opname for step in steps), [step.argval for step in steps]]
-    if _is_library(value.__module__):
+    if is_library(value.__module__):
         return value.__name__
     if isinstance(value, type):
         members = {
@@ -170,7 +181,7 @@ def _code(value: Any) -> str | list[Any]:
     names = _names(value.__code__)
     used = {name: value.__globals__[name] for name in names if name in value.__globals__}
     for name, module in list(used.items()):
-        if isinstance(module, types.ModuleType) and not _is_library(module.__name__):
+        if isinstance(module, types.ModuleType) and not is_library(module.__name__):
             used[name] = {key: item for key, item in vars(module).items() if key in names}
     cells = []
     for cell in value.__closure__ or ():

@@ -1,0 +1,29 @@
+"""Opening a NetCDF file for reading, whoever else has it open."""
+
+from __future__ import annotations
+
+import contextlib
+import mmap
+import os
+from collections.abc import Iterator
+from typing import Any
+
+_HDF5_SIGNATURE = b"\x89HDF"
+
+
+@contextlib.contextmanager
+def opened_netcdf(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """A ``netCDF4.Dataset``, whose variables are read when they are used.
+
+    HDF5 shares its state among all handles to one file. If the file holds variable-length text, closing one handle
+    frees memory that the others still use, and the process may crash. So HDF5 is given the file as mapped memory.
+    """
+    import netCDF4
+
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(open(path, "rb"))
+        image = None
+        if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+            # The map ends with its last reference. It cannot be closed here, since a failed open keeps one.
+            image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        yield stack.enter_context(netCDF4.Dataset(os.path.abspath(path), memory=image, keepweakref=True))
