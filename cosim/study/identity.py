@@ -64,14 +64,14 @@ def identify(scenario: Scenario, solver: str | None = None) -> Record:
         record[name.replace(CODE, "code")] = part.digests(_Code(value) if CODE in name else value)
 
     if isinstance(scenario.plant, Model):
-        for name, value in _arguments(scenario.plant).items():
+        for name, value in arguments(scenario.plant).items():
             add(f"the plant's {name}", value)
     else:
         for name, value in object_parts(scenario.plant).items():
             add(f"{PLANT_OBJECT}{name}", value)
     for number, controller in enumerate(controllers, 1):
         owner = f"controller {number} ({type(controller).__name__})"
-        given = _arguments(controller)
+        given = arguments(controller)
         if isinstance(controller, MPC):
             given["solver"] = solver or controller.solver
         if "function" in given:
@@ -90,23 +90,26 @@ def identify(scenario: Scenario, solver: str | None = None) -> Record:
 def changes(before: Record, build: Callable[[], Record]) -> tuple[list[str], Record]:
     """The names of the parts that have changed, and the present record.
 
-    What differs between two builds, such as a time stamp or a temporary folder, identifies nothing.
+    What differs between two builds, such as a time stamp or a temporary folder, identifies nothing. But the numbers
+    of a model or an MPC must repeat: otherwise unseeded random data would hide any edit beside them.
     """
     now = build()
     changed = _differences(before, now)
-    if changed:
-        unsteady = _differences(now, build())
-        changed = [name for name in changed if name not in unsteady]
-    return changed, now
+    unsteady = _differences(now, build()) if changed else []
+    excused = [
+        (name, kind)
+        for name, kind in unsteady
+        if kind == CODE or not (name.startswith("the plant's ") or name.endswith("(MPC)"))
+    ]
+    return list(dict.fromkeys(name for name, kind in changed if (name, kind) not in excused)), now
 
 
-def _differences(first: Record, second: Record) -> list[str]:
-    def differs(name: str) -> bool:
-        if name not in first or name not in second:
-            return True
-        return any(second[name].get(kind, digest) != digest for kind, digest in first[name].items())
-
-    return [name for name in first | second if differs(name)]
+def _differences(first: Record, second: Record) -> list[tuple[str, str]]:
+    """Each part that only one record has, and each digest that both have and that differs."""
+    found = [(name, "data") for name in first | second if name not in first or name not in second]
+    for name, digests in first.items():
+        found += [(name, kind) for kind, digest in digests.items() if second.get(name, {}).get(kind, digest) != digest]
+    return found
 
 
 @dataclasses.dataclass
@@ -125,7 +128,7 @@ class _Traced:
     variables: Variables
 
 
-def _arguments(value: Any) -> dict[str, Any]:
+def arguments(value: Any) -> dict[str, Any]:
     """The arguments that one of the library's objects was made from, but for those at their defaults."""
     if not dataclasses.is_dataclass(value):
         parameters = inspect.signature(type(value)).parameters
@@ -151,7 +154,7 @@ def _arguments(value: Any) -> dict[str, Any]:
 def _without_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     def is_default(value: Any, default: Any) -> bool:
         if is_ours(default) and dataclasses.is_dataclass(default):
-            return type(value) is type(default) and not _arguments(value) and not _arguments(default)
+            return type(value) is type(default) and not arguments(value) and not arguments(default)
         if isinstance(value, tuple | list | dict):
             return isinstance(default, tuple | list | dict) and not value and not default
         return value is default or (isinstance(value, str | Real | np.bool_) and bool(value == default))
@@ -208,7 +211,7 @@ class _Part(Digest):
 
     def _object(self, value: Any) -> str | bytes | list[Any]:
         if is_ours(value) and not hasattr(value, "fingerprint"):
-            return ["Model" if isinstance(value, Model) else type(value).__name__, _arguments(value)]
+            return ["Model" if isinstance(value, Model) else type(value).__name__, arguments(value)]
         if hasattr(value, "ppf") and is_library(type(value).__module__):
             try:
                 return [value.ppf([0.001, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999])]

@@ -23,13 +23,20 @@ from ..problems.criteria import Criteria
 from ..sets.polytope import Polytope
 from ..signals.signal import Signals
 from .digest import CODE, Digest, function_parts, is_ours, object_parts
-from .identity import NO_RESULT, PLANT_OBJECT, changes
+from .identity import NO_RESULT, PLANT_OBJECT, arguments, changes
 from .scenario import Scenario
 
 _CONTROL = "control: "
+# All the arguments that a PID, a Schedule or a Task had. The fingerprint itself shows a later one of any other object.
+_PERIODIC_ARGUMENTS = {
+    *("period", "name", "priority", "function", "writes", "values", "output", "input", "setpoint", "gain"),
+    *("integral_time", "derivative_time", "derivative_filter", "limits", "initial"),
+}
 
 
 def has_fingerprint(stored: Mapping[str, Any], scenario: Scenario) -> bool:
+    if any(set(arguments(controller)) - _PERIODIC_ARGUMENTS for controller in scenario._periodic.values()):
+        return False
     now = _fingerprint(scenario)
     if stored["parts"] != now["parts"] or len(stored["numbers"]) != len(now["numbers"]):
         return False

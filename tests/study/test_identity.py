@@ -57,6 +57,15 @@ def test_an_edit_shows(edit):
     assert changes(first, lambda: identify(EDITS[edit](2)))[0]
 
 
+def test_a_model_that_differs_in_every_build_is_never_taken_for_the_same():
+    loads = iter(range(3))
+
+    def build():
+        return identify(scenario(lag().with_parameters(load=next(loads))))
+
+    assert "the plant's parameters" in changes(build(), build)[0]
+
+
 def test_rewritten_code_and_spelt_out_defaults_do_not_show():
     def balance(variables):
         inflow = variables.gain * variables.u
