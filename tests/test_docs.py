@@ -11,6 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 import cosim
+from cosim.base import limits
 from cosim.cli.app import app
 from cosim.results.schema import TABLES
 from cosim.study.catalog import bundled
@@ -64,8 +65,9 @@ def folder(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, folder):
     if "import do_mpc" in PAGES[page]:
-        # It warns of its own optional parts, and CasADi warns of how it calls NumPy.
+        # It warns of its own optional parts, Python of its docstrings, and CasADi warns of how it calls NumPy.
         warnings.filterwarnings("ignore", module="do_mpc|casadi")
+        warnings.filterwarnings("ignore", ".*invalid escape sequence")
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         if not module_of(block):
@@ -106,3 +108,9 @@ def test_the_api_page_lists_exactly_the_public_names():
 def test_every_variable_and_scenario_is_documented():
     assert all(f"`{name}`" in PAGES["docs/file-format.md"] for table in TABLES.values() for name in table)
     assert all(f"docs/cases/{name}.md" in PAGES for name in bundled())
+
+
+def test_the_table_of_limits_has_every_limit_and_no_other():
+    listed = re.findall(r"\| (\d[^|]*) \|$", PAGES["docs/limits.md"], re.MULTILINE)
+    defined = [limit for limit in vars(limits).values() if isinstance(limit, limits.SizeLimit)]
+    assert sorted(listed) == sorted(f"{limit.largest:,} {limit.unit}" for limit in defined)

@@ -105,6 +105,7 @@ def test_every_scenario_of_the_plan_obeys_the_model_and_shares_what_it_must():
 
 def test_the_first_moves_are_do_mpcs():
     warnings.filterwarnings("ignore", module="do_mpc|casadi")
+    warnings.filterwarnings("ignore", ".*invalid escape sequence")
     import do_mpc
 
     model = do_mpc.model.Model("continuous")
