@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration
     from .control.tracking import Tracking
     from .dynamics.fmi.fmu import FMU
+    from .estimation.custom import CustomEstimator
     from .estimation.kalman import Kalman
     from .estimation.moving_horizon import MovingHorizon
     from .estimation.observer import AugmentedObserver, OutputDisturbance
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .modeling.linear.constructors import state_space, transfer_functions
     from .modeling.model import Model
     from .modeling.variables import Var
+    from .modifiers.custom import CustomModifiers
     from .modifiers.exact import ExactGradients
     from .modifiers.robust import RobustModifiers
     from .modifiers.secant import Broyden, Regression
@@ -69,6 +71,7 @@ _EXPORTS = {
     "control.schemes": ("AdvancedStep", "Compensated", "Plain", "RealTimeIteration"),
     "control.tracking": ("Tracking",),
     "dynamics.fmi.fmu": ("FMU",),
+    "estimation.custom": ("CustomEstimator",),
     "estimation.kalman": ("Kalman",),
     "estimation.moving_horizon": ("MovingHorizon",),
     "estimation.observer": ("AugmentedObserver", "OutputDisturbance"),
@@ -78,6 +81,7 @@ _EXPORTS = {
     "modeling.linear.constructors": ("state_space", "transfer_functions"),
     "modeling.model": ("Model",),
     "modeling.variables": ("Var",),
+    "modifiers.custom": ("CustomModifiers",),
     "modifiers.exact": ("ExactGradients",),
     "modifiers.robust": ("RobustModifiers",),
     "modifiers.secant": ("Broyden", "Regression"),
@@ -119,6 +123,8 @@ __all__ = [
     "Collocation",
     "Compensated",
     "ControllerState",
+    "CustomEstimator",
+    "CustomModifiers",
     "DisturbanceKalmanState",
     "Euler",
     "ExactGradients",

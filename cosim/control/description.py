@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
+from ..estimation.custom import CustomEstimator
 from ..estimation.estimator import Estimator
 from ..modeling.model import Model
+from ..modifiers.custom import CustomModifiers
 from ..modifiers.modifier import ModifierEstimator
 from ..problems.regularization import Regularization
 from ..problems.transcription import Discretization
@@ -35,9 +37,9 @@ class MPCDescription:
     terminal_cost: Callable[[Any], Any] | None = None
     zone: Zone | None = None
     regularization: Regularization | None = None
-    estimator: Estimator | None = None
+    estimator: Estimator | CustomEstimator | None = None
     estimator_period: float | None = None
-    modifiers: ModifierEstimator | None = None
+    modifiers: ModifierEstimator | CustomModifiers | None = None
     scheme: Scheme = field(default_factory=Plain)
     discretization: Discretization | None = None
     solver: str = "gekko"

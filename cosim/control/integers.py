@@ -7,11 +7,12 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.variables import Layout
+from ..modifiers.modifier import ModifierEstimator
 from .description import MPCDescription
 from .schemes import RealTimeIteration
 
 
-def check_integers(mpc: MPCDescription, inputs: Layout, rate_limit: Array) -> None:
+def check_integers(mpc: MPCDescription, modifiers: ModifierEstimator | None, inputs: Layout, rate_limit: Array) -> None:
     for i in np.flatnonzero(inputs.integer):
         name = inputs.labels[i]
         if isinstance(mpc.scheme, RealTimeIteration):
@@ -19,7 +20,7 @@ def check_integers(mpc: MPCDescription, inputs: Layout, rate_limit: Array) -> No
                 f"The real-time iteration takes only Newton steps, which would never switch the integer input "
                 f"{name!r}. Use cosim.AdvancedStep(), which searches the integers in the background."
             )
-        if mpc.modifiers is not None and not mpc.modifiers.reads_plant:
+        if modifiers is not None and not modifiers.reads_plant:
             raise InputError(
                 f"{type(mpc.modifiers).__name__} estimates the plant's gradients from small steps in every input, "
                 f"which the integer input {name!r} cannot take. Leave out modifiers=."

@@ -109,7 +109,7 @@ class ControllerState:
 
 
 def start(formulation: Formulation) -> ControllerState:
-    settings, method = formulation.settings, formulation.settings.mpc.modifiers
+    settings, method = formulation.settings, formulation.settings.modifiers
     if settings.estimator_period != settings.period:
         raise InputError("A controller that is stepped by hand estimates once per step: leave out estimator_period.")
     if method is not None and method.reads_plant:

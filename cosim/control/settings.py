@@ -12,10 +12,12 @@ from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..dynamics.prediction import Predictor
+from ..estimation.custom import CustomEstimator, as_estimator
 from ..estimation.estimator import Estimator, StateFeedback
 from ..modeling.freeing import freed
 from ..modeling.model import Model, equations
 from ..modeling.parameters import set_free
+from ..modifiers.custom import CustomModifiers, as_modifier_estimator
 from ..modifiers.modifier import ModifierEstimator
 from ..modifiers.pull import PullTerm
 from ..problems.branches import count_edges
@@ -42,7 +44,8 @@ class Settings:
         self.mpc = mpc
         self.model = equations(errors.instance("The model", mpc.model, Model, "a cosim.Model"))
         self._check_parts()
-        self.estimator = mpc.estimator or StateFeedback()
+        self.estimator = as_estimator(mpc.estimator or StateFeedback())
+        self.modifiers = as_modifier_estimator(mpc.modifiers)
         self.estimated = self.estimator.labels(mpc.model.parameters)
         self.uncertainty = uncertainty = Uncertainty(mpc, self.estimated)
         self.model = model = equations(freed(mpc.model, dict.fromkeys(self.estimated, ()) | uncertainty.in_model))
@@ -90,7 +93,7 @@ class Settings:
             self.terms.append(ZoneTerm(mpc.zone, criteria, self.stage_length))
         if mpc.regularization is not None:
             self.terms.append(RegularizationTerm(mpc.regularization, model))
-        if mpc.modifiers is not None and mpc.modifiers.pulls:
+        if self.modifiers is not None and self.modifiers.pulls:
             self.terms.append(PullTerm(self.stage_length, yields=tracking is not None or mpc.zone is not None))
         self.terminal_constraints = None
         if mpc.terminal_constraints is not None:
@@ -101,7 +104,7 @@ class Settings:
         )
         self.move_penalty = model.inputs.vector("move_penalty", mpc.move_penalty, 0.0, errors.non_negative)
         self.rate_limit = model.inputs.vector("rate_limit", mpc.rate_limit, np.inf, errors.positive)
-        check_integers(mpc, model.inputs, self.rate_limit)
+        check_integers(mpc, self.modifiers, model.inputs, self.rate_limit)
         self.weighs_moves = bool(self.move_penalty.any())
         self.limits_moves = bool(np.isfinite(self.rate_limit).any() or not self.moving.all())
         self.earlier_moves = self._earlier_moves()
@@ -111,20 +114,24 @@ class Settings:
         self.terminal_weight = model.states.vector("terminal_weight", mpc.terminal_weight, default, errors.non_negative)
 
         self.offsets = self.estimator.check(Predictor(model, self.period))
-        if mpc.modifiers is not None:
+        if self.modifiers is not None:
             if not any(self.offsets):
                 raise InputError(
                     "Modifiers correct the outputs' gradients, and rely on a disturbance estimate to correct "
                     "their values. Give the controller an estimator with one, such as cosim.OutputDisturbance(), "
                     "or a cosim.Kalman with Qd or with a drifting parameter for each output."
                 )
-            mpc.modifiers.check(model)
+            self.modifiers.check(model)
 
     def _check_parts(self) -> None:
         mpc = self.mpc
         for name, kind, example in (
-            ("estimator", Estimator | None, "an estimator such as cosim.OutputDisturbance()"),
-            ("modifiers", ModifierEstimator | None, "a modifier estimator such as cosim.Broyden(every=15)"),
+            ("estimator", Estimator | CustomEstimator | None, "an estimator such as cosim.OutputDisturbance()"),
+            (
+                "modifiers",
+                ModifierEstimator | CustomModifiers | None,
+                "a modifier estimator such as cosim.Broyden(every=15)",
+            ),
             ("regularization", Regularization | None, "the result of cosim.gershgorin(...)"),
             ("zone", Zone | None, "a cosim.Zone(...)"),
             ("scheme", Scheme, "a scheme such as cosim.AdvancedStep()"),

@@ -12,6 +12,7 @@ import xarray as xr
 from ..base import errors
 from ..base.errors import InputError, NumericalError
 from ..dynamics.prediction import Predictor
+from ..estimation.custom import CustomEstimator, as_estimator
 from ..estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
 from ..estimation.records import Record, opened, read_record
 from ..modeling.equations import Equations
@@ -33,7 +34,7 @@ _FIELDS = {
 
 def estimate(
     model: Model,
-    estimator: Estimator,
+    estimator: Estimator | CustomEstimator,
     data: Any,
     *,
     period: float | None = None,
@@ -79,6 +80,7 @@ def estimate(
     (0.2, 2.0)
     """
     errors.instance("The model", model, Model, "a cosim.Model")
+    estimator = as_estimator(estimator)
     if not isinstance(estimator, Estimator):
         raise InputError(f"estimator must be an estimator such as cosim.Kalman(...), not {estimator!r}.")
     errors.choice("solver", solver, BACKENDS)

@@ -73,7 +73,7 @@ class Run:
         start_tasks(scheduler, structure, ports, period, self._fresh)
 
     def _check(self, external: External | None) -> None:
-        method = None if self._structure.settings is None else self._structure.settings.mpc.modifiers
+        method = None if self._structure.settings is None else self._structure.settings.modifiers
         reads_plant = method is not None and method.reads_plant
         if external and (self._conditions.optimum or reads_plant):
             raise InputError(

@@ -49,7 +49,7 @@ def start_mpc(scheduler: Scheduler, formulation: Formulation, ports: Ports, plan
     planner, labels = Planner(formulation, ports.seed, network.signals), settings.model.inputs.labels
     shared, delays = scheduler.recorder.keeps("time_written"), network.delays[: len(labels)]
     sent = InputHistory(network.inputs.latest[: len(labels)].copy(), delays) if shared else network.inputs
-    method, estimator_period = settings.mpc.modifiers, clock.ticks(settings.estimator_period)
+    method, estimator_period = settings.modifiers, clock.ticks(settings.estimator_period)
     inputs = ModelInputs(clock, planner, sent)
     estimates = Estimates(planner.initial, planner.predictor, inputs)
     memory = ControllerMemory(ControlLaw(clock.ticks(planner.period), settings.rate_limit))

@@ -69,7 +69,7 @@ def test_a_rewind_or_a_skipped_job_leaves_the_estimates_alone(delay, latency):
 @pytest.mark.parametrize("name", ["kalman", "horizon"])
 def test_a_table_whose_input_changes_between_readings_has_the_gain_of_the_riccati_equation(name):
     model = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u - 3 * v.x})
-    readings = pd.DataFrame({"time": np.arange(11.0), "x": [0.0] * 10 + [1.0]})
+    readings = pd.DataFrame({"time": np.arange(11.0), "x": [0.0] * 10 + [1.0], "u": [0.0] + [np.nan] * 10})
     moves = pd.DataFrame({"time": np.arange(10) + 0.6, "u": np.cos(np.arange(10))})
     data = pd.concat((readings, moves)).sort_values("time")
     found = cosim.estimate(model, ESTIMATORS[name], data, solver="sqp").x_hat.values[:, 0]
