@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from laws.systems import System
 from scipy.optimize import linprog, minimize
 from toys import SOLVERS
 
@@ -218,3 +219,11 @@ def test_an_infeasible_scenario_is_named():
 def test_a_bad_or_too_large_tree_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         steps_controller(**options)
+
+
+def test_a_real_time_iteration_on_a_tree_does_not_depend_on_the_solver_of_its_first_plan():
+    """In this system, the shifted and the unshifted tree have the same residual but for round-off."""
+    options = {"time": "step", "dynamics": "sine", "blocks": "move blocks", "moves": "penalty", "actuator": "short"}
+    options |= {"tree": "two branchings", "estimator": "parameters", "scheme": "rti"}
+    first, second = (System(80039, options | {"solver": solver}).simulate() for solver in ("sqp", "ipopt"))
+    assert first.u.values == pytest.approx(second.u.values, abs=1e-6)

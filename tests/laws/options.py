@@ -189,12 +189,16 @@ MPC = {
     "cost": {
         "quadratic": nothing,
         "economic": cost(lambda v: 0.3 * v.u * (1 + v.load) - 0.4 * v.x2),
-        "one-norm": cost(lambda v: 0.3 * abs(v.u - 0.4)),
-        "threshold": cost(lambda v: 0.5 * maximum(v.x1 - 0.5, 0)),
-        "summed": mpc(integrate_cost=False),
         "tracking": attributes(tracking={"input_weights": 0.2}),
         "target weights": attributes(tracking={"target_weights": 0.2}),
     },
+    "kink": {
+        "none": nothing,
+        "one-norm": cost(lambda v: 0.3 * abs(v.u - 0.4)),
+        "threshold": cost(lambda v: 0.5 * maximum(v.x1 - 0.5, 0)),
+        "one-norm of moves": cost(lambda v: 0.2 * abs(v.u - v.previous("u", 1))),
+    },
+    "quadrature": {"integrated": nothing, "summed": mpc(integrate_cost=False)},
     "hard constraint": {
         "none": nothing,
         "state bound": attributes(state_bound=0.6),
@@ -205,6 +209,7 @@ MPC = {
         ),
         "input and state": hard(lambda v: (v.u, 1.1 - 0.8 * v.x1)),
         "kinked": hard(lambda v: (abs(v.u - 0.2) + abs(v.x2), 1.2)),
+        "earlier moves": hard(lambda v: (v.u + v.previous("u", 1), v.previous("u", 2) + 1.05)),
         "delayed input": together(
             lambda s: s.model_delays.update(before=("u", s.period)), hard(lambda v: (v.u, v.before + 0.3))
         ),
@@ -227,6 +232,7 @@ MPC = {
         "target": mpc(terminal="target", terminal_weight=lambda s: 2 / s.x_unit**2),
         "equality": mpc(terminal="equality"),
         "constraints": lambda s: s.terminal.append(lambda v: (v.x1, 0.45)),
+        "soft constraints": lambda s: s.soft_terminal.append((lambda v: (v.x1, 0.45), 0.3)),
     },
     "batch": {"none": nothing, "batch": mpc(end=lambda s: s.time(4))},
     "term": {
@@ -247,8 +253,8 @@ MPC = {
         "legendre": mpc(discretization=cosim.Collocation(2, "legendre", elements=2)),
         "implicit euler": mpc(discretization=cosim.Euler()),
         "explicit euler": mpc(discretization=cosim.Euler(implicit=False)),
-        "between samples": mpc(between_samples=True),
     },
+    "limits hold": {"at samples": nothing, "between samples": mpc(between_samples=True)},
     "estimator": {
         "state feedback": nothing,
         "output disturbance": mpc(estimator=cosim.OutputDisturbance(gain=0.7)),
@@ -280,6 +286,7 @@ MPC = {
         "linear update": mpc(scheme=cosim.AdvancedStep(cosim.PathFollowing("linear"))),
         "rti": mpc(scheme=cosim.RealTimeIteration()),
     },
+    "guess": {"none": nothing, "given": mpc(guess=lambda s: {"u": s.u_unit, "x2": table(s, 0, s.x_unit)})},
     "solver": {"sqp": nothing, "ipopt": mpc(solver="ipopt"), "gekko": mpc(solver="gekko")},
 }
 
@@ -340,18 +347,22 @@ TIMING = {
 # Options are applied in this order, so a later one may use what an earlier one has set.
 OPTIONS = PLANT | MPC | CONTROLLERS | MPC_TIMING | TIMING
 WITH_MPC = [name for name in OPTIONS["controllers"] if "mpc" in name]
+TRACKING = ["tracking", "target weights"]
 INTEGERS = ["integer", "mixed"]
 MODIFIERS = list(OPTIONS["modifiers"])[1:]
 
 # How often a group departs from its first option, if not in `USUAL_CHANCE` of the draws. Costly options are rare.
 USUAL_CHANCE = 0.4
-CHANCES = {"estimator": 0.85, "scheme": 0.7, "solve latency": 0.7, "solver": 0.08, "tree": 0.15, "batch": 0.15}
+CHANCES = {"estimator": 0.85, "scheme": 0.7, "solve latency": 0.7, "solver": 0.08}
+CHANCES |= dict.fromkeys(["tree", "batch", "quadrature", "limits hold", "guess"], 0.2)
 RARE = {("inputs", "integer"), ("inputs", "mixed"), ("solver", "gekko"), ("modifiers", "robust")}
 
 # Pairs that the manual rules out, each with words that the refusal must contain.
 REFUSED = [
     ("time", ["step"], "discretization", ["legendre", "implicit euler", "explicit euler"], "discretization"),
-    ("time", ["step"], "discretization", ["between samples"], "between_samples"),
+    ("time", ["step"], "limits hold", ["between samples"], "between_samples"),
+    ("discretization", ["implicit euler", "explicit euler"], "limits hold", ["between samples"], "between_samples"),
+    ("cost", TRACKING, "quadrature", ["summed"], "summed at the ends"),
     ("time", ["step"], "estimator period", ["faster"], "estimator_period"),
     ("outputs", ["one state"], "estimator", ["state feedback"], "estimator"),
     ("estimator", ["state feedback", "kalman"], "modifiers", MODIFIERS, "rely on a disturbance estimate"),
@@ -362,7 +373,10 @@ REFUSED = [
     ("time", ["step"], "sensor", ["off the samples"], "sensor's period"),
 ]
 # Pairs in which one option has nothing to act on.
-MEANINGLESS = [("controllers", ["lone mpc"], "other latency", ["short", "distribution"])] + [
+MEANINGLESS = [
+    ("controllers", ["lone mpc"], "other latency", ["short", "distribution"]),
+    ("cost", TRACKING, "kink", list(MPC["kink"])[1:]),
+] + [
     ("controllers", [name for name in OPTIONS["controllers"] if name not in WITH_MPC], group, list(choices)[1:])
     for group, choices in (MPC | MPC_TIMING).items()
 ]

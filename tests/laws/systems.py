@@ -39,6 +39,9 @@ class BaseUnits:
         factor = self._factors.get(name, 1)
         return self._v[name] if factor == 1 else self._v[name] / factor
 
+    def previous(self, name, samples):
+        return cosim.math.previous(self._v[name], samples) / self._factors[name]
+
 
 class System:
     """A plant, its controllers and the conditions of a run. A test may change any part before `simulate`."""
@@ -79,6 +82,7 @@ class System:
         self.hard = []
         self.soft = []
         self.terminal = []
+        self.soft_terminal = []
         self.others = []
         self.run = {"until": self.time(PERIODS_IN_A_RUN), "seed": seed, "latency": {}, "noise": {}, "sensors": {}}
 
@@ -176,7 +180,7 @@ class System:
 
         return self.in_base_units(total)
 
-    def constraints(self, hard, soft=()):
+    def constraints(self, hard, soft):
         def comparisons(v):
             softened = [Soft(SPELLINGS["as given"](*sides(v)), weight) for sides, weight in soft]
             return [self.spell(*sides(v)) for sides in hard] + softened
@@ -191,7 +195,7 @@ class System:
             horizon=self.horizon,
             parameters={"goal": self.goal} | self.own_parameters,
             constraints=self.constraints(self.hard, self.soft),
-            terminal_constraints=self.constraints(self.terminal),
+            terminal_constraints=self.constraints(self.terminal, self.soft_terminal),
             **self.mpc,
         )
 
@@ -241,9 +245,9 @@ def pairs_in(options):
     return {frozenset(pair) for pair in itertools.combinations(options.items(), 2)}
 
 
-def possible_pairs():
-    """Every pair of options from two groups that a system can have."""
-    for first_group, second_group in itertools.combinations(OPTIONS, 2):
+def possible_pairs(groups=OPTIONS):
+    """Every pair of options from two of the groups that a system can have."""
+    for first_group, second_group in itertools.combinations(groups, 2):
         for first, second in itertools.product(OPTIONS[first_group], OPTIONS[second_group]):
             pair = {first_group: first, second_group: second}
             if compatible((first_group, first), pair):
@@ -251,14 +255,18 @@ def possible_pairs():
 
 
 @functools.cache
-def every_pair():
-    """Seeds and options of random systems, each drawn around a pair of options that none before it has."""
+def every_pair(ordinary=()):
+    """Seeds and options of random systems, each drawn around a pair of options that none before it has.
+
+    The groups in ``ordinary`` keep their first option.
+    """
     systems = []
     covered = set()
-    for pair in possible_pairs():
+    for pair in possible_pairs([group for group in OPTIONS if group not in ordinary]):
         if frozenset(pair.items()) not in covered:
             seed = 1_000_000 + len(systems)
-            options = draw(seed, {group: [name] for group, name in pair.items()})
+            fixed = pair | {group: ORDINARY[group] for group in ordinary}
+            options = draw(seed, {group: [name] for group, name in fixed.items()})
             systems.append((seed, options))
             covered |= pairs_in(options)
     return systems

@@ -8,8 +8,8 @@ import re
 
 import numpy as np
 import pytest
-from laws.options import OPTIONS, REFUSED, WITH_MPC
-from laws.systems import INPUT_BOUNDS, SPELLINGS, System, draw, every_pair, pairs_in, pairs_of, possible_pairs
+from laws.options import CONTROLLERS, MPC_TIMING, OPTIONS, REFUSED, TIMING, WITH_MPC
+from laws.systems import INPUT_BOUNDS, ORDINARY, SPELLINGS, System, draw, every_pair, pairs_in, pairs_of, possible_pairs
 
 import cosim
 from cosim import InputError, Sensor, Signal
@@ -19,6 +19,8 @@ SAME_PROBLEMS = 1e-5
 SAME_OPTIMUM = 2e-4
 CHUNKS = 10
 LONE_MPC = {"controllers": ["lone mpc"], "processors": ["own"]}
+# With the first option of these groups, the model is right and nothing is late.
+IDEAL = ("mismatch", "load", "modifiers", *CONTROLLERS, *MPC_TIMING, *TIMING)
 
 
 def but(group, *names):
@@ -205,8 +207,10 @@ def timing_does_not_retune_a_filter(system):
 def test_5_timing_does_not_retune_a_filter(seeds):
     # Estimated parameters make the model nonlinear, and so does a state's bound in a moving horizon.
     among = LONE_MPC | {"dynamics": ["linear"], "noise": ["noise"]} | but("solve latency", "none")
-    among |= but("mismatch", "gain") | but("hard constraint", "state bound")
     among |= but("estimator", "state feedback", "parameters", "moving horizon with parameters")
+    among |= but("hard constraint", "state bound")
+    # The model must be right for any input. It is not where it holds a changing signal until the input changes.
+    among |= but("mismatch", "gain") | {"load": ["constant"]}
     check(timing_does_not_retune_a_filter, drawn(seeds, 5, among), share=0.7)
 
 
@@ -261,6 +265,11 @@ class Stage:
             return self._plan["x"][self._stage, 1]
         return system.own_parameters[name](self._plan["time"][self._stage] + 1e-9)
 
+    def previous(self, name, samples):
+        self.names_an_input = True
+        moves = np.vstack((self._plan["sent"], self._plan["u"][: self._stage]))
+        return moves[-samples, self._system.inputs.index(name)]
+
 
 def violations(system, plan):
     """By how much the plan passes each hard limit, at each stage where that is imposed. NaN stands for unknown."""
@@ -290,13 +299,19 @@ def violations(system, plan):
 
 def a_solved_plan_meets_its_constraints(system):
     run = system.simulate(plans=True)
+    own = run.sel(input=list(system.inputs), output=list(system.outputs))
     solved = np.flatnonzero(run.u_source.values == "solve")
     # With any delay, an input's mean over the last period is not the last move.
     prompt = not system.run["latency"] and "actuator_delay" not in system.run
+    # The run lists the moves by sample, which is the order of sending only if no job overruns.
+    sent = np.vstack((np.zeros((2, len(system.inputs))), own.u))
+    if not run.job_status.isin(["ok", "failed"]).all():
+        sent[:] = np.nan
     for sample in solved:
-        plan = {name: run[f"{name}_plan"].values[sample] for name in "uxy"}
+        plan = {name: own[f"{name}_plan"].values[sample] for name in "uxy"}
         plan["time"] = run.plan_time.values[sample]
-        plan["before"] = (run.u.values[sample - 1, 0] if sample else 0.0) if prompt else np.nan
+        plan["sent"] = sent[: sample + 2]
+        plan["before"] = plan["sent"][-1, 0] if prompt else np.nan
         for limit, excess in violations(system, plan):
             assert not excess > 1e-5, f"The plan of sample {sample} passes {limit} by {excess:.2g}."
     return len(solved) > 0
@@ -338,6 +353,31 @@ def test_8_options_work_together_and_the_solvers_agree():
 @pytest.mark.parametrize("chunk", range(CHUNKS))
 def test_8_every_pair_of_options_works_together_and_the_solvers_agree(chunk):
     check(options_work_together, itertools.starmap(System, every_pair()[chunk::CHUNKS]), share=0.7)
+
+
+def a_right_model_makes_estimator_and_scheme_irrelevant(system):
+    estimator = "state feedback" if len(system.outputs) == 2 else "kalman"
+    ideal = system.variant({"estimator": estimator, "scheme": "plain", "solver": "sqp"}).simulate()
+    if first_infeasible(ideal) < np.inf:
+        return False
+    # One Newton step leaves an error of the second order in the plan's change.
+    iterates = system.options["scheme"] == "rti" and system.options["dynamics"] != "linear"
+    run = system.simulate()
+    assert (run.job_status == "ok").all(), set(run.job_message.values)
+    assert_same_inputs(ideal, run, 0.05 if iterates else 1e-3)
+    return True
+
+
+def test_8_with_a_right_model_no_estimator_scheme_or_solver_changes_the_moves():
+    among = {group: [ORDINARY[group]] for group in IDEAL}
+    check(a_right_model_makes_estimator_and_scheme_irrelevant, drawn(range(8), 9, among), share=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chunk", range(CHUNKS))
+def test_8_with_a_right_model_that_holds_for_every_pair_of_options(chunk):
+    systems = itertools.starmap(System, every_pair(IDEAL)[chunk::CHUNKS])
+    check(a_right_model_makes_estimator_and_scheme_irrelevant, systems, share=0.5)
 
 
 def test_8_the_long_sample_has_every_pair_of_options():
