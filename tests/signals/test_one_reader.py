@@ -92,6 +92,12 @@ def test_the_hour_that_daylight_saving_repeats_is_no_replicate(form):
             read_record(MODEL, data)
 
 
+def test_times_that_have_lost_their_seconds_are_no_silent_replicates(form):
+    times = pd.date_range("2026-03-02", periods=6, freq="20s").floor("min")
+    with pytest.warns(RuntimeWarning, match="lost their seconds"):
+        read_record(MODEL, form({"time": times, "u": [1] * 6, "x": range(6)}))
+
+
 @pytest.mark.parametrize(
     ("written", "declared", "factor"),
     [("MW", "kW", 1000), ("m³/h", "L/min", 1000 / 60), ("kPa", "bar", 0.01), ("degC", "°C", 1), ("RPM", "rpm", 1)],

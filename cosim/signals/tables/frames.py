@@ -28,6 +28,8 @@ def frame_table(data: pd.DataFrame | Mapping[str, Any], request: Request) -> Tab
         request = request._replace(time=request.time or titles[named[1]])
     index = frame.index
     title = "index" if index.name is None else str(index.name)
+    if request.time is None and title.lower() == "time" and not column_titles.matches(titles, "time"):
+        request = request._replace(time=title)
     if request.time is None and not any(column_titles.is_usual_clock(titles[i]) for i in named):
         # Row numbers must not pass for times.
         others = len(column_titles.places(titles, request.names)) < len(titles)

@@ -361,7 +361,8 @@ def _in_order(table: Table, times: pd.Series, repeats: bool, zoned: bool) -> pd.
         return times.iloc[::order]
     clock = table.clock()
     doubtful = np.zeros(len(steps), bool)
-    if not zoned:
+    numeric = is_number(clock.cells.iloc[0])
+    if not zoned and not numeric:
         doubtful[wrong] = [_may_end_daylight_saving(cell) for cell in clock.cells.loc[times.index[1:][wrong]]]
     if repeats:
         wrong &= (steps != 0) | doubtful
@@ -376,6 +377,15 @@ def _in_order(table: Table, times: pd.Series, repeats: bool, zoned: bool) -> pd.
             )
         hint = ". If daylight saving ends there, give timezone=" * bool(doubtful[first])
         require(pd.Series(~wrong, times.index[1:]), clock, "repeats or is out of order" + hint)
+    # A spreadsheet saves times as it shows them, which is often without their seconds.
+    shortest = min(np.abs(steps[steps != 0]), default=DAY / SECOND)
+    if not numeric and shortest in (1, 60, DAY / SECOND) and 3 * np.count_nonzero(steps == 0) > len(steps):
+        warnings.warn(
+            f"Many rows share a time in the column {clock.title!r}, and are taken as replicates. If the times have "
+            "lost their seconds or their time of day, save them in full, or name a finer column with time=.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return times.iloc[::order]
 
 
