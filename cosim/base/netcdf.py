@@ -25,5 +25,7 @@ def opened_netcdf(path: str | os.PathLike[str]) -> Iterator[Any]:
         image = None
         if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
             # The map ends with its last reference. It cannot be closed here, since a failed open keeps one.
-            image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+            # A file that is too large to map is opened as usual.
+            with contextlib.suppress(OSError):
+                image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
         yield stack.enter_context(netCDF4.Dataset(os.path.abspath(path), memory=image, keepweakref=True))

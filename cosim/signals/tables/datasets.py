@@ -16,6 +16,7 @@ import xarray as xr
 
 from ...base import errors, limits
 from ...base.errors import InputError
+from ...base.netcdf import opened_netcdf
 from ...base.units import time_unit_in
 from . import titles as column_titles
 from .columns import Request, Table
@@ -41,22 +42,19 @@ def open_netcdf(path: str | os.PathLike[str], whole: bool = False) -> Iterator[x
 
     Dates are decoded only for a caller that wants the ``whole`` file, since any variable's may be undecodable.
     """
-    import netCDF4
-
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError("it is a folder." if file.is_dir() else "there is no such file.")
     try:
-        # xarray reads the coordinates at once.
-        if not whole:
-            with netCDF4.Dataset(file.resolve()) as header:
-                sizes = [variable.size for name, variable in header.variables.items() if name in header.dimensions]
-            limits.TABLE_CELLS.check(sum(sizes), "its coordinates have")
-        options: dict[str, Any] = {"engine": "netcdf4", "decode_times": whole, "decode_timedelta": False}
-        # What xarray warns of may be in any variable, needed or not.
-        with warnings.catch_warnings(action="ignore"):
-            dataset = xr.open_dataset(file.resolve(), **options)
-        with dataset:
+        with opened_netcdf(file) as opened:
+            # xarray reads the coordinates at once.
+            if not whole:
+                sizes = [variable.size for name, variable in opened.variables.items() if name in opened.dimensions]
+                limits.TABLE_CELLS.check(sum(sizes), "its coordinates have")
+            store = xr.backends.NetCDF4DataStore(opened)
+            # What xarray warns of may be in any variable, needed or not.
+            with warnings.catch_warnings(action="ignore"):
+                dataset = xr.open_dataset(store, engine="store", decode_times=whole, decode_timedelta=False)
             yield dataset
     except InputError:
         raise
