@@ -142,6 +142,11 @@ class RobustModifiers(ModifierEstimator):
         belief, here = Belief(model, memory.surfaces), np.clip(memory.lags.u[EXPECTED], model.lower, model.upper)
         if model.point(here) is None:
             return _left_alone(state._replace(memory=memory), "the model has no steady state")
+        assert memory.points is not None
+        unread = ~memory.points.measured.any(axis=0)
+        if unread.any() and belief.evaluate(here[None])[1][0][:, unread].any():
+            # The cost or a constraint depends on an output that is never read, of which a run should warn.
+            note = note or "no complete measurement"
         region = model.region(here, self.trust)
         unaided = belief.without_modifiers(here if memory.unaided is None else memory.unaided)
         goal = best = belief.optimum(here, region)

@@ -79,6 +79,12 @@ def test_readings_that_never_arrive_start_no_probe_and_the_run_says_so():
     assert not probed(run)
 
 
+def test_the_robust_method_says_that_one_output_was_never_read():
+    mpc = controller(cosim.RobustModifiers(every=4, noise=0.001))
+    with pytest.warns(RuntimeWarning, match="modifiers had no measurement"):
+        cosim.simulate(tank(2), mpc, until=12, sensors={"y": Sensor(dropout=1)})
+
+
 def test_aborted_jobs_end_a_probe():
     run = cosim.simulate(tank(2), BROYDEN, until=24, latency={"modifiers": [0] + [5] * 9}, overrun="abort")
     assert probed(run) == list(range(4, 12))
