@@ -52,7 +52,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_the_tests_mirror_the_source():
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
-    assert folders <= {*MAY_IMPORT, "models", "release"}
+    assert folders <= {*MAY_IMPORT, "laws", "models", "release"}
 
 
 @pytest.mark.parametrize("folder", ["models", "experiments"])

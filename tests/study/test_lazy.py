@@ -11,7 +11,7 @@ import cosim
 from cosim import InputError, Signal, Var
 from cosim.study import lazy
 
-RELEASED = Path(__file__).parents[1] / "release" / "folders"
+RELEASED = Path(__file__).parents[1] / "release" / "9989b6f" / "folders"
 HERE = {"scheduler": "synchronous"}
 
 
