@@ -54,7 +54,8 @@ class Variables(dict[str, Any]):
             self.update(with_symbols(constants, symbols))
         for model in models:
             outputs = self._new(np.ones(len(equations(model).outputs)))
-            self.update(equations(model).namespace(*self._arguments(model), outputs))
+            x, z, u, p = self._arguments(model)
+            self.update(equations(model).namespace(x, z, u, p, outputs))
         returned = call("the function", function, self)
         try:
             constraints = trace_constraints(lambda v: returned, self)
@@ -68,7 +69,7 @@ class Variables(dict[str, Any]):
             raise InputError("The function has variables of its own.")
         return [labels, self._undeclared], expressions
 
-    def values(self, expressions: ca.SX) -> str:
+    def at_test_points(self, expressions: ca.SX) -> str:
         """To seven digits, which round-off does not reach."""
         initial = np.array(self._initial)[:, None]
         directions = np.sin(np.outer(np.arange(len(initial)) + 1, np.arange(len(_DISTANCES)) + 1))

@@ -191,7 +191,7 @@ class _Part(Digest):
             self._seen = {key: entry for key, entry in self._seen.items() if entry[1] == "plant"}
             found[CODE] = self.of(self._code)
         if self._equations:
-            values = [[item.labels, item.variables.values(item.expressions)] for item in self._equations]
+            values = [[item.labels, item.variables.at_test_points(item.expressions)] for item in self._equations]
             operations = "".join(item.variables.operations(item.expressions) for item in self._equations)
             found["values"] = self.of(values)
             found[_OPERATIONS] = hashlib.sha256(operations.encode()).hexdigest()[:16]

@@ -61,10 +61,10 @@ def changed_digests(stored: Mapping[str, str], build: Callable[[], Scenario], of
     def record() -> dict[str, dict[str, str]]:
         scenario = build()
         parts = _case_parts(scenario) if of_case else _details(scenario)
-        found = {name: {} for name in stored} | {
-            name: _digest(scenario, parts[name]) for name in stored if name in parts
-        }
-        return found | ({"class": {"digest": "Model"}} if "class" in stored and "class" not in parts else {})
+        if "class" in stored:
+            # An object has given way to a model with equations.
+            parts.setdefault("class", "Model")
+        return {name: _digest(scenario, parts[name]) if name in parts else {} for name in stored}
 
     changed = changes({name: {"digest": digest} for name, digest in stored.items()}, record)[0] if stored else []
     return [

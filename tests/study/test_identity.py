@@ -1,9 +1,12 @@
 """A scenario's record changes with whatever changes its runs, and with nothing else."""
 
+import json
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from release.scenarios import supervised, tank
 from toys import lag, regulator
 
 import cosim
@@ -64,6 +67,13 @@ def test_a_model_that_differs_in_every_build_is_never_taken_for_the_same():
         return identify(scenario(lag().with_parameters(load=next(loads))))
 
     assert "the plant's parameters" in changes(build(), build)[0]
+
+
+@pytest.mark.parametrize("build", [supervised, tank])
+def test_a_stored_record_of_this_version_still_matches(build):
+    """A new argument at its default, or another structure inside an MPC, must not make a folder a different study."""
+    stored = json.loads(Path(__file__).with_name("identity-1.json").read_text(encoding="utf-8"))
+    assert not changes(stored[build.__name__], lambda: identify(build()))[0]
 
 
 def test_rewritten_code_and_spelt_out_defaults_do_not_show():
