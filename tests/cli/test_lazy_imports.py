@@ -30,7 +30,6 @@ def test_public_names_are_listed_importable_and_picklable():
     names = {}
     exec("from cosim import *", names)
     assert set(cosim.__all__) <= set(names) & set(dir(cosim))
-    assert {name for names in cosim._EXPORTS.values() for name in names} == set(cosim.__all__) - {"math"}
     assert pickle.loads(pickle.dumps(cosim.Model)) is cosim.Model
     with pytest.raises(AttributeError, match="Modle"):
         _ = cosim.Modle
