@@ -65,9 +65,10 @@ def folder(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, folder):
     if "import do_mpc" in PAGES[page]:
-        # It warns of its own optional parts, Python of its docstrings, and CasADi warns of how it calls NumPy.
+        # It warns of its own optional parts, Python of its syntax, and CasADi warns of how it calls NumPy.
         warnings.filterwarnings("ignore", module="do_mpc|casadi")
-        warnings.filterwarnings("ignore", ".*invalid escape sequence")
+        with warnings.catch_warnings(action="ignore"):
+            import do_mpc  # noqa: F401
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         if not module_of(block):

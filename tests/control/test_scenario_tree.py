@@ -106,8 +106,9 @@ def test_every_scenario_of_the_plan_obeys_the_model_and_shares_what_it_must():
 
 def test_the_first_moves_are_do_mpcs():
     warnings.filterwarnings("ignore", module="do_mpc|casadi")
-    warnings.filterwarnings("ignore", ".*invalid escape sequence")
-    import do_mpc
+    # Python warns of do-mpc's syntax, unless that was compiled when it was installed.
+    with warnings.catch_warnings(action="ignore"):
+        import do_mpc
 
     model = do_mpc.model.Model("continuous")
     T, u, gain, loss = (model.set_variable(*pair) for pair in zip(("_x", "_u", "_p", "_p"), ("T", "u", *CORNERS)))
