@@ -8,14 +8,14 @@ import numpy as np
 from ..base import errors
 from ..base.arrays import column
 from ..problems.constraints import trace_constraints
-from ..problems.criteria import Criteria, Instant, Outlook
+from ..problems.criteria import Criteria, Instant, ScalingHints
 from ..problems.regularization import RegularizationTerm
 from ..sets.polytope import Polytope
 from .description import MPCDescription
 from .tracking import Tracking, target_weights
 
 
-def outlook(mpc: MPCDescription, period: float, stage_length: float, criteria: Criteria, at: Instant) -> Outlook:
+def outlook(mpc: MPCDescription, period: float, stage_length: float, criteria: Criteria, at: Instant) -> ScalingHints:
     states, inputs = criteria.model.states, criteria.model.inputs
     cost, rows = ca.SX(0), []
     weights = inputs.vector("move_penalty", mpc.move_penalty, 0.0, errors.non_negative)
@@ -39,4 +39,4 @@ def outlook(mpc: MPCDescription, period: float, stage_length: float, criteria: C
         way = values(*at) - np.nan_to_num(criteria.initial_value(values))
         penalty += stage_length * (zone.l2 * ca.sumsqr(way) + zone.l1 * ca.sum1(way))
     times = (period, period * mpc.horizon)
-    return Outlook(times, cost / stage_length, column(rows), effort / stage_length, penalty / stage_length)
+    return ScalingHints(times, cost / stage_length, column(rows), effort / stage_length, penalty / stage_length)

@@ -20,11 +20,10 @@ from ..modeling.parameters import set_free
 from ..modifiers.custom import CustomModifiers, as_modifier_estimator
 from ..modifiers.modifier import ModifierEstimator
 from ..modifiers.pull import PullTerm
-from ..problems.branches import count_edges
-from ..problems.criteria import Criteria
+from ..problems.criteria import Criteria, Term
 from ..problems.regularization import Regularization, RegularizationTerm
-from ..problems.term import Term
 from ..problems.transcription import Collocation, Discretization, Euler, interval_variables
+from ..problems.tree import count_edges
 from ..sets.zone import Zone, ZoneTerm
 from ..solvers.solver import BACKENDS
 from .dead_time import DeadTimes

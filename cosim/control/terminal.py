@@ -9,9 +9,8 @@ import numpy as np
 
 from ..base.arrays import Array, column
 from ..problems.constraints import trace_constraints
-from ..problems.criteria import Criteria, Instant
+from ..problems.criteria import Criteria, Instant, Term
 from ..problems.stage import Stage
-from ..problems.term import Term
 
 _ROWS = "terminal constraints"
 

@@ -16,9 +16,8 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.equations import Equations
 from ..modeling.variables import Layout
-from ..problems.criteria import Criteria, Instant
+from ..problems.criteria import Criteria, Instant, Term
 from ..problems.stage import Stage
-from ..problems.term import Term
 from ..results.schema import SETPOINT
 from ..signals.signal import Signal, as_signal
 from .spare_inputs import spare_moves

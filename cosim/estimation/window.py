@@ -15,8 +15,9 @@ from ..dynamics.prediction import Predictor, Stretch
 from ..modeling.equations import Equations
 from ..modeling.response import finite
 from ..modeling.sizes import gathered, revised
+from ..problems.scaling.functions import sensitivity
 from ..problems.stage import Data, Iterate, Stage
-from ..problems.transcription import Discretization, Interval, define_algebraics, interval_variables, sensitivity
+from ..problems.transcription import Discretization, Interval, define_algebraics, interval_variables
 from ..solvers.backend import SolverFailure
 from ..solvers.solver import Solver
 from .augmented import disturbance_sizes, root

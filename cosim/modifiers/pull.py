@@ -7,9 +7,8 @@ from typing import NamedTuple
 import casadi as ca
 
 from ..base.arrays import Array
-from ..problems.criteria import Instant
+from ..problems.criteria import Instant, Term
 from ..problems.stage import Stage
-from ..problems.term import Term
 
 
 class Pull(NamedTuple):

@@ -21,10 +21,9 @@ from ..modeling.tracing.trace import call
 from ..signals.signal import Signals, as_signal
 from .constraints import trace_constraints
 from .epigraph import Epigraph, never_negative
-from .scaling.cost_size import CostSize
-from .scaling.demand import Aim, infer
+from .scaling.functions import CostSize, changes, sensitivity
+from .scaling.variables import Aim, infer
 from .stage import Stage
-from .transcription import changes, sensitivity
 
 
 class Instant(NamedTuple):
@@ -37,7 +36,15 @@ class Instant(NamedTuple):
     y: ca.SX
 
 
-class Outlook(NamedTuple):
+class Term:
+    def add_to_horizon(self, stage: Stage, end: Instant) -> None:
+        """Add to one interval, given its input and the values at its end."""
+
+    def add_to_target(self, stage: Stage, steady: Instant) -> None:
+        """Add to the steady-state problem."""
+
+
+class ScalingHints(NamedTuple):
     """What else a problem holds that tells its sizes, as expressions of an `Instant`.
 
     ``times`` are the period and the length of the horizon. ``cost`` and ``rows``, which are to be ≤ 0, ask for a
@@ -68,7 +75,7 @@ class Criteria:
         cost: Callable[[Any], Any],
         constraints: Callable[[Any], Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
-        outlook: Callable[[Criteria, Instant], Outlook] | None = None,
+        outlook: Callable[[Criteria, Instant], ScalingHints] | None = None,
         transient: bool = False,
         terminal: tuple[Callable[[Any], Any] | None, Callable[[Any], Any] | None] = (None, None),
     ) -> None:
@@ -120,7 +127,7 @@ class Criteria:
         residuals = column(constraint.residual for constraint in self.constraints)
         self._residuals = compile_dense("constraints", list(self._instant), [residuals])
         self._resize(
-            outlook(self, self._instant) if outlook else Outlook(None, ca.SX(0), column([]), ca.SX(0), ca.SX(0))
+            outlook(self, self._instant) if outlook else ScalingHints(None, ca.SX(0), column([]), ca.SX(0), ca.SX(0))
         )
         self.input_range = smooth_range(self.model)
         # In a difference such as u - previous(u), the input cancels and only the lag is left. An output that is such a
@@ -330,7 +337,7 @@ class Criteria:
         slopes = [changes(self.model, some, p, values, (0.0, 0.3)) for values in self._extremes for some in variants]
         return epigraph.sizes(np.max(slopes, axis=(0, 1)), self.initial_value(self.compile(written_out)))
 
-    def _resize(self, outlook: Outlook) -> None:
+    def _resize(self, outlook: ScalingHints) -> None:
         """Give the model the scales that this problem reveals, and measure the cost and the constraints in them."""
         x, z, _, p, y = self._instant
         soft = np.array([constraint.weight or 0.0 for constraint in self.constraints])

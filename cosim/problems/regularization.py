@@ -13,9 +13,8 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.equations import Equations
-from .criteria import Instant
+from .criteria import Instant, Term
 from .stage import Stage
-from .term import Term
 
 
 @dataclass(frozen=True, eq=False)

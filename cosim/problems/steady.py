@@ -11,8 +11,9 @@ import numpy as np
 from ..dynamics.invariants import Pins
 from ..modeling.tracing.trace import call
 from .criteria import Criteria, Instant
+from .scaling.functions import sensitivity
 from .stage import Stage
-from .transcription import define_algebraics, sensitivity
+from .transcription import define_algebraics
 
 Correction = Callable[[ca.SX, ca.SX], ca.SX]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -14,8 +14,7 @@ import numpy as np
 from ..base import errors, limits
 from ..base.arrays import Array, column
 from ..modeling.equations import Equations
-from ..modeling.response import finite
-from ..modeling.sizes import LEEWAY, gathered, revised
+from .scaling.functions import sensitivity
 from .stage import Stage
 
 
@@ -190,29 +189,3 @@ def define_algebraics(stage: Stage, model: Equations, name: str, x: ca.SX, u: ca
     size = sensitivity(model, model.residual(*model.arguments), model.arguments[3], model.nominal)
     stage.define([f"the residual of {label!r}" for label in algebraics.labels], model.residual(x, z, u, p), size)
     return z
-
-
-def sensitivity(model: Equations, expression: ca.SX, p: ca.SX, values: Array, default: float = 1.0) -> Array:
-    """A scale for each entry of an expression: its largest change, at the start, over any variable's scale.
-
-    Where it starts flat, the slopes a little way off count instead.
-    """
-    start, near, further = changes(model, expression, p, values, (0.0, 0.01, 0.3))
-    flat = np.where(further > 0, revised(np.full(len(start), default), further, further), default)
-    return np.where(LEEWAY * start > near, start, flat)
-
-
-@np.errstate(all="ignore")
-def changes(model: Equations, expression: ca.SX, p: ca.SX, values: Array, offsets: Sequence[float]) -> list[Array]:
-    """Each entry's largest slope times scale, or zero, at each of some fractions of the scales from the start."""
-    variables, scale, start = column(model.arguments[:3]), gathered(model, "scale"), gathered(model, "initial")
-    jacobian = ca.Function("jacobian", [variables, p], [ca.jacobian(expression, variables)])
-    rows, columns = (np.array(index, int) for index in jacobian.sparsity_out(0).get_triplet())
-    # Uneven steps, so that a difference of two variables does not stay zero.
-    step = np.where(start + scale / 3 > gathered(model, "upper"), -scale, scale) / np.sqrt(
-        1 + np.arange(len(scale)) % 7
-    )
-    results = [np.zeros(expression.numel()) for _ in offsets]
-    for result, offset in zip(results, offsets):
-        np.maximum.at(result, rows, np.abs(jacobian(start + offset * step, values).nonzeros()) * scale[columns])
-    return [finite(result) for result in results]

@@ -19,8 +19,7 @@ from ..modeling.model import Model, equations
 from ..problems.criteria import Criteria
 from ..signals.signal import Signals
 from .cells import InvariantSet
-from .covering import Grid, Transfer, keep_invariant
-from .inscribe import inscribe
+from .covering import Grid, Transfer, inscribe, keep_invariant
 from .intervals import Enclosure
 from .polytope import Polytope, Region, polytope
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from ..base import errors
 from ..base.errors import InputError
-from ..problems.criteria import Criteria, Instant
+from ..problems.criteria import Criteria, Instant, Term
 from ..problems.stage import Stage
-from ..problems.term import Term
 from .polytope import Polytope, Region, polytope
 
 

@@ -17,7 +17,7 @@ from ..modeling.tracing.trace import call
 from ..modeling.variables import Layout, Var
 from ..problems.constraints import trace_constraints
 from ..problems.epigraph import Epigraph
-from ..problems.scaling.static_sizes import static_scales
+from ..problems.scaling.static import static_scales
 from ..problems.stage import Data, Stage
 from .backend import SolverFailure, explain
 from .kkt import Point

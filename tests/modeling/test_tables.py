@@ -11,7 +11,7 @@ import cosim
 from cosim import InputError, Var
 from cosim.math import interp, interp2d
 from cosim.modeling.tracing.symbols import Symbol, unwrap
-from cosim.sets.intervals import Enclosure, Interval
+from cosim.sets.intervals import Enclosure, IntervalArray
 
 OPENING, FLOW = [0, 20, 40, 60, 80, 100], [0, 0.1, 1, 3, 6.5, 7]
 XP, YP = np.array([0, 1, 1.5, 4]), np.array([-2, 0, 1, 5, 6])
@@ -148,7 +148,7 @@ def test_bounds_hold_and_shrink_with_a_box_on_a_tables_points():
     centres = np.array(np.meshgrid(XP, YP)).reshape(2, -1)
     enclosure, spans = Enclosure(*traced(tables, 2)), []
     for width in (3, 0.3, 1e-3, 1e-6):
-        (bound,) = enclosure([Interval(side - width, side + width) for side in centres])
+        (bound,) = enclosure([IntervalArray(side - width, side + width) for side in centres])
         values = evaluated(tables, *(centres[:, None] + np.random.default_rng(0).uniform(-width, width, (2, 30, 20))))
         assert ((bound.low <= values[0]) & (values[0] <= bound.high)).all()
         spans.append(bound.high - bound.low)

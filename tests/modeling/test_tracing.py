@@ -10,7 +10,7 @@ from cosim import InputError, Var
 from cosim.math import maximum, minimum, sqrt, where
 from cosim.modeling.tracing.symbols import Symbol, unwrap
 from cosim.modeling.tracing.trace import call
-from cosim.sets.intervals import Enclosure, Interval
+from cosim.sets.intervals import Enclosure, IntervalArray
 from cosim.solvers.gekko.apm import translate
 
 SOLVERS = ["gekko", "ipopt", "sqp"]
@@ -90,7 +90,7 @@ def test_intervals_enclose_them(function):
     x, y = traced(function)
     low = np.array([-1.71, -0.41, 0.59, 1.79, -0.3, 0.9])
     high = low + np.array([1e-3] * 4 + [0.5] * 2)
-    (bound,) = Enclosure(y, x)([Interval(low, high)])
+    (bound,) = Enclosure(y, x)([IntervalArray(low, high)])
     values = np.array([[on_numbers(function, point) for point in row] for row in np.linspace(low, high, 11)])
     assert not ((values < bound.low - 1e-12) | (values > bound.high + 1e-12)).any()
     assert (bound.high - bound.low)[:4].max() < 0.2
@@ -99,7 +99,7 @@ def test_intervals_enclose_them(function):
 @pytest.mark.parametrize("weir", [GUARDED[0], lambda h: maximum(h - 1, 0) ** 1.5])
 def test_intervals_are_tight_across_a_guard(weir):
     x, y = traced(weir)
-    (bound,) = Enclosure(y, x)([Interval(np.array(0.9), np.array(1.25))])
+    (bound,) = Enclosure(y, x)([IntervalArray(np.array(0.9), np.array(1.25))])
     assert tuple(bound) == pytest.approx((0, 0.125))
 
 

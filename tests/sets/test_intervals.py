@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim.sets.intervals import Enclosure, Interval
+from cosim.sets.intervals import Enclosure, IntervalArray
 
 V = ca.SX.sym("v", 2)
 X, Y = V[0], V[1]
@@ -21,7 +21,7 @@ EXPRESSIONS = [
 
 
 def bounds(expression, low, high):
-    (found,) = Enclosure(expression, V)([Interval(np.array(a), np.array(b)) for a, b in zip(low, high)])
+    (found,) = Enclosure(expression, V)([IntervalArray(np.array(a), np.array(b)) for a, b in zip(low, high)])
     return float(found.low), float(found.high)
 
 
