@@ -62,6 +62,6 @@ from .study.scenario import Scenario as Scenario
 from .study.scenario import SchemeName as SchemeName
 from .study.stored import load as load
 from .study.sweep import sweep as sweep
-from .timeline.offline import estimate as estimate
+from .timeline.recorded.offline import estimate as estimate
 from .timeline.sensors import Sensor as Sensor
 from .timeline.simulate import simulate as simulate

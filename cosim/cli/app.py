@@ -148,7 +148,7 @@ app.command()(fit)
 @app.command()
 def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")]) -> None:
     """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder as far as it has got."""
-    from ..fitting.report import report
+    from ..fitting.result import report
     from ..results.summary import summary, table
     from ..study.stored import load
 
@@ -176,7 +176,7 @@ def plot(
     """Draw runs on top of each other, with their job timelines; or a sweep, fit, estimates or invariant sets."""
     import matplotlib.pyplot
 
-    from ..fitting.picture import picture
+    from ..fitting.result import picture
     from ..results import plots
     from ..results.sweep_plot import plot_sweep
     from ..sets.cells import InvariantSet

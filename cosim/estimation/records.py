@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,35 +16,19 @@ from ..base import errors, units
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.limits import SizeLimit
+from ..dynamics.playback import RecordedData
 from ..modeling.equations import Equations
-from ..signals.series import Reading, read_columns
+from ..signals.series import Reading, read_columns, read_netcdf
 from ..signals.signal import Signal
-from ..signals.sources import read_netcdf
 from ..signals.tables.datasets import is_netcdf, open_netcdf
 
 # The share of a step model's period by which the time stamp of a reading may be off.
 _JITTER = 0.2
 
 
-class Record(NamedTuple):
-    """One experiment, with a row for each instant at which something was read or an input changed.
-
-    ``times`` never decrease. A row of ``u`` holds until the next row's time, and ``before`` held until the first.
-    ``y`` is NaN where nothing was read. ``u_read`` is the input under which a row's readings were taken: a controller
-    without latency changes it just after them. ``signals`` has those of the model's signals that the data have.
-    """
-
-    times: Array
-    u: Array
-    y: Array
-    u_read: Array
-    before: Array
-    signals: dict[str, Signal]
-
-
 def read_record(
     model: Equations, data: Any, columns: Mapping[str, str] | None = None, reading: Mapping[str, Any] | None = None
-) -> Record:
+) -> RecordedData:
     """A record from a run, a Dataset, a DataFrame, or a NetCDF, CSV or .xlsx file.
 
     ``columns`` gives the data's name for each variable that it calls otherwise. ``reading`` has options of
@@ -76,8 +60,8 @@ def opened(data: Any) -> Any:
 
 
 def on_steps(
-    record: Record, period: float, origin: float, limit: SizeLimit, slack: float = 1e-9
-) -> tuple[Record, Array]:
+    record: RecordedData, period: float, origin: float, limit: SizeLimit, slack: float = 1e-9
+) -> tuple[RecordedData, Array]:
     """A step model has a state at its own steps only: the record with such times made exact, and their rows.
 
     The steps are a ``period`` apart, and one is at the ``origin``. A row without readings may lie between them, where
@@ -103,7 +87,7 @@ def _is_run(data: Any) -> bool:
     return isinstance(data, xr.Dataset) and "u_plant" in data and "y" in data
 
 
-def _from_table(model: Equations, data: Any, names: dict[str, str], reading: Reading) -> Record:
+def _from_table(model: Equations, data: Any, names: dict[str, str], reading: Reading) -> RecordedData:
     held = [names[name] for name in (*model.inputs.labels, *model.signals)]
     table = read_columns(data, list(dict.fromkeys(names.values())), held, reading, model.time_units)
     times = units.converted_times(table.times, table.time_units, model.time_units)
@@ -121,10 +105,10 @@ def _from_table(model: Equations, data: Any, names: dict[str, str], reading: Rea
                 RuntimeWarning,
                 stacklevel=2,
             )
-    return Record(times, u, y, u, u[0], _signals(model, times, found))
+    return RecordedData(times, u, y, u, u[0], _signals(model, times, found))
 
 
-def _from_run(model: Equations, run: xr.Dataset, names: dict[str, str]) -> Record:
+def _from_run(model: Equations, run: xr.Dataset, names: dict[str, str]) -> RecordedData:
     if run.y.dims != ("time", "output") or run.u_plant.dims != ("time_plant", "input"):
         raise InputError(f"Select one whole run: y has the dimensions {run.y.dims}, and u_plant {run.u_plant.dims}.")
     if not run.time.size or not run.time_plant.size:
@@ -176,7 +160,7 @@ def _from_run(model: Equations, run: xr.Dataset, names: dict[str, str]) -> Recor
     y[~np.isfinite(y)] = np.nan
     on_plant = {name: values for name, values in found.items() if names[name] in signals}
     own = _signals(model, signals.index.to_numpy(float) * factor, on_plant)
-    return Record(times.to_numpy(float) * factor, u, y, u_read, before, own)
+    return RecordedData(times.to_numpy(float) * factor, u, y, u_read, before, own)
 
 
 def _answered(run: xr.Dataset, times: pd.Index, name: str, acting: Array) -> Array:

@@ -72,7 +72,7 @@ def _slopes(found: Candidate) -> Array:
     mesh, unknowns, slopes = problem.mesh, problem.unknowns, Slopes(problem, found.descent.w)
     model, evaluator, p = unknowns.model, Evaluator(unknowns.model), unknowns.with_theta(mesh.p, theta)
     old, new = (
-        np.vstack([item.just_before(times[mesh.owner == i]) for i, item in enumerate(mesh.experiments)])
+        np.vstack([item.playback.just_before(times[mesh.owner == i]) for i, item in enumerate(mesh.experiments)])
         for times in (mesh.time - mesh.duration, mesh.time)
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import errors
 from ..base.errors import InputError, NumericalError
-from ..estimation.records import Record, read_record
+from ..estimation.records import RecordedData, read_record
 from ..modeling.model import Model, equations
 from ..solvers.solver import BACKENDS
 from .dead_times import with_dead_times
@@ -102,7 +102,7 @@ def fit(
 
 def _records(
     model: Model, unknowns: Unknowns, sources: list[Any], columns: Any, reading: Any
-) -> tuple[list[Record], list[str]]:
+) -> tuple[list[RecordedData], list[str]]:
     """The records, and the reader's warnings, which are kept with the fit."""
     records = []
     doubts = []
@@ -126,7 +126,7 @@ def _naming(index: int, count: int) -> Iterator[None]:
 
 
 def _searched(
-    unknowns: Unknowns, records: list[Record], starts: list[Start], noise: Any, loss: str
+    unknowns: Unknowns, records: list[RecordedData], starts: list[Start], noise: Any, loss: str
 ) -> tuple[LocalFit, Candidate]:
     experiments, model = [], unknowns.delayed(unknowns.layout.initial)
     wait = max((delay for _, delay in unknowns.delayed(unknowns.layout.upper).delays.values()), default=0.0)

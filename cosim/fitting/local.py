@@ -57,7 +57,7 @@ class LocalFit:
         self.unknowns, model, layout = unknowns, unknowns.model, unknowns.layout
         self.mesh = Mesh.first(experiments, model.period is None)
         self.noise = Noise(model.outputs, self.mesh.y, noise, loss)
-        self._sloped = any(item.sloped for item in experiments)
+        self._sloped = any(item.playback.has_ramps for item in experiments)
         self.follower = Follower(unknowns, self._sloped and Signals(model.signals, model.time_units).curved)
         self.floor = np.where(layout.given | (layout.initial == 0), layout.scale, np.abs(layout.initial) / 100)
         self._unsized = ~np.array(layout.given) & (layout.initial == 0)

@@ -38,7 +38,9 @@ class Mesh:
         parts = []
         for i, experiment in enumerate(experiments):
             ends, durations, rows = (values[owner == i] for values in (time, self.duration, row))
-            parts.append((*experiment.drive(ends - durations, durations), *experiment.readings(ends, rows)))
+            parts.append(
+                (*experiment.playback.over_intervals(ends - durations, durations), *experiment.readings(ends, rows))
+            )
         self.u, self.p, self.change, self.u_read, self.p_read, self.y = map(np.vstack, zip(*parts))
         self.start = Start(*(np.array(values)[owner] for values in zip(*(item.start for item in experiments))))
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import xarray as xr
 
 from ..base.errors import InputError
-from ..signals.sources import PathLike, read_netcdf
+from ..signals.series import PathLike, read_netcdf
 from .schema import FORMAT_VERSION
 
 TEMPORARY = ".cosim-*.tmp"

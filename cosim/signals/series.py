@@ -20,12 +20,14 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from .tables import datasets
-from .tables.cells import decimal_mark, is_text
+from .tables.cells import decimal_mark, is_text, read_values
 from .tables.columns import Request, Table
+from .tables.datasets import open_netcdf
 from .tables.frames import frame_table
 from .tables.reader import read_table
 from .tables.times import has_numeric_times, read_times
-from .tables.values import read_values
+
+PathLike = str | os.PathLike[str]
 
 
 class Reading(NamedTuple):
@@ -154,3 +156,12 @@ def _series(table: Table, reading: Reading, held: Collection[str], repeats: bool
         values[name] = read_values(timed, decimal, reading.missing, name in held).loc[rows].to_numpy(float)
     units = {name: column.units for name, column in columns.items()}
     return TimeSeries(times.elapsed.to_numpy(float), times.units, values, units, [*table.titles, *table.unread])
+
+
+def read_netcdf(path: PathLike) -> xr.Dataset:
+    """A local file, read into memory and closed."""
+    try:
+        with open_netcdf(path, whole=True) as dataset:
+            return dataset.load()
+    except InputError as error:
+        raise InputError(f"Cannot read {path}: {error}") from None

@@ -13,9 +13,8 @@ from ..base import errors, units
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..base.units import short_name
-from . import sources
 from .courses import Course, Function, Table, Uniform
-from .series import Reading, TimeSeries, read_array, read_column, read_variable
+from .series import PathLike, Reading, TimeSeries, read_array, read_column, read_variable
 
 Known = Literal["ahead", "now", "hidden"]
 _READING = ("missing", "timezone", "dayfirst", "decimal", "time_units")
@@ -114,14 +113,14 @@ class Signal:
         return cls._from_series(read_array(array, _reading(start, options)), options)
 
     @classmethod
-    def from_netcdf(cls, path: sources.PathLike, variable: str, *, start: Any = None, **options: Any) -> Signal:
+    def from_netcdf(cls, path: PathLike, variable: str, *, start: Any = None, **options: Any) -> Signal:
         """A signal from one variable of a NetCDF file. See `from_xarray`."""
         return cls._from_series(read_variable(path, variable, _reading(start, options)), options)
 
     @classmethod
     def from_csv(
         cls,
-        path: sources.PathLike,
+        path: PathLike,
         column: str | None = None,
         *,
         time: str | Sequence[str] | None = None,

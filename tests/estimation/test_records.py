@@ -6,7 +6,7 @@ from toys import lag, lag_response, regulator
 
 import cosim
 from cosim import InputError, Signal, Var
-from cosim.estimation.playback import Playback
+from cosim.dynamics.playback import Playback
 from cosim.estimation.records import read_record
 from cosim.modeling.equations import Equations
 from cosim.modeling.model import equations
@@ -148,8 +148,7 @@ def test_playback_cuts_where_delayed_values_arrive():
     model = Equations(lag(parameters={"gain": load, "load": 0.0}, delays={"late": ("u", 0.2), "old": ("gain", 0.1)}))
     data = {"time": [0, 0.1, 0.3, 0.6], "u": [1, 2, 3, 3], "x": [0] * 4}
     playback = Playback(model, read_record(model, data))
-    np.testing.assert_allclose(playback.cuts(), [0, 0.1, 0.3, 0.45, 0.5, 0.55, 0.6])
-    assert playback.readings()[1].tolist() == [[5, 1, 5], [5, 1, 5], [5, 2, 5], [6, 3, 6]]
-    first, *_, last = playback.stretches()
-    assert first == []
-    assert [piece.p.tolist() for piece in last] == [[5, 2, 5], [6, 2, 5], [6, 3, 5], [6, 3, 6]]
+    np.testing.assert_allclose(playback.breakpoints(), [0, 0.1, 0.3, 0.45, 0.5, 0.55, 0.6])
+    assert playback.at_readings()[1].tolist() == [[5, 1, 5], [5, 1, 5], [5, 2, 5], [6, 3, 6]]
+    _, p, _ = playback.over_intervals(np.array([0.3, 0.45, 0.5, 0.55]), np.array([0.15, 0.05, 0.05, 0.05]))
+    assert p.tolist() == [[5, 2, 5], [6, 2, 5], [6, 3, 5], [6, 3, 6]]

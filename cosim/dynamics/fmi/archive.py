@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from ...base import errors
 from ...base.errors import InputError
-from ...signals.sources import PathLike
+from ...signals.series import PathLike
 from .declared_units import DeclaredUnits
 
 

@@ -13,8 +13,8 @@ from typing import Any
 from ...base import errors
 from ...base.errors import InputError
 from ...base.units import is_time_unit, seconds
+from ...signals.series import PathLike
 from ...signals.signal import Signal
-from ...signals.sources import PathLike
 from .archive import FMUFile
 from .quantities import SECOND, Conversion, parse
 from .steps import FixedSteps, VariableSteps

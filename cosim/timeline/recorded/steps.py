@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..base import limits
-from ..base.arrays import Array
-from ..control import history
-from ..dynamics.prediction import Predictor, Stretch
-from ..estimation.playback import Playback
-from ..estimation.records import Record, on_steps
-from ..modeling.equations import Equations
-from ..signals.signal import Signal, Signals
-from ..signals.written import WrittenSignal
-from .clock import Clock
+from ...base import limits
+from ...base.arrays import Array
+from ...control import history
+from ...dynamics.playback import Playback, RecordedData
+from ...dynamics.prediction import Predictor, Stretch
+from ...estimation.records import on_steps
+from ...modeling.equations import Equations
+from ...signals.signal import Signal, Signals
+from ...signals.written import WrittenSignal
+from ..clock import Clock
 
 
 class Step(NamedTuple):
@@ -37,7 +37,7 @@ class Step(NamedTuple):
     looks: bool = False
 
 
-def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
+def table_steps(predictor: Predictor, record: RecordedData) -> Iterator[Step]:
     """A step for each row. Process noise is added at the readings, and about once a period in a gap between them."""
     model, period, times = predictor.model, predictor.period, record.times
     rows = np.arange(len(times))
@@ -46,7 +46,7 @@ def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
         record, rows = on_steps(record, period, times[0], limits.STEPS, slack=1e-3)
     known = {name: signal for name, signal in record.signals.items() if model.signals[name].known != "hidden"}
     playback = Playback(model, record._replace(signals=known))
-    cuts = playback.cuts()
+    cuts = playback.breakpoints()
     if model.period is None:
         stops = _noise_times(record, period, cuts, playback.rounding)
     else:
@@ -59,12 +59,12 @@ def table_steps(predictor: Predictor, record: Record) -> Iterator[Step]:
         # Far from time zero, rounding would leave slivers of a step.
         shares = np.diff(_snapped((cuts - times[0]) / period, playback.rounding / period))
         stretches = [stretch._replace(duration=share * period) for stretch, share in zip(stretches, shares.tolist())]
-    ends, (u, p) = cuts.searchsorted(record.times[rows]).tolist(), playback.readings()
+    ends, (u, p) = cuts.searchsorted(record.times[rows]).tolist(), playback.at_readings()
     for i, start, end in zip(rows.tolist(), [0, *ends], ends):
         yield Step(times[i], [stretch for stretch in stretches[start:end] if stretch.duration], record.y[i], u[i], p[i])
 
 
-def _noise_times(record: Record, period: float, cuts: Array, rounding: float) -> Array:
+def _noise_times(record: RecordedData, period: float, cuts: Array, rounding: float) -> Array:
     """The times of the readings, with each gap divided evenly. One within ``rounding`` of a cut is moved onto it."""
     read = np.union1d(record.times[[0, -1]], record.times[np.isfinite(record.y).any(axis=1)])
     parts = np.rint(np.diff(read) / period).astype(int)
@@ -78,7 +78,7 @@ def _snapped(steps: Array, tolerance: float) -> Array:
     return np.where(np.abs(steps - np.rint(steps)) <= tolerance, np.rint(steps), steps)
 
 
-def run_steps(predictor: Predictor, record: Record, run: xr.Dataset) -> Iterator[Step]:
+def run_steps(predictor: Predictor, record: RecordedData, run: xr.Dataset) -> Iterator[Step]:
     """The steps that the estimator of a run's MPC took, with the inputs and signals as that controller knew them."""
     model, period, apart = predictor.model, float(run.attrs["period"]), "time_estimator" in run.dims
     own = np.diff(run.time_estimator).min(initial=np.inf) if apart else period
@@ -124,7 +124,7 @@ def _ticks(clock: Clock, run: xr.Dataset, dimension: str) -> set[int]:
     return {clock.ticks(time) for time in run[dimension].values.tolist()} if dimension in run.dims else set()
 
 
-def _arrivals(record: Record, run: xr.Dataset) -> Array:
+def _arrivals(record: RecordedData, run: xr.Dataset) -> Array:
     """When an input arrived. One that repeats the last still splits the estimator's interval."""
     changes = record.times[(np.diff(record.u, axis=0, prepend=[record.before]) != 0).any(axis=1)]
     sent = (run.time + run.feedback_delay).dropna("time").to_numpy()

@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..base import errors
-from ..base.errors import InputError, NumericalError
-from ..dynamics.prediction import Predictor
-from ..estimation.custom import CustomEstimator, as_estimator
-from ..estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
-from ..estimation.records import Record, opened, read_record
-from ..modeling.equations import Equations
-from ..modeling.freeing import freed
-from ..modeling.model import Model, equations
-from ..results.recorder import storable, text, versions
-from ..results.schema import FORMAT_VERSION, TABLES
-from ..solvers.backend import explain
-from ..solvers.solver import BACKENDS, DEFAULT_TIME_LIMIT
-from .conditions import MOST_STEPS
-from .recorded import Step, run_steps, table_steps
+from ...base import errors, limits
+from ...base.errors import InputError, NumericalError
+from ...dynamics.prediction import Predictor
+from ...estimation.custom import CustomEstimator, as_estimator
+from ...estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
+from ...estimation.records import RecordedData, opened, read_record
+from ...modeling.equations import Equations
+from ...modeling.freeing import freed
+from ...modeling.model import Model, equations
+from ...results.recorder import storable, text, versions
+from ...results.schema import FORMAT_VERSION, TABLES
+from ...solvers.backend import explain
+from ...solvers.solver import BACKENDS, DEFAULT_TIME_LIMIT
+from .steps import Step, run_steps, table_steps
 
 # Each variable of the result, and the field that it comes from.
 _FIELDS = {
@@ -105,17 +104,14 @@ def estimate(
     return _dataset(traced, labels, rows, absent).assign_attrs(storable(about))
 
 
-def _period(model: Equations, record: Record, given: float | None, of_run: float | None) -> float:
+def _period(model: Equations, record: RecordedData, given: float | None, of_run: float | None) -> float:
     gaps = np.diff(np.unique(record.times[np.isfinite(record.y).any(axis=1)]))
     usual = model.period or of_run or (np.median(gaps) if gaps.size else np.ptp(record.times) or 1.0)
     period = errors.positive("period", usual if given is None else given)
     if model.period not in (None, period):
         raise InputError(f"The period {period:g} differs from the step model's, {model.period:g}.")
-    if (steps := np.ptp(record.times) / period) > MOST_STEPS:
-        raise InputError(
-            f"The data span {steps:,.0f} periods of {period:g}. The limit is {MOST_STEPS:,}: check the times, or give "
-            "a longer period=."
-        )
+    advice = "check the times, or give a longer period="
+    limits.STEPS._replace(unit=f"periods of {period:g}").check(np.ptp(record.times) / period, "The data span", advice)
     return period
 
 
