@@ -1,6 +1,7 @@
-"""Imports point one way."""
+"""Imports point one way, names are unambiguous, and the folders explain themselves."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -19,6 +20,20 @@ MAY_IMPORT |= {
     name: MAY_IMPORT[name] | {"results"} for name in ("sets", "fitting", "control", "timeline", "study", "cli")
 }
 MAY_IMPORT["results"] = MAY_IMPORT["modeling"] | {"results"}
+
+# The class names that are still used twice, and the packages that still lack their paragraph.
+PENDING_CLASSES = {
+    "Column", "Descent", "Fit", "Kernel", "Memory", "Node", "Path", "Piece", "Process", "Reading", "Record",
+    "Result", "Row", "Rows", "Scales", "Search", "Sizes", "Step", "Table", "Terms", "Variable",
+}  # fmt: skip
+PENDING_PACKAGES = {
+    "cosim.base", "cosim.base.compiling", "cosim.cli", "cosim.control", "cosim.control.periodic", "cosim.dynamics",
+    "cosim.dynamics.fmi", "cosim.estimation", "cosim.fitting", "cosim.modeling", "cosim.modeling.linear",
+    "cosim.modeling.tracing", "cosim.modifiers", "cosim.problems", "cosim.problems.scaling", "cosim.results",
+    "cosim.sets", "cosim.signals", "cosim.signals.tables", "cosim.solvers", "cosim.solvers.gekko",
+    "cosim.solvers.integer", "cosim.solvers.qp", "cosim.study", "cosim.timeline", "cosim.timeline.processes",
+    "models",
+}  # fmt: skip
 
 
 def imports(file):
@@ -51,8 +66,37 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_the_tests_mirror_the_source():
-    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
-    assert folders <= {*MAY_IMPORT, "laws", "models", "release"}
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").glob("*/**/test_*.py")}
+    mirroring = [folder for folder in folders if folder.parts[0] not in ("laws", "models", "release")]
+    assert not [folder for folder in mirroring if not (ROOT / "cosim" / folder / "__init__.py").exists()]
+
+
+def repeated_class_names():
+    """A leading underscore does not make a name different."""
+    counts = collections.Counter(
+        node.name.lstrip("_")
+        for file in (ROOT / "cosim").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    return {name for name, count in counts.items() if count > 1}
+
+
+def test_no_class_name_is_used_twice():
+    assert not repeated_class_names() - PENDING_CLASSES
+
+
+def packages_without_a_paragraph():
+    """A paragraph says how the parts work together, which takes more words than a one-line summary has."""
+    return {
+        ".".join(file.parent.relative_to(ROOT).parts)
+        for file in [*(ROOT / "cosim").rglob("__init__.py"), ROOT / "models" / "__init__.py"]
+        if len((ast.get_docstring(ast.parse(file.read_text(encoding="utf-8"))) or "").split()) < 30
+    }
+
+
+def test_every_package_opens_with_a_paragraph():
+    assert not packages_without_a_paragraph() - PENDING_PACKAGES
 
 
 @pytest.mark.parametrize("folder", ["models", "experiments"])

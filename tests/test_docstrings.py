@@ -1,35 +1,154 @@
-"""The examples in the docstrings of the public names give the results that they show."""
+"""Every public name has a complete NumPy-style docstring, and its examples give the results that they show."""
 
+import ast
 import doctest
+import importlib
 import inspect
+import pkgutil
+import re
+import textwrap
 
 import pytest
 
 import cosim
 
+# The names whose docstrings are still to be completed.
+PENDING = {
+    "AdvancedStep", "AugmentedObserver", "Broyden", "Collocation", "ControllerState", "CustomEstimator.correct",
+    "CustomEstimator.initial", "CustomEstimator.predict", "CustomModifiers.initial", "CustomModifiers.update",
+    "DisturbanceKalmanState", "Euler", "ExactGradients", "FMU", "FMU.advance", "FMU.close", "FMU.fingerprint",
+    "FMU.outputs", "FMU.reset", "Fit", "Fit.plot", "InputError", "InvariantSet", "InvariantSet.bounds",
+    "InvariantSet.contains", "InvariantSet.from_dataset", "InvariantSet.plot", "InvariantSet.to_dataset",
+    "InvariantSet.volume", "Kalman", "MPC", "MPC.prepare", "MPC.start", "MPC.step", "Model", "Model.with_initial",
+    "Model.with_parameters", "MovingHorizon", "NumericalError", "OutputDisturbance", "PID", "ParametricNLP",
+    "ParametricNLP.follow", "ParametricNLP.point", "ParametricNLP.solve", "PathFollowing", "Polytope",
+    "Polytope.bounds", "Polytope.contains", "Regression", "Regularization", "RobustModifiers", "Scenario",
+    "Scenario.run", "Scenario.with_timing", "Schedule", "Sensor", "Signal", "Signal.from_csv",
+    "Signal.from_function", "Signal.from_netcdf", "Signal.from_xarray", "Signal.uniform", "Soft", "SteadyState",
+    "Task", "Tatjewski", "Tracking", "Tracking.squares", "Var", "Zone", "delay_margin", "estimate",
+    "find_delay_margin", "fit", "gershgorin", "invariant_set", "load", "math.abs", "math.acos", "math.asin",
+    "math.atan", "math.cos", "math.cosh", "math.erf", "math.exp", "math.interp", "math.interp2d", "math.log",
+    "math.log10", "math.maximum", "math.minimum", "math.previous", "math.sin", "math.sinh", "math.sqrt", "math.tan",
+    "math.tanh", "math.where", "metrics", "models.hicks_ray.scenario", "models.quadruple_tank.scenario",
+    "models.reactor_column.scenario", "models.series_cstr.scenario", "models.unstable_cstr.scenario",
+    "models.williams_otto.scenario", "models.wood_berry.scenario", "models.zone_cstr.scenario", "open_study",
+    "optimal_plan", "overall_error", "plot", "plot_sweep", "replay", "save", "simulate", "state_space",
+    "steady_optimum", "summary", "sweep", "tracking_errors", "transfer_functions",
+}  # fmt: skip
+
+# The built-in estimators, modifier estimators and schemes are settings: only the library calls their methods.
+INTERNAL_METHODS = {
+    "OutputDisturbance", "AugmentedObserver", "Kalman", "DisturbanceKalmanState", "Tatjewski", "MovingHorizon",
+    "Broyden", "Regression", "ExactGradients", "RobustModifiers",
+    "Plain", "Compensated", "AdvancedStep", "RealTimeIteration",
+}  # fmt: skip
+
+
+def is_ours(value):
+    return (getattr(value, "__module__", None) or "").startswith("cosim.")
+
 
 def public_objects():
-    for module in (cosim, cosim.math):
-        for name in module.__all__:
-            value = getattr(module, name)
-            yield f"{module.__name__}.{name}", value
-            if inspect.isclass(value):
-                for member, method in inspect.getmembers(value):
-                    if not member.startswith("_") and (callable(method) or isinstance(method, property)):
-                        yield f"{module.__name__}.{name}.{member}", method
+    """Each public function, class, method and property, by its name within `cosim`."""
+    for name in cosim.__all__:
+        value = getattr(cosim, name)
+        if is_ours(value):
+            yield name, value
+        if inspect.isclass(value) and name not in INTERNAL_METHODS:
+            for member_name, member in inspect.getmembers(value):
+                is_method = inspect.isroutine(member) and is_ours(member)
+                if not member_name.startswith("_") and (is_method or isinstance(member, property)):
+                    yield f"{name}.{member_name}", member
+    for name in cosim.math.__all__:
+        yield f"math.{name}", getattr(cosim.math, name)
+    for module in pkgutil.iter_modules(cosim.models.__path__):
+        if not module.name.startswith("_"):
+            yield f"models.{module.name}.scenario", importlib.import_module(f"cosim.models.{module.name}").scenario
 
 
-EXAMPLES = {name: value.__doc__ for name, value in public_objects() if ">>>" in (value.__doc__ or "")}
+PUBLIC = dict(public_objects())
+EXAMPLES = {name: value.__doc__ for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")}
 
 
-# Errors, types of results, variants that differ little from a name with an example, and what needs a file or a sweep.
-MINOR = {
-    "InputError", "NumericalError",
-    "ControllerState", "Fit", "InvariantSet", "Regularization", "SchemeName", "SteadyState",
-    "AugmentedObserver", "DisturbanceKalmanState", "Tatjewski", "ExactGradients", "Regression",
-    "Collocation", "Euler", "PathFollowing", "math", "overall_error", "summary",
-    "FMU", "delay_margin",
-}  # fmt: skip
+def sections(docstring):
+    """The text under each underlined heading. The text before the first heading is the "Summary"."""
+    summary, *rest = re.split(r"^(\w[\w ]*)\n-{3,}$", inspect.cleandoc(docstring or ""), flags=re.MULTILINE)
+    return {"Summary": summary.strip()} | dict(zip(rest[::2], rest[1::2]))
+
+
+def arguments(value):
+    try:
+        return [name for name in inspect.signature(value).parameters if name != "self" and not name.startswith("_")]
+    except ValueError:
+        # An exception class has no signature of its own.
+        return []
+
+
+def listed(section):
+    """The names in a section's entries, which have the form ``name : type`` or ``first, second : type``."""
+    return {name.strip(" *\\") for names in re.findall(r"^(\S.*?) : \S", section, re.M) for name in names.split(",")}
+
+
+def refuses_input(value):
+    """Whether the code of a function or a constructor raises an error itself, or calls a check from `errors`."""
+    functions = [value]
+    if inspect.isclass(value):
+        functions = [getattr(value, name, None) for name in ("__init__", "__post_init__")]
+    for function in filter(inspect.isroutine, functions):
+        try:
+            tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+        except (OSError, TypeError):
+            # The constructor of a dataclass or of a built-in class has no source.
+            continue
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Raise) and node.exc and "NotImplementedError" not in ast.unparse(node.exc):
+                return True
+            if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("errors."):
+                return True
+    return False
+
+
+def omissions(value, class_docstring=None):
+    """What a docstring lacks. A method needs no example of its own if the example of its class uses it."""
+    found = sections(value.__doc__)
+    missing = [] if found["Summary"] else ["a summary"]
+    if isinstance(value, property):
+        return missing
+    # The fields of a result are its constructor's arguments too, but a user only reads them.
+    described = listed(found.get("Parameters", "") + found.get("Other Parameters", "") + found.get("Attributes", ""))
+    missing += [f"the entry '{name} : type'" for name in arguments(value) if name not in described]
+    returns = not inspect.isclass(value) and inspect.signature(value).return_annotation not in (None, "None")
+    if returns and not {"Returns", "Yields"} & set(found):
+        missing.append("Returns")
+    if refuses_input(value) and "Raises" not in found:
+        missing.append("Raises")
+    used_by_class = re.search(rf"\b{value.__name__}\(", sections(class_docstring).get("Examples", ""))
+    if ">>>" not in found.get("Examples", "") and not used_by_class:
+        missing.append("Examples")
+    return missing
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in PENDING])
+def test_a_public_docstring_is_complete(name):
+    owner = PUBLIC.get(name.rpartition(".")[0])
+    missing = omissions(PUBLIC[name], owner.__doc__ if owner else None)
+    assert not missing, f"The docstring of cosim.{name} lacks {', '.join(missing)}."
+
+
+def test_each_omission_is_reported():
+    def gain(error, weight) -> float:
+        """Multiply.
+
+        Parameters
+        ----------
+        error : float
+            The control error, without its weight.
+        """
+        if weight < 0:
+            raise ValueError(weight)
+        return weight * error
+
+    assert omissions(gain) == ["the entry 'weight : type'", "Returns", "Raises", "Examples"]
 
 
 def failures(name, text):
@@ -45,10 +164,6 @@ def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if report := failures(name, EXAMPLES[name]):
         pytest.fail(report, pytrace=False)
-
-
-def test_each_main_name_has_an_example():
-    assert not [name for name in cosim.__all__ if name not in MINOR and f"cosim.{name}" not in EXAMPLES]
 
 
 def test_a_wrong_example_is_reported():
