@@ -51,10 +51,10 @@ from .sets.invariant import invariant_set as invariant_set
 from .sets.polytope import Polytope as Polytope
 from .sets.zone import Zone as Zone
 from .signals.signal import Signal as Signal
-from .solvers.gershgorin import gershgorin as gershgorin
 from .solvers.parametric import ParametricNLP as ParametricNLP
 from .solvers.path_following import PathFollowing as PathFollowing
 from .solvers.steady_optimum import SteadyState as SteadyState
+from .solvers.steady_optimum import gershgorin as gershgorin
 from .solvers.steady_optimum import steady_optimum as steady_optimum
 from .study.lazy import open_study as open_study
 from .study.margin import find_delay_margin as find_delay_margin

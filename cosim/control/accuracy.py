@@ -15,7 +15,7 @@ from ..modeling.variables import Layout
 from ..problems.stage import StageProblem
 from ..problems.transcription import Discretization, Euler
 from ..solvers.kkt import Point
-from ..solvers.refinement import rounding
+from ..solvers.safeguards.refinement import rounding
 from .dead_time import DeadTimes
 from .instances import Situation
 

@@ -11,8 +11,8 @@ from ..base.errors import NumericalError
 from ..base.jit import kernel, warm_up
 from ..problems.stage import Data, Iterate
 from ..solvers.kkt import Point
-from ..solvers.qp.linearization import Linearization, Step
-from ..solvers.safeguard import makes_progress
+from ..solvers.qp.linearization import Linearization, QPStep
+from ..solvers.safeguards.real_time import makes_progress
 from ..solvers.solver import Solver
 
 
@@ -27,7 +27,7 @@ class Result:
         self,
         solver: Solver,
         data: Data,
-        source: Point | Step,
+        source: Point | QPStep,
         relaxed: str | None = None,
         origin: Point | None = None,
         remark: str = "",
@@ -35,8 +35,8 @@ class Result:
     ) -> None:
         self.iterations = iterations
         self._solver, self.data, self._source, self.relaxed, self._origin = solver, data, source, relaxed, origin
-        self._point = None if isinstance(source, Step) else source
-        self.free = source.free if isinstance(source, Step) else source.iterate.w[:, : solver.problem.nu].copy()
+        self._point = None if isinstance(source, QPStep) else source
+        self.free = source.free if isinstance(source, QPStep) else source.iterate.w[:, : solver.problem.nu].copy()
         self.remark, self.integers = remark, solver.problem.integers
         if self.integers.size:
             # Adding zero turns −0 into 0.

@@ -16,13 +16,12 @@ from ..problems.stage import Data
 from ..signals.signal import Signal, Signals
 from ..solvers.backend import Budget, SolverFailure
 from ..solvers.kkt import Point
-from ..solvers.least_violation import SLIGHT
 from ..solvers.path_following import PathFollowing
 from ..solvers.qp.linearization import Linearization
-from ..solvers.refinement import refined
-from ..solvers.safeguard import convex_model
-from ..solvers.solver import Solver
-from ..solvers.tree_solver import TreeSolver
+from ..solvers.safeguards.least_violation import SLIGHT
+from ..solvers.safeguards.real_time import convex_model
+from ..solvers.safeguards.refinement import refined
+from ..solvers.solver import Solver, TreeSolver
 from .accuracy import AccuracyCheck, ScaleCheck
 from .constraint_check import ConstraintCheck
 from .dead_time import Known, Past

@@ -7,15 +7,101 @@ from functools import cache
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from ..base.arrays import BufferedFunction
+from ..base.arrays import Array, BufferedFunction, compile_dense, largest
 from ..base.stopwatch import stopped
-from ..problems.stage import Data
-from .backend import TOLERANCE, Backend, Budget, Solution, SolverFailure
-from .convexity import Convexity
-from .flat import Flat
+from ..problems.stage import Data, Iterate, StageProblem
+from .backend import ACCEPTABLE, TOLERANCE, Backend, Budget, Solution, SolverFailure
 from .kkt import Derivatives, Point
-from .redundancy import Redundancy
+from .safeguards.redundancy import Redundancy
+
+# Up to this many operations over the horizon, and this many stages, one flat expression graph is worth building.
+_EXPAND_BELOW, _EXPAND_STAGES = 100_000, 200
+
+
+class Flat:
+    """``nlp`` and ``options`` are for `casadi.nlpsol`. Rows that ``template`` leaves unbounded are left out."""
+
+    def __init__(self, problem: StageProblem, template: Data) -> None:
+        n, simple, self._bounded = len(template.p), len(problem.bounded), problem.bounded
+        self._used = np.isfinite(template.lower[:, simple:]) | np.isfinite(template.upper[:, simple:])
+
+        w, x0 = ca.MX.sym("w", problem.width, n), ca.MX.sym("x0", problem.nx)
+        p = ca.MX.sym("p", template.p.shape[1], n)
+        before = ca.horzcat(x0, w[problem.width - problem.nx :, : n - 1]) if problem.nx else ca.MX(0, n)
+        cost, defect, rows = problem.function.map(n)(ca.vertcat(before, w), p)
+        general = [ca.vec(rows[simple:, :])[np.flatnonzero(self._used).tolist()]] if self._used.any() else []
+        self.nlp = {
+            "x": ca.vec(w),
+            "p": ca.vertcat(x0, ca.vec(p)),
+            "f": ca.sum2(cost),
+            "g": ca.vertcat(ca.vec(defect), *general),
+        }
+        self.options: dict[str, Any] = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "expand": n <= _EXPAND_STAGES and n * problem.function.n_instructions() < _EXPAND_BELOW,
+        }
+
+    def arguments(self, guess: Point, p: Array | None = None) -> tuple[Array, ...]:
+        """A solver's arguments, in CasADi's order. ``p`` replaces the guess's parameters."""
+        (w, lam, mu), data, simple = guess.iterate, guess.data, len(self._bounded)
+
+        def split(rows: Array, unbounded: float, defects: Array) -> tuple[Array, Array]:
+            on_variables = np.full(w.shape, unbounded)
+            on_variables[:, self._bounded] = rows[:, :simple]
+            return on_variables.ravel(), np.concatenate((defects.ravel(), rows[:, simple:][self._used]))
+
+        lbx, lbg = split(data.lower, -np.inf, 0 * lam)
+        ubx, ubg = split(data.upper, np.inf, 0 * lam)
+        parameters = np.concatenate((data.x0, (data.p if p is None else p).ravel()))
+        return w.ravel(), parameters, lbx, ubx, lbg, ubg, *split(mu, 0.0, lam)
+
+    def iterate(self, guess: Point, x: Array, lam_x: Array, lam_g: Array) -> Iterate:
+        """A solver's results, by stage."""
+        w, lam, _ = guess.iterate
+        mu, simple = np.zeros(guess.iterate.mu.shape), len(self._bounded)
+        mu[:, :simple] = lam_x.reshape(w.shape)[:, self._bounded]
+        mu[:, simple:][self._used] = lam_g[lam.size :]
+        return Iterate(x.reshape(w.shape), lam_g[: lam.size].reshape(lam.shape), mu)
+
+
+class Convexity:
+    """For a problem of ``n`` stages."""
+
+    def __init__(self, derivatives: Derivatives, n: int) -> None:
+        self._linear, self._hessian = False, None
+        if not derivatives.quadratic:
+            return
+        function = derivatives.problem.function
+        s, p = (ca.SX.sym(name, function.numel_in(i)) for i, name in enumerate("sp"))
+        hessian = ca.hessian(function(s, p)[0], s)[0]
+        involved, self._linear = sorted(set(hessian.row())), hessian.is_zero()
+        self._size, self._stages = len(involved), n if ca.depends_on(hessian, p) else 1
+        if not self._linear:
+            blocks = compile_dense("hessian", [s, p], [hessian[involved, involved]])
+            self._hessian = BufferedFunction(blocks, self._stages)
+
+    def holds(self, p: Array) -> bool:
+        """Whether the problem is a QP whose every stage is convex, with these parameters."""
+        if self._hessian is None:
+            return self._linear
+        blocks = self._hessian(0.0, p[: self._stages])[0].reshape(-1, self._size, self._size)
+        if not np.isfinite(blocks).all():
+            return False
+        try:
+            np.linalg.cholesky(blocks + 1e-12 * (largest(blocks) or 1.0) * np.eye(self._size))
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def jams(self, guess: Point) -> bool:
+        """The solution of an LP jumps from one vertex to another, which no warm start follows."""
+        return self._linear and guess.residual > ACCEPTABLE
+
 
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {f"warm_start_{name}": 1e-9 for name in _PUSHES}

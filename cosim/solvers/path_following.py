@@ -11,7 +11,7 @@ from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..problems.stage import Data
-from .qp.linearization import InfeasibleQP, Linearization, Method, Step
+from .qp.linearization import InfeasibleQP, Linearization, Method, QPStep
 
 _SHORTEST = 2.0**-10
 
@@ -48,7 +48,7 @@ class PathFollowing:
 class Path(NamedTuple):
     """The last step of a path, its data, the number of QPs solved, and whether each was solved as posed."""
 
-    end: Step
+    end: QPStep
     data: Data
     solves: int
     exact: bool

@@ -13,17 +13,16 @@ from ..base.errors import NumericalError
 from ..base.jit import compile_kernels
 from ..base.stopwatch import stopped
 from ..problems.stage import Data, Iterate, StageProblem
-from . import warm_up  # noqa: F401
+from ..problems.tree import ScenarioTree
 from .backend import TOLERANCE, Backend, Budget, SolverFailure
-from .diagnosis import diagnose
 from .gekko.backend import Gekko
 from .integer.mixed_integer import MixedInteger
 from .ipopt import Ipopt
 from .kkt import Derivatives, Point
-from .least_violation import ROUNDING, LeastViolation, Violation
-from .minimum import minimise
 from .path_following import Path, PathFollowing, follow
 from .qp.linearization import InfeasibleQP, Linearization
+from .safeguards.least_violation import ROUNDING, LeastViolation, Violation, diagnose
+from .safeguards.second_order import minimise
 from .sqp import Sqp
 
 BACKENDS: dict[str, type[Backend]] = {"gekko": Gekko, "ipopt": Ipopt, "sqp": Sqp}
@@ -168,3 +167,21 @@ class Solver:
 
 def _note(violation: Violation) -> str:
     return f"relaxed: {violation.describe()}" if violation.size > ROUNDING else ""
+
+
+# Residuals that differ by a smaller share than this count as equal.
+_TIE = 1e-4
+
+
+class TreeSolver(Solver):
+    def __init__(self, tree: ScenarioTree, template: Data, backend: str, time_limit: float) -> None:
+        super().__init__(tree.problem, template, backend, time_limit)
+        self._tree = tree
+
+    def advance(self, previous: Iterate, data: Data, by: int) -> Point:
+        """A transient moves with time, but the fan of scenarios stays at the root. The nearer guess is taken."""
+        guesses = [self.derivatives.point(self._tree.shifted(previous, data, n), data) for n in dict.fromkeys((0, by))]
+        unshifted = guesses[0]
+        shifted = guesses[-1]
+        # Their residuals are often equal. Round-off must not choose then, since a real-time iteration keeps the guess.
+        return shifted if shifted.residual < (1 - _TIE) * unshifted.residual else unshifted

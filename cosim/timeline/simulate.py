@@ -22,9 +22,7 @@ from ..results.metrics import Metrics, check_metrics
 from ..results.progress import run_progress
 from ..results.recorder import storable
 from ..results.schema import NO_MPC
-from ..solvers.gekko.backend import _is_complete
-from ..solvers.gekko.notice import one_notice
-from ..solvers.gekko.process import start_error
+from ..solvers.gekko.process import is_usable, one_notice
 from .conditions import Conditions
 from .execution import execute
 from .run import Run
@@ -138,7 +136,7 @@ def simulate(
 
 def _gekko_works() -> bool:
     """Otherwise IPOPT takes over, at a pace of its own."""
-    return _is_complete() and not start_error()
+    return is_usable()
 
 
 def _attributes(

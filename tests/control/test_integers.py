@@ -71,7 +71,7 @@ def test_a_schedule_equals_milp_and_nothing_is_printed(solver, seed, n, capfd):
 
 
 def test_integers_are_searched_where_gekko_cannot_run(monkeypatch):
-    monkeypatch.setattr(gekko, "_HAS_IPOPT", False)
+    monkeypatch.setattr("cosim.solvers.gekko.process.ships_with_ipopt", lambda: False)
     controller, price, limits = schedule(103, 4)
     with pytest.warns(RuntimeWarning, match="GEKKO cannot be used"):
         plan = first_plan(controller)

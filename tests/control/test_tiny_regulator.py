@@ -43,7 +43,7 @@ def test_an_input_whose_only_bound_is_zero(solver):
 
 
 def test_a_plan_that_newton_steps_cannot_resolve_asks_for_a_scale(monkeypatch):
-    monkeypatch.setattr("cosim.solvers.refinement._MOST_STEPS", 0)
+    monkeypatch.setattr("cosim.solvers.safeguards.refinement._MOST_STEPS", 0)
     with pytest.warns(RuntimeWarning, match="Give its Var a scale=") as caught:
         moves(1e-9, "sqp", False)
     assert len(caught) == 1

@@ -18,18 +18,14 @@ from ...base.errors import NumericalError
 from ...base.stopwatch import stopped
 from ...problems.stage import Data, Iterate
 from ..backend import ACCEPTABLE, Backend, Budget, Solution, SolverFailure
-from ..convexity import Convexity
-from ..ipopt import Ipopt
+from ..ipopt import Convexity, Ipopt
 from ..kkt import Derivatives, Point
 from ..qp.linearization import Linearization
-from ..redundancy import Redundancy
+from ..safeguards.redundancy import Redundancy
 from . import process as gekko_process
 from .apm import translate
-from .notice import shared_notice
-from .process import NO_IPOPT, Unsolved, Unusable
+from .process import NO_IPOPT, Unsolved, Unusable, shared_notice
 
-# False makes any machine behave like one whose GEKKO has no IPOPT.
-_HAS_IPOPT = True
 _COLD = ["compl_inf_tol 1e-10", "bound_relax_factor 1e-10"]
 _WARM = [*_COLD, "mu_init 1e-6", "mu_strategy monotone", "bound_push 1e-7", "bound_frac 1e-7"]
 # On a large problem nearly all the time goes into pivots that the linear solver delays for a zero on the diagonal.
@@ -85,7 +81,7 @@ class Gekko(Backend):
         return Ipopt(self.derivatives, self.template, self.time_limit)
 
     def propose_integers(self, guess: Point, budget: Budget) -> Solution | None:
-        if self._given_up or not _is_complete():
+        if self._given_up or not gekko_process.ships_with_ipopt():
             return None
         try:
             with gekko_process.local_model(gekko_process.APOPT) as m:
@@ -98,7 +94,7 @@ class Gekko(Backend):
             return None
 
     def _on_gekko(self, guess: Point, warm: bool, budget: Budget) -> Solution:
-        if not _is_complete():
+        if not gekko_process.ships_with_ipopt():
             with stopped():
                 error = "" if self._notice.given else gekko_process.start_error()
             raise Unusable(f"{NO_IPOPT}; besides, {error}" if error else NO_IPOPT)
@@ -206,10 +202,6 @@ class Gekko(Backend):
         """GEKKO returns no multipliers. They follow from the KKT conditions at its solution."""
         point = self.derivatives.point(Iterate(w, 0 * guess.iterate.lam, 0 * guess.iterate.mu), guess.data)
         return Linearization(self.derivatives, point, curvature=False).step(guess.data).iterate._replace(w=w)
-
-
-def _is_complete() -> bool:
-    return _HAS_IPOPT and gekko_process.ships_with_ipopt()
 
 
 def _finite(bound: float) -> float | None:

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -85,6 +86,11 @@ def solve(m: Any, budget: Budget) -> str:
     if int(m.options.SOLVER) != process.solver or process.used_another_solver():
         raise Unusable(NO_IPOPT)
     return process.output
+
+
+def is_usable() -> bool:
+    """Whether GEKKO has IPOPT on this platform, and its executable solves a trivial problem."""
+    return ships_with_ipopt() and not start_error()
 
 
 def start_error() -> str:
@@ -166,3 +172,43 @@ class _Process:
 
     def used_another_solver(self) -> bool:
         return self.solver == _IPOPT and any(banner in self.output for banner in _OTHER_SOLVERS)
+
+
+class Notice:
+    def __init__(self, whole_run: bool = False) -> None:
+        self.given, self.whole_run = False, whole_run
+
+    def give(self, reason: str) -> None:
+        if not self.given:
+            self.given = True
+            message = (
+                f"GEKKO cannot be used: {reason}. IPOPT solves in process instead. "
+                'Choose solver="ipopt" (--solver ipopt) to do so without this warning.'
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+_current: ContextVar[Notice] = ContextVar("notice")
+
+
+def shared_notice() -> Notice:
+    """The notice for a new problem.
+
+    A controller builds all its problems before it solves any. So outside a run, problems share a notice until
+    it has been given, and one that is built later starts the next.
+    """
+    notice = _current.get(None)
+    if notice is None or (notice.given and not notice.whole_run):
+        notice = Notice()
+        _current.set(notice)
+    return notice
+
+
+@contextlib.contextmanager
+def one_notice() -> Iterator[None]:
+    """All problems that are built within the block share one notice."""
+    token = _current.set(Notice(whole_run=True))
+    try:
+        yield
+    finally:
+        _current.reset(token)

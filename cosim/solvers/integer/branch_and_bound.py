@@ -17,7 +17,7 @@ import numpy as np
 
 from ..backend import Backend, Budget, Solution, SolverFailure
 from ..kkt import Point
-from ..minimum import minimise
+from ..safeguards.second_order import minimise
 
 NAME = "branch and bound"
 _WHOLE = 1e-6

@@ -19,7 +19,7 @@ from ...base.arrays import Array, BufferedFunction, compile_dense
 from ...base.stopwatch import stopped
 from ...problems.stage import Data, StageProblem
 from ..backend import Budget, Solution, SolverFailure
-from ..flat import Flat
+from ..ipopt import Flat
 from ..kkt import Derivatives, Point
 
 NAME = "highs"

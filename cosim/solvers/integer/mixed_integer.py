@@ -15,7 +15,7 @@ from ...base.arrays import largest
 from ...base.stopwatch import stopped
 from ..backend import Backend, Budget, Minimum, Solution, SolverFailure
 from ..kkt import Point
-from ..minimum import minimise
+from ..safeguards.second_order import minimise
 from ..sqp import Sqp
 from .branch_and_bound import branch_and_bound
 from .highs import Highs, is_linear

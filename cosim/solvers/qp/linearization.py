@@ -101,7 +101,7 @@ class Linearization:
     def _affine_for(self, change: Array | None, terms: Terms) -> _Affine:
         return _Affine(change, terms, optimum(self._reduced.dynamics, self._face.riccati, terms.slope, terms.offset))
 
-    def step(self, data: Data, time_limit: float = np.inf) -> Step:
+    def step(self, data: Data, time_limit: float = np.inf) -> QPStep:
         """Solve the QP for new data. Raises `TimeoutError` after ``time_limit`` seconds."""
         affine, start, deadline = self._affine, self.point.data, perf_counter() + time_limit
         if data.p.shape != start.p.shape or not data.lower.shape == data.upper.shape == self._mu.shape:
@@ -127,7 +127,7 @@ class Linearization:
                     return whole
                 solution = face.solve_sparse(affine.terms, dx0, lower, upper, _left(deadline))
             if solution is not None:
-                best = Step(self, affine.change, face.riccati, face.shift, solution)
+                best = QPStep(self, affine.change, face.riccati, face.shift, solution)
                 if not self._corrects or not (solution.pulls or face.shift):
                     return best
                 mu = solution.mu.ravel()
@@ -153,7 +153,7 @@ class Linearization:
 
     def _semidefinite_step(
         self, affine: _Affine, dx0: Array, lower: Array, upper: Array, time_limit: float
-    ) -> Step | None:
+    ) -> QPStep | None:
         """An interior-point method solves a linear program, or any other bounded convex one, without holding rows."""
         hessian = self._reduced.hessian
         if self.convex or not self._corrects or np.linalg.eigvalsh(hessian).min() < -1e-14 * largest(hessian):
@@ -161,7 +161,7 @@ class Linearization:
         with contextlib.suppress(NumericalError):
             solution = solve_sparse(self._reduced, hessian, affine.terms, dx0, lower, upper, None, time_limit)
             if solution is not None:
-                return Step(self, affine.change, self._face.riccati, 0.0, solution)
+                return QPStep(self, affine.change, self._face.riccati, 0.0, solution)
         return None
 
 
@@ -171,7 +171,7 @@ def _left(deadline: float) -> float:
     return left
 
 
-class Step:
+class QPStep:
     """A QP's solution. The free variables are at hand; the rest is expanded when it is asked for.
 
     ``exact`` is false if the Hessian had to be shifted or the active set did not settle.

@@ -13,11 +13,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array, largest
-from ..base.errors import NumericalError
-from .backend import Budget, Solution, SolverFailure
-from .kkt import Derivatives, Point
-from .qp.elimination import Elimination
+from ...base.arrays import Array, largest
+from ...base.errors import NumericalError
+from ..backend import Budget, Solution, SolverFailure
+from ..kkt import Derivatives, Point
+from ..qp.elimination import Elimination
 
 # What is left of a unit gradient that counts as dependent, and the scaled error allowed in an omitted equality.
 _DEPENDENT = 1e-8

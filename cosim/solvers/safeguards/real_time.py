@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.arrays import largest
-from ..base.errors import NumericalError
-from ..problems.stage import Iterate
-from .backend import ACCEPTABLE
-from .curvature import descents
-from .kkt import Derivatives, Point
-from .qp.linearization import Linearization
+from ...base.arrays import largest
+from ...base.errors import NumericalError
+from ...problems.stage import Iterate
+from ..backend import ACCEPTABLE
+from ..kkt import Derivatives, Point
+from ..qp.linearization import Linearization
+from .second_order import descents
 
 # Below this KKT residual, Newton's method needs no help.
 _NEAR = 0.1

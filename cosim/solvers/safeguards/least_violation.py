@@ -8,14 +8,14 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.errors import NumericalError
-from ..base.stopwatch import stopped
-from ..problems.stage import Data, Iterate, Stage, StageProblem
-from .backend import Backend, Budget
-from .integer.mixed_integer import MixedInteger
-from .ipopt import Ipopt
-from .kkt import Derivatives, Point
+from ...base.arrays import Array
+from ...base.errors import NumericalError
+from ...base.stopwatch import stopped
+from ...problems.stage import Data, Iterate, Stage, StageProblem
+from ..backend import Backend, Budget
+from ..integer.mixed_integer import MixedInteger
+from ..ipopt import Ipopt
+from ..kkt import Derivatives, Point
 
 # Violations, as shares of a constraint's scale: one that only rounding explains, and one that is slight.
 ROUNDING = 1e-6
@@ -152,3 +152,19 @@ class LeastViolation:
         s0, p0 = stage.parameter("stages", s.numel()), stage.parameter("parameters", p.numel())
         origin, way = ca.vertcat(s0, p0), ca.vertcat(s - s0, p - p0)
         return [value + ca.jtimes(value, origin, way) if value.numel() else value for value in function(s0, p0)[1:]]
+
+
+def diagnose(problem: StageProblem, guess: Point, violation: Violation | None) -> str:
+    """A sentence on the cause, or nothing if none is found."""
+    if violation is not None and violation.size > ROUNDING:
+        return f"The problem is infeasible: at best, {violation.describe()}."
+    for labels, values in ((problem.defect_labels, guess.defect), (problem.row_labels, guess.rows)):
+        if not np.isfinite(values).all():
+            stage, i = np.argwhere(~np.isfinite(values))[0]
+            return f"{labels[i][:1].upper()}{labels[i][1:]} is NaN{problem.locate(stage, len(values))}."
+    if not np.isfinite(guess.cost):
+        return "The cost is NaN."
+    if not np.isfinite(guess.gradient).all():
+        return "A derivative is not finite at the first guess, as that of sqrt(x) at zero."
+    size = np.abs(guess.stages).max()
+    return f"A variable has reached {size:.1e} times its scale: give its Var a scale=." * bool(size > 1e5)

@@ -10,11 +10,11 @@ import contextlib
 
 import numpy as np
 
-from ..base.arrays import Array, largest
-from ..base.errors import NumericalError
-from ..problems.stage import Iterate
-from .kkt import Derivatives, Point
-from .qp.linearization import Linearization
+from ...base.arrays import Array, largest
+from ...base.errors import NumericalError
+from ...problems.stage import Iterate
+from ..kkt import Derivatives, Point
+from ..qp.linearization import Linearization
 
 # As shares: of its scale, below which a variable is small; of its size, its error; and of the largest value, rounding.
 _SMALL, _ACCURACY, _ROUNDING = 1e-2, 1e-6, 1e-13

@@ -1,0 +1,1 @@
+"""Safeguards around the back ends."""
