@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
@@ -29,13 +30,15 @@ class Influence:
         lags = np.round(csgraph.dijkstra(graph, indices=np.arange(nx, nx + nu)))
 
         soonest, waits = lags.min(axis=0), np.full(len(problem.lower), np.inf)
-        row, variable = rows.nonzero()
+        # A modifier adds the input to an output at once, but no move reaches the plant's output any sooner for that.
+        row, variable = _pattern(problem, 2, without="modifier").nonzero()
         np.minimum.at(waits, row, soonest[variable])
         # A row that no move ever reaches has nothing to do with dead time.
         self.waits = np.where(np.isfinite(waits), waits, 0)
         if not dead_time:
             self.waits[np.setdiff1d(np.arange(len(waits)), row[np.isin(variable, problem.earlier_moves)])] = 0
 
+        row, variable = rows.nonzero()
         own = np.concatenate([problem.rows.get(name, []) for name in ("u", "moves")])
         counts = [*cost.nonzero()[1], *variable[~np.isin(row, own)], *(nx + np.r_[problem.variables["x"]])]
         self.idle = lags[problem.variables["u"]][:, counts].min(axis=1)
@@ -49,7 +52,14 @@ class Influence:
         return np.arange(stages)[:, None] < self.waits
 
 
-def _pattern(problem: StageProblem, output: int) -> csr_array:
-    sparsity = problem.function.jac_sparsity(output, 0)
+def _pattern(problem: StageProblem, output: int, without: str = "") -> csr_array:
+    """Which variables each entry of one of the stage's outputs names, with the parameter ``without`` set to zero."""
+    function = problem.function
+    if without in problem.parameters:
+        variables, parameters = function.sx_in()
+        known = ca.SX(parameters)
+        known[problem.parameters[without]] = 0
+        function = ca.Function("without", [variables, parameters], function(variables, known))
+    sparsity = function.jac_sparsity(output, 0)
     places = tuple(np.array(side, np.int32) for side in sparsity.get_triplet())
     return csr_array((np.ones(sparsity.nnz()), places), shape=(sparsity.size1(), problem.nx + problem.width))

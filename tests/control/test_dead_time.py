@@ -257,3 +257,19 @@ def test_a_transfer_function_with_dead_time_equals_its_sampled_form():
 def test_a_dead_time_that_is_too_long_is_refused(dead, options, message):
     with pytest.raises(cosim.InputError, match=message):
         controller(tank(dead), **options)
+
+
+@pytest.mark.parametrize("modifiers", [cosim.ExactGradients(), cosim.Broyden(every=5)], ids=["exact", "broyden"])
+def test_modifiers_do_not_impose_a_bound_within_the_dead_time(modifiers):
+    """The state is above its bound until the first move arrives. Modifiers are still zero, so they change no move."""
+    model = cosim.Model(
+        states={"x": Var(2.0, max=1)},
+        inputs={"u": Var(0.0, min=-5, max=5)},
+        ode=lambda v: {"x": v.late - 0.3 * v.x},
+        delays={"late": ("u", 1.5)},
+    )
+    options = {"period": 1, "horizon": 4, "estimator": cosim.OutputDisturbance(), "solver": "sqp"}
+    plain = cosim.MPC(model, lambda v: (v.x - 2) ** 2 + 0.1 * v.u**2, **options)
+    expected, found = (cosim.simulate(model, mpc, until=1) for mpc in (plain, replace(plain, modifiers=modifiers)))
+    assert found.u_source[0] == "solve"
+    assert found.u.values[0] == pytest.approx(expected.u.values[0], abs=1e-6)
