@@ -82,6 +82,9 @@ def follow(options: PathFollowing, start: Linearization, goal: Data) -> Path:
                 break
             length *= 2
         here, done, exact = Linearization(derivatives, point, options.method), ahead, exact and step.exact
+    if tolerance is None:
+        # Only infeasible QPs have made the steps this short, so the caller may try a relaxed problem.
+        raise InfeasibleQP(f"the update is infeasible but for tiny steps, which got {done:.0%} of the way")
     raise NumericalError(f"the update stalled at a KKT residual of {here.point.residual:.1e}")
 
 

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from laws.systems import System
 from toys import first_plan, lag, moved, planner, regulator
 
 from cosim import Var
@@ -57,3 +58,22 @@ def test_a_linear_quadratic_update_is_exact_across_changes_of_the_active_set(sta
     assert at_bound[0] != at_bound[1]
     assert updated.moves == pytest.approx(first_plan(controller(end)).moves, abs=1e-6)
     assert updated.residual() < 1e-8
+
+
+@pytest.fixture(scope="module")
+def cornered():
+    """The terminal equality cannot be met in what is left of the first plan, and no later plan is ever finished."""
+    options = {"dead time": "fraction", "load": "known now", "noise": "noise", "estimator": "tatjewski"}
+    options |= {"hard constraint": "input and state", "soft constraint": "input", "terminal": "equality"}
+    options |= {"infeasible": "relax", "blocks": "control horizon", "modifiers": "robust", "scheme": "linear update"}
+    options |= {"solve latency": "long", "overrun": "abort", "actuator": "long"}
+    return System(1000028, options).simulate()
+
+
+def test_an_update_of_which_only_tiny_steps_are_feasible_does_not_count_as_stalled(cornered):
+    assert not any("stalled" in message for message in cornered.job_message.values)
+
+
+@pytest.mark.xfail(strict=True, reason="The relaxed QP is not convex, and is taken for infeasible.")
+def test_a_relaxed_update_sends_a_move_when_its_qp_is_not_convex(cornered):
+    assert cornered.u_source[2] == "relaxed"
