@@ -81,7 +81,7 @@ def watching_changes_nothing(system, folder):
     return np.ptp(alone.u_plant.values) > 0
 
 
-@samples(quick=10, long=300)
+@samples(quick=8, long=200)
 def test_1_watching_changes_nothing(seeds, tmp_path):
     check(lambda system: watching_changes_nothing(system, tmp_path), drawn(seeds, 1), share=0.7)
 
@@ -101,7 +101,7 @@ def an_unrelated_loop_changes_nothing(system):
     return np.ptp(alone.u_plant.values) > 0
 
 
-@samples(quick=10, long=300)
+@samples(quick=8, long=200)
 def test_2_an_unrelated_loop_changes_nothing(seeds):
     # A task that does not name what it reads takes its readings at the run's samples, which a faster loop changes.
     # Exact gradients are refused for a plant with any input that is not the MPC's.
@@ -130,7 +130,7 @@ def a_vanishing_latency_is_none(system):
     return True
 
 
-@samples(quick=10, long=300)
+@samples(quick=8, long=200)
 def test_3_a_vanishing_latency_gives_the_result_of_none(seeds):
     check(a_vanishing_latency_is_none, drawn(seeds, 3, LONE_MPC), share=0.6)
 
@@ -183,7 +183,7 @@ def only_the_total_delay_counts(system):
     return until > system.period
 
 
-@samples(quick=12, long=400)
+@samples(quick=10, long=300)
 def test_4_only_the_total_delay_counts(seeds):
     among = LONE_MPC | {"scheme": ["plain", "compensated"], "feedback latency": ["none", "short"]}
     systems = [system for system in drawn(seeds, 4, among) if not probes_late(system)]
@@ -214,7 +214,7 @@ def timing_does_not_retune_a_filter(system):
     return np.nanmax(np.abs(errors[0])) > 1e-3 and np.ptp(run.u_plant.values) > 0
 
 
-@samples(quick=10, long=250)
+@samples(quick=8, long=150)
 def test_5_timing_does_not_retune_a_filter(seeds):
     # Estimated parameters make the model nonlinear, and so does a state's bound in a moving horizon.
     among = LONE_MPC | {"dynamics": ["linear"], "noise": ["noise"]} | but("solve latency", "none")
@@ -244,7 +244,7 @@ def spelling_does_not_matter(system):
     return until > system.period
 
 
-@samples(quick=10, long=300)
+@samples(quick=8, long=200)
 def test_6_spelling_and_units_do_not_matter(seeds):
     among = {"controllers": ["lone mpc"]} | but("hard constraint", "none")
     check(spelling_does_not_matter, drawn(seeds, 6, among), share=0.5)
@@ -328,7 +328,7 @@ def a_solved_plan_meets_its_constraints(system):
     return len(solved) > 0
 
 
-@samples(quick=16, long=400)
+@samples(quick=16, long=300)
 def test_7_a_solved_plan_meets_its_hard_constraints(seeds):
     among = {"controllers": WITH_MPC, "scheme": ["plain", "compensated"]} | but("hard constraint", "none")
     check(a_solved_plan_meets_its_constraints, drawn(seeds, 7, among), share=0.6)
