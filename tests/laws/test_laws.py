@@ -341,6 +341,18 @@ def assert_only_infeasible_problems_fail(run):
         assert re.search("infeasible|no plan|plan has run out", message), f"A job of {process} failed: {message}"
 
 
+def has_one_answer(system):
+    """Whether the optimum is unique, and so are its multipliers if the scheme depends on them."""
+    options = system.options
+    # With a spare input many targets are equally good, and IPOPT's barrier prefers those away from a constraint.
+    if options["cost"] == "target weights" and len(system.inputs) == 2 and system.hard:
+        return False
+    # A move on the kink of its one-norm may be held there by the constraints of any scenario of a tree.
+    return not (
+        options["scheme"] == "linear update" and options["kink"] == "one-norm of moves" and "uncertain" in system.mpc
+    )
+
+
 def options_work_together(system):
     run = system.simulate()
     assert_only_infeasible_problems_fail(run)
@@ -348,6 +360,8 @@ def options_work_together(system):
         return True
     other = system.variant({"solver": "ipopt" if system.options["solver"] == "sqp" else "sqp"}).simulate()
     assert_only_infeasible_problems_fail(other)
+    if not has_one_answer(system):
+        return False
     # The linear update keeps the constraints whose multipliers are positive. Those of a relaxed plan are not unique.
     until = (
         min(first_infeasible(run), first_infeasible(other)) if system.options["scheme"] == "linear update" else np.inf
