@@ -147,6 +147,9 @@ def what_jobs_read(system, run):
     labels = [(process, np.sum(processes[:i] == process)) for i, process in enumerate(processes)]
     lost = missed(run)
     load = system.parameters["load"]
+    # Exact gradients are read from the plant, with the present values of all its signals.
+    plant_varies = any(isinstance(value, Signal) for value in (system.parameters | system.plant_parameters).values())
+    reads_signals = system.options["modifiers"] == "exact" and plant_varies
     read = {}
     for i in np.flatnonzero(~lost):
         start = run.job_start.values[i]
@@ -156,6 +159,8 @@ def what_jobs_read(system, run):
         visible = {"estimator": [], "modifiers": ["estimator"], "nlp": ["estimator", "modifiers", "nlp"]}[processes[i]]
         seen = {label for label in itertools.compress(labels, ended) if label[0] in visible} - {labels[i]}
         measured = load(start) if isinstance(load, Signal) and load.known == "now" else None
+        if reads_signals and processes[i] == "modifiers":
+            measured = round(start, 8)
         read[labels[i]] = (waited, seen, measured)
     return read
 
