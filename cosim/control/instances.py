@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..dynamics.invariants import PinForecast
+from ..dynamics.invariants import UncontrollableForecast
 from ..estimation.estimator import Estimate
 from ..modifiers.pull import Pull
 from ..problems.stage import Data, Iterate, StageProblem
@@ -56,7 +56,7 @@ class Instances:
         if fixed is not None:
             self._blank = self._horizon.changed(self._blank, self._blank.x0, _by_instant(fixed))
         if formulation.target is not None and formulation.pins is not None:
-            self._pinned = PinForecast(settings.model, formulation.pins, settings.period)
+            self._pinned = UncontrollableForecast(settings.model, formulation.pins, settings.period)
             self._blank_target = formulation.target.data(1, np.zeros(0), {})
             self._has_pins = bool(formulation.pins.replaced)
 

@@ -14,8 +14,7 @@ from ..base.errors import InputError
 from ..dynamics.prediction import Predictor
 from ..estimation.custom import CustomEstimator, as_estimator
 from ..estimation.estimator import Estimator, StateFeedback
-from ..modeling.freeing import freed
-from ..modeling.model import Model, equations
+from ..modeling.model import Model, equations, freed
 from ..modeling.parameters import set_free
 from ..modifiers.custom import CustomModifiers, as_modifier_estimator
 from ..modifiers.modifier import ModifierEstimator

@@ -20,8 +20,8 @@ from ..modeling.variables import Layout, Var
 from ..signals.signal import Signals
 from .evaluation import Evaluator
 from .fmi.fmu import FMU
-from .fmi.quantities import Conversion
 from .fmi.steps import StepError
+from .fmi.units import Conversion
 from .integration import IntegrationError
 from .stepping import Stepper
 

@@ -16,9 +16,8 @@ from ..base.jit import compile_kernels
 from ..base.stopwatch import stopped
 from ..modeling.tracing.graph import JUMPS, operations
 from .evaluation import DIVERGED, Evaluator
-from .explicit import Explicit
 from .fallbacks import Fallbacks
-from .runge_kutta import TOLERANCE
+from .runge_kutta import TOLERANCE, ExplicitRungeKutta
 
 __all__ = ["Evaluator", "IntegrationError", "Integrator"]
 
@@ -44,7 +43,7 @@ _Path = tuple[Array, Array, Array]
 class Integrator:
     """Integrates a continuous-time model, and a cost with it.
 
-    Each method takes what the one before it declines: `Explicit`, then CVODES or IDAS, then `Fallbacks`.
+    Each method takes what the one before it declines: `ExplicitRungeKutta`, then CVODES or IDAS, then `Fallbacks`.
     """
 
     def __init__(self, evaluator: Evaluator, cost: ca.Function | None = None) -> None:
@@ -85,11 +84,11 @@ class Integrator:
 
     @cached_property
     @stopped()
-    def _explicit(self) -> Explicit | None:
+    def _explicit(self) -> ExplicitRungeKutta | None:
         e = self._evaluator.equations
         # What a call of another CasADi function holds, such as a table's corners, cannot be seen.
         opaque = any(f is not None and f.find_functions() for f in (e.rhs, self._cost))
-        return None if len(e.algebraics) or opaque else Explicit(e, self._cost)
+        return None if len(e.algebraics) or opaque else ExplicitRungeKutta(e, self._cost)
 
     def _attempt(self, piece: _Piece, sizes: Array | None = None) -> _Path | None:
         """By SUNDIALS. ``sizes`` replace the scales of the states."""

@@ -17,7 +17,7 @@ from ..modeling.equations import Equations
 from .prediction import Predictor, Stretch
 
 
-class Pins(NamedTuple):
+class UncontrollableModes(NamedTuple):
     """Quantities ``matrix @ x`` that a steady state must take as given.
 
     Each stands in for the balance of one state in ``replaced``. The first ones are the ``unreached`` states.
@@ -47,27 +47,27 @@ def unreached(model: Equations) -> list[int]:
     return np.flatnonzero(~reached[:nx]).tolist()
 
 
-def conserved(model: Equations) -> Pins:
+def conserved(model: Equations) -> UncontrollableModes:
     """The sums c·x whose rate of change is zero for all states, inputs and signals."""
     return _pins(_conservation_laws(model), [], model.states.scale)
 
 
-def beyond_control(model: Equations) -> Pins:
+def beyond_control(model: Equations) -> UncontrollableModes:
     """The unreached states, and the conserved totals of the others."""
     return _pins(_conservation_laws(model), unreached(model), model.states.scale)
 
 
-def _pins(laws: Array, fixed: list[int], scale: Array) -> Pins:
+def _pins(laws: Array, fixed: list[int], scale: Array) -> UncontrollableModes:
     size = laws.shape[1]
     rest = np.setdiff1d(np.arange(size), fixed)
     if not (len(laws) and rest.size):
-        return Pins(np.eye(size)[fixed], fixed, fixed)
+        return UncontrollableModes(np.eye(size)[fixed], fixed, fixed)
     scaled = laws * scale
     scaled = (scaled / np.abs(scaled).max(axis=1, keepdims=True))[:, rest]
     triangle, order = qr(scaled.T, mode="r", pivoting=True)
     kept = order[: (np.abs(triangle.diagonal()) > 1e-9).sum()]
     states = rest[qr(scaled[kept], mode="r", pivoting=True)[1][: len(kept)]] if len(kept) else rest[:0]
-    return Pins(np.vstack((np.eye(size)[fixed], laws[kept])), fixed + states.tolist(), fixed)
+    return UncontrollableModes(np.vstack((np.eye(size)[fixed], laws[kept])), fixed + states.tolist(), fixed)
 
 
 def _conservation_laws(model: Equations) -> Array:
@@ -96,10 +96,10 @@ def _conservation_laws(model: Equations) -> Array:
     return laws
 
 
-class PinForecast:
+class UncontrollableForecast:
     """Predicts the pinned quantities. Only the unreached states are integrated, so the inputs do not matter."""
 
-    def __init__(self, model: Equations, pins: Pins, period: float) -> None:
+    def __init__(self, model: Equations, pins: UncontrollableModes, period: float) -> None:
         self._pins = pins
         x = model.arguments[0]
         self._mask = np.isin(np.arange(len(model.states)), pins.unreached)

@@ -5,11 +5,127 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array, compile_dense
+from ..base.arrays import Array, column, compile_dense
 from ..base.jit import kernel, warm_up
 from ..base.program import Program, evaluate, result_count
+from ..modeling.equations import Equations
+from ..modeling.tracing.graph import JUMPS, nodes
 from .evaluation import DIVERGED
-from .tableau import ERRORS, NODES, WEIGHTS
+
+# fmt: off
+_ROWS: list[list[float]] = [
+    [],
+    [0.05260015195876773],
+    [0.0197250569845379, 0.0591751709536137],
+    [0.02958758547680685, 0.0, 0.08876275643042054],
+    [0.2413651341592667, 0.0, -0.8845494793282861, 0.924834003261792],
+    [0.037037037037037035, 0.0, 0.0, 0.17082860872947386, 0.12546768756682242],
+    [0.037109375, 0.0, 0.0, 0.17025221101954405, 0.06021653898045596, -0.017578125],
+    [0.03709200011850479, 0.0, 0.0, 0.17038392571223998, 0.10726203044637328, -0.015319437748624402,
+     0.008273789163814023],
+    [0.6241109587160757, 0.0, 0.0, -3.3608926294469414, -0.868219346841726, 27.59209969944671, 20.154067550477894,
+     -43.48988418106996],
+    [0.47766253643826434, 0.0, 0.0, -2.4881146199716677, -0.590290826836843, 21.230051448181193, 15.279233632882423,
+     -33.28821096898486, -0.020331201708508627],
+    [-0.9371424300859873, 0.0, 0.0, 5.186372428844064, 1.0914373489967295, -8.149787010746927, -18.52006565999696,
+     22.739487099350505, 2.4936055526796523, -3.0467644718982196],
+    [2.273310147516538, 0.0, 0.0, -10.53449546673725, -2.0008720582248625, -17.9589318631188, 27.94888452941996,
+     -2.8589982771350235, -8.87285693353063, 12.360567175794303, 0.6433927460157636],
+    [0.054293734116568765, 0.0, 0.0, 0.0, 0.0, 4.450312892752409, 1.8915178993145003, -5.801203960010585,
+     0.3111643669578199, -0.1521609496625161, 0.20136540080403034, 0.04471061572777259],
+]
+# The times of the stages, as fractions of a step.
+NODES = np.array(
+    [0.0, 0.05260015195876773, 0.0789002279381516, 0.1183503419072274, 0.2816496580927726, 0.3333333333333333, 0.25,
+     0.3076923076923077, 0.6512820512820513, 0.6, 0.8571428571428571, 1.0, 1.0]
+)
+# The weights of the error estimates of fifth and of third order.
+ERRORS = np.array([
+    [0.01312004499419488, 0.0, 0.0, 0.0, 0.0, -1.2251564463762044, -0.4957589496572502, 1.6643771824549864,
+     -0.35032884874997366, 0.3341791187130175, 0.08192320648511571, -0.022355307863886294],
+    [-0.18980075407240762, 0.0, 0.0, 0.0, 0.0, 4.450312892752409, 1.8915178993145003, -5.801203960010585,
+     -0.4226823213237919, -0.1521609496625161, 0.20136540080403034, 0.02265179219836082],
+])
+# fmt: on
+# Row i weights the slopes that lead to stage i. The last row gives the end of the step.
+WEIGHTS = np.array([row + [0.0] * (12 - len(row)) for row in _ROWS])
+
+
+_KINKS = frozenset({ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2})
+# A model that was stiff is tried again after this many pieces, since it may have been so in passing.
+_RETRY = 200
+_ZERO, _NONE = np.zeros(1), np.zeros(0)
+
+
+class ExplicitRungeKutta:
+    """Integrates what is smooth and not stiff, and declines the rest."""
+
+    def __init__(self, model: Equations, cost: ca.Function | None) -> None:
+        x, z, u, own = model.arguments
+        size = own.numel() if cost is None else cost.numel_in(3)
+        time, total, duration = ca.SX.sym("t"), ca.SX.sym("cost"), ca.SX.sym("duration")
+        start, change, drift = ca.SX.sym("p", size), ca.SX.sym("change", size), ca.SX.sym("drift", x.numel())
+        p = start + time * change
+        rate = 0 if cost is None else cost(x, z, u, p)
+        rates = duration * ca.vertcat(model.rhs(x, z, u, p[: own.numel(), 0]) + drift, rate)
+        switches = _switches(rates)
+        given = ca.vertcat(u, start, change, drift, duration)
+        # What is constant over a piece, such as a rate constant at a given temperature, is computed once.
+        results, names, constants = ca.extract_parametric(ca.densify(ca.vertcat(rates, switches)), given)
+        self._constants = Program(compile_dense("constants", [given], [column(constants)]))
+        self._program = Program(compile_dense("rates", [time, x, total, given, column(names)], [results]))
+        self._point, self._switches = np.zeros(self._program.n_arguments), switches.numel()
+        self._last = x.numel() + 1 + given.numel()
+        self._given, self._still = self._point[1 : self._last], np.zeros(size)
+        self._scale, self._has_cost = np.append(model.states.scale, 1.0), cost is not None
+        self._stiff_from, self._declined = np.inf, 0
+
+    def advance(
+        self,
+        x: Array,
+        u: Array,
+        p: Array,
+        change: Array | None,
+        drift: Array,
+        duration: float,
+        points: int,
+        sizes: Array | None = None,
+    ) -> tuple[Array, Array, Array] | None:
+        """As `Integrator.advance`. ``sizes`` replace the scales of the states."""
+        if duration >= self._stiff_from:
+            self._declined += 1
+            if self._declined % _RETRY:
+                return None
+            self._stiff_from = np.inf
+        point, rows = self._point, np.empty((points, len(x) + 1))
+        np.concatenate((x, _ZERO, u, p, self._still if change is None else change, drift), out=self._given)
+        point[0], point[self._last] = 0.0, duration
+        scale = self._scale if sizes is None else np.append(sizes, 1.0)
+        outcome = integrate(self._constants.handle, self._program.handle, point, self._switches, scale, rows)
+        if outcome == DONE:
+            return rows[:, :-1], rows[:, :0], rows[:, -1] if self._has_cost else _NONE
+        if outcome == STIFF and sizes is None:
+            self._stiff_from = 0.9 * duration
+        return None
+
+
+def _switches(rates: ca.SX) -> ca.SX:
+    """Values that change where the rates have a jump or a kink, at which a method of high order misjudges its error."""
+    graph, _ = nodes(rates, JUMPS | _KINKS)
+    found = []
+    for op, inputs, result in graph:
+        if op in JUMPS:
+            found.append(result)
+        elif op in _KINKS:
+            a, b = graph[inputs[0]].sx, graph[inputs[-1]].sx
+            if op in (ca.OP_FMIN, ca.OP_FMAX):
+                found.append(a < b)
+            elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
+                found.append(ca.floor((a - result) / b + 0.5))
+            else:
+                found += [a < 0, b < 0]
+    return column(found)
+
 
 TOLERANCE = 1e-10
 # The outcomes of `integrate`. It leaves a switch, a singularity or a NaN to methods that are made for them.

@@ -13,8 +13,7 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.equations import Equations
-from ..modeling.freeing import freed, with_values
-from ..modeling.model import Model, equations
+from ..modeling.model import Model, equations, freed, with_values
 from ..modeling.parameters import entries
 from ..modeling.variables import Layout, Var
 from ..signals.signal import Signal

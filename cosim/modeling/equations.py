@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -13,11 +14,29 @@ from ..base import errors, units
 from ..base.arrays import Array, column, compile_dense
 from ..base.errors import InputError
 from ..signals.signal import Signals
-from .description import ModelDescription
 from .parameters import split_parameters, with_symbols
 from .tracing.symbols import Symbol, unwrap
 from .tracing.trace import call
 from .variables import Layout, Var
+
+Function = Callable[[Any], Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelDescription:
+    """`Model` explains each field."""
+
+    states: Mapping[str, Var]
+    inputs: Mapping[str, Var]
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    ode: Function | None = None
+    step: Function | None = None
+    period: float | None = None
+    algebraics: Mapping[str, Var] = field(default_factory=dict)
+    residuals: Function | None = None
+    outputs: Sequence[str] | Mapping[str, Function] | None = None
+    delays: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    time_units: str = "s"
 
 
 class Equations:

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..dynamics.invariants import Pins
+from ..dynamics.invariants import UncontrollableModes
 from ..modeling.tracing.trace import call
 from .criteria import Criteria, Instant
 from .scaling.functions import sensitivity
@@ -24,7 +24,7 @@ def steady_stage(
     correct: Correction | None = None,
     drift: ca.SX | float = 0.0,
     balances: Callable[[Any], Any] | None = None,
-    pins: Pins | None = None,
+    pins: UncontrollableModes | None = None,
 ) -> Instant:
     """Add a steady state "x", "u" with its cost and constraints to a stage.
 

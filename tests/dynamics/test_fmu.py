@@ -12,8 +12,8 @@ from toys import lag, regulator
 
 import cosim
 from cosim import InputError, Signal, Var
-from cosim.dynamics.fmi.quantities import parse
 from cosim.dynamics.fmi.steps import FixedSteps
+from cosim.dynamics.fmi.units import parse
 
 STEPS = {"shortest": variable(SHORTEST, "output"), "longest": variable(LONGEST, "output")}
 MINUTES = {"time": variable(TIME, "independent", unit="min")}

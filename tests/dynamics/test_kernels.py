@@ -9,12 +9,12 @@ from scipy.linalg import expm
 import cosim
 from cosim import Var
 from cosim.base.errors import NumericalError
-from cosim.dynamics import explicit, tableau
+from cosim.dynamics import runge_kutta
 from cosim.dynamics.equilibrium import Equilibrium
 from cosim.dynamics.evaluation import Evaluator
-from cosim.dynamics.exponential import exponentials
 from cosim.dynamics.integration import Integrator
 from cosim.dynamics.newton import eliminate
+from cosim.dynamics.prediction import exponentials
 from cosim.math import maximum, where
 from cosim.modeling.model import equations
 
@@ -30,9 +30,9 @@ def advance(integrator, duration, points=1):
 
 
 def test_the_tableau_is_that_of_dop853():
-    np.testing.assert_allclose(tableau.WEIGHTS, np.vstack((DOP853.A, DOP853.B)), rtol=1e-15)
-    np.testing.assert_allclose(tableau.WEIGHTS.sum(axis=1), tableau.NODES, atol=1e-14)
-    np.testing.assert_allclose(tableau.ERRORS, [DOP853.E5[:12], DOP853.E3[:12]], rtol=1e-15)
+    np.testing.assert_allclose(runge_kutta.WEIGHTS, np.vstack((DOP853.A, DOP853.B)), rtol=1e-15)
+    np.testing.assert_allclose(runge_kutta.WEIGHTS.sum(axis=1), runge_kutta.NODES, atol=1e-14)
+    np.testing.assert_allclose(runge_kutta.ERRORS, [DOP853.E5[:12], DOP853.E3[:12]], rtol=1e-15)
 
 
 def test_a_ramp_a_drift_and_a_cost_at_even_points():
@@ -71,8 +71,8 @@ def test_smooth_models_agree_with_scipy_repeat_exactly_and_need_no_sundials(star
 
 
 def test_a_stiff_model_goes_to_sundials_and_stays_there_except_for_short_pieces(monkeypatch):
-    calls, integrate = [], explicit.integrate
-    monkeypatch.setattr(explicit, "integrate", lambda *arguments: calls.append(1) or integrate(*arguments))
+    calls, integrate = [], runge_kutta.integrate
+    monkeypatch.setattr(runge_kutta, "integrate", lambda *arguments: calls.append(1) or integrate(*arguments))
     matrix = np.array([[-1.0, 0.0], [1e6, -1e6]])
     integrator = Integrator(Evaluator(system([1.0, 2.0], lambda v: matrix @ v.x)))
     for duration, tried in ((1.0, 1), (1.0, 1), (2.0, 1), (1e-6, 2)):

@@ -6,8 +6,7 @@ import pytest
 import cosim
 from cosim import InputError, Kalman, Var
 from cosim.dynamics.prediction import Predictor
-from cosim.modeling.freeing import freed
-from cosim.modeling.model import equations
+from cosim.modeling.model import equations, freed
 
 exp, fmax = cosim.math.exp, cosim.math.maximum
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.modeling.freeing import freed, with_values
-from cosim.modeling.model import equations
+from cosim.modeling.model import equations, freed, with_values
 from cosim.modeling.parameters import entries
 
 MODEL = cosim.Model(

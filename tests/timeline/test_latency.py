@@ -11,7 +11,7 @@ from toys import jobs, lag, lag_response, regulator, signals_of
 
 import cosim
 from cosim import InputError
-from cosim.dynamics.explicit import Explicit
+from cosim.dynamics.runge_kutta import ExplicitRungeKutta
 
 SCHEMES = [cosim.Plain(), cosim.Compensated(), cosim.AdvancedStep(), cosim.RealTimeIteration()]
 TASKS = ["estimator", "modifiers", "nlp", "update"]
@@ -62,7 +62,7 @@ def test_building_solvers_and_integrators_is_charged_to_no_job(scheme, monkeypat
         return slow_build
 
     monkeypatch.setattr(casadi, "nlpsol", slowed("nlpsol", casadi.nlpsol))
-    monkeypatch.setattr(Explicit, "__init__", slowed("integrator", Explicit.__init__))
+    monkeypatch.setattr(ExplicitRungeKutta, "__init__", slowed("integrator", ExplicitRungeKutta.__init__))
     monkeypatch.setattr("cosim.base.stopwatch.time", SimpleNamespace(perf_counter=lambda: clock[0]))
     monkeypatch.setattr("cosim.base.stopwatch._stopped", 0.0)
     # Full Newton steps diverge on this cost, so IPOPT is first built in the middle of a solve.

@@ -15,10 +15,9 @@ from ...base.errors import InputError
 from ...base.units import is_time_unit, seconds
 from ...signals.series import PathLike
 from ...signals.signal import Signal
-from .archive import FMUFile
-from .quantities import SECOND, Conversion, parse
+from .archive import FMUFile, FMUVariable
 from .steps import FixedSteps, VariableSteps
-from .variables import Variable
+from .units import SECOND, Conversion, parse
 
 
 class _Unstated(str):
@@ -65,7 +64,9 @@ class FMU:
         given = errors.mapping("parameters", parameters)
         self.signals = {name: value for name, value in given.items() if isinstance(value, Signal)}
         self._constants = {name: value for name, value in given.items() if name not in self.signals}
-        self._variables = {v.name: Variable(v, file.is_fmi2, self._constants) for v in file.description.modelVariables}
+        self._variables = {
+            v.name: FMUVariable(v, file.is_fmi2, self._constants) for v in file.description.modelVariables
+        }
         declared = (n for n, v in self._variables.items() if v.causality == "output" and v.is_number and all(v.shape))
         self._outputs = list(outputs or declared)
         self._check_names()

@@ -12,7 +12,7 @@ LOGIC = COMPARISONS | {ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 JUMPS = COMPARISONS | {ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
 
 
-class Node(NamedTuple):
+class Operation(NamedTuple):
     """An operation, the places of its operands in the list, and its result."""
 
     op: int
@@ -32,7 +32,7 @@ def only_if(condition: ca.SX, value: ca.SX) -> ca.SX:
     return ca.if_else(condition, value, 0)
 
 
-def nodes(expression: ca.SX, if_any: Set[int]) -> tuple[list[Node], list[int]]:
+def nodes(expression: ca.SX, if_any: Set[int]) -> tuple[list[Operation], list[int]]:
     """The nodes, each after its operands, and the places of the entries of ``expression``.
 
     Both are empty unless an operation of ``if_any`` occurs, or if the expression calls a CasADi function.
@@ -42,7 +42,7 @@ def nodes(expression: ca.SX, if_any: Set[int]) -> tuple[list[Node], list[int]]:
     used = operations(function)
     if not used & if_any or ca.OP_CALL in used:
         return [], []
-    graph: list[Node] = []
+    graph: list[Operation] = []
     results, place = [0] * expression.numel(), dict[int, int]()
     for k, sx in enumerate(ca.vertsplit(function.instructions_sx())):
         op, inputs, output = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
@@ -50,14 +50,14 @@ def nodes(expression: ca.SX, if_any: Set[int]) -> tuple[list[Node], list[int]]:
             results[output[1]] = place[inputs[0]]
             continue
         if op == ca.OP_INPUT:
-            graph.append(Node(op, (), variables[inputs[1]]))
+            graph.append(Operation(op, (), variables[inputs[1]]))
         else:
-            graph.append(Node(op, () if op == ca.OP_CONST else tuple(place[i] for i in inputs), sx))
+            graph.append(Operation(op, () if op == ca.OP_CONST else tuple(place[i] for i in inputs), sx))
         place[output[0]] = len(graph) - 1
     return graph, results
 
 
-def is_implied(graph: list[Node], condition: int, value: int) -> bool:
+def is_implied(graph: list[Operation], condition: int, value: int) -> bool:
     """Whether the condition plainly keeps the value from being negative, as h > 1 does for 2 (h - 1)."""
     node, sign = graph[condition], 1.0
     if node.op == ca.OP_AND:
@@ -75,7 +75,7 @@ def is_implied(graph: list[Node], condition: int, value: int) -> bool:
     return ratio > 0 and offset >= ratio * least
 
 
-def _terms(graph: list[Node], parts: list[tuple[int, float]]) -> dict[int | None, float]:
+def _terms(graph: list[Operation], parts: list[tuple[int, float]]) -> dict[int | None, float]:
     """A weighted sum of nodes, with its first few sums and constant factors expanded. None keys the constant."""
     terms: dict[int | None, float] = {}
     for count, (i, weight) in enumerate(parts):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from .graph import COMPARISONS, LOGIC, Node, is_implied, nodes, only_if, operate
+from .graph import COMPARISONS, LOGIC, Operation, is_implied, nodes, only_if, operate
 
 # Too small to change a number, and large enough for the second derivative of a root to be finite there.
 _TINY = 1e-100
@@ -68,7 +68,7 @@ def power(base: ca.SX, exponent: Any) -> ca.SX:
     return only_if(_either(ca.ne(base, 0), exponent <= 0), (base + _TINY) ** exponent)
 
 
-def _branches(graph: list[Node], results: list[int]) -> list[frozenset[int] | None]:
+def _branches(graph: list[Operation], results: list[int]) -> list[frozenset[int] | None]:
     """For each node, the conditions that hold whenever it counts; None if it always counts."""
     found: dict[int, frozenset[int] | None] = dict.fromkeys(results)
     for k in reversed(range(len(graph))):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from .graph import LOGIC, Node, nodes, only_if, operate
+from .graph import LOGIC, Operation, nodes, only_if, operate
 
 _KINKS = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
 _RISING = {ca.OP_ADD, ca.OP_TWICE, ca.OP_EXP, ca.OP_EXPM1}
@@ -51,7 +51,7 @@ def lift(cost: ca.SX, variables: ca.SX, never_negative: ca.SX) -> tuple[ca.SX, l
 
 
 class _Lifter:
-    def __init__(self, graph: list[Node], variables: ca.SX, never_negative: ca.SX) -> None:
+    def __init__(self, graph: list[Operation], variables: ca.SX, never_negative: ca.SX) -> None:
         self._graph = graph
         self.kinks: list[Kink] = []
         self._varies: list[bool] = []
@@ -156,7 +156,7 @@ class _Lifter:
         return positive if way.outer is None else ca.logic_and(positive, self._is_positive(way.outer))
 
 
-def _signs(node: Node, operands: list[set[int]]) -> set[int]:
+def _signs(node: Operation, operands: list[set[int]]) -> set[int]:
     """1 if a node is never negative and -1 if it is never positive, even when slacks replace the kinks in it."""
     op = node.op
     if op == ca.OP_CONST:

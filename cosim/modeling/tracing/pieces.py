@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from .graph import Node, nodes
+from .graph import Operation, nodes
 
 _KINKS = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
 # Each kink in a sum doubles its pieces. This is enough for a one-norm of eight entries.
@@ -28,7 +28,7 @@ def pieces(expression: ca.SX, given: ca.SX) -> list[list[ca.SX]]:
     return [(k in found and found[k][1]) or [graph[k].sx] for k in results]
 
 
-def _split(graph: list[Node], k: int, sign: int, operands: list[_Pieces]) -> list[ca.SX] | None:
+def _split(graph: list[Operation], k: int, sign: int, operands: list[_Pieces]) -> list[ca.SX] | None:
     (op, inputs, sx), first, last = graph[k], operands[0], operands[-1]
     if op == (ca.OP_FMAX if sign > 0 else ca.OP_FMIN):
         return _either(first[sign], last[sign])

@@ -16,8 +16,7 @@ from ...estimation.custom import CustomEstimator, as_estimator
 from ...estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
 from ...estimation.records import RecordedData, opened, read_record
 from ...modeling.equations import Equations
-from ...modeling.freeing import freed
-from ...modeling.model import Model, equations
+from ...modeling.model import Model, equations, freed
 from ...results.recorder import storable, text, versions
 from ...results.schema import FORMAT_VERSION, TABLES
 from ...solvers.backend import explain
