@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import sys
 import textwrap
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,6 @@ import typer
 from ..base.errors import InputError
 from .common import ScenarioName, Settings, SolverName, messages, pairs, save_picture, unused_name
 from .fit import fit
-from .margin import margin
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -141,7 +141,52 @@ def sweep(
     raise typer.Exit(0 if (result["status"] == "complete").all() else 1)
 
 
-app.command()(margin)
+@app.command()
+def margin(
+    scenario: ScenarioName,
+    within: Annotated[
+        float, typer.Option(metavar="X", help="How far the metric may rise from zero latency: 0.1 is 10 %.")
+    ],
+    up_to: Annotated[float, typer.Option(metavar="LATENCY", help="The largest latency to try.")],
+    metric: Annotated[str, typer.Option(metavar="NAME", help="Such as iae, or iae[T].")] = "accumulated_cost",
+    setting: Annotated[str, typer.Option(metavar="KEY", help="The latency or delay to search.")] = "nlp_latency",
+    absolute: Annotated[bool, typer.Option("--absolute", help="Take --within in the metric's own units.")] = False,
+    settings: Settings = None,
+    seeds: Annotated[int, typer.Option(metavar="N", help="Run each latency with the seeds 0 to N - 1.")] = 1,
+    solver: SolverName = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The study's folder, to resume. By default, a new one.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Local workers; one per core by default.")] = None,
+) -> None:
+    """Find the largest latency that keeps a metric within a bound, to 2 %."""
+    from ..results.summary import summary, table
+    from ..study.folder.manifest import MARGIN
+    from ..study.margin.find import find_delay_margin
+
+    out = out or unused_name(f"{Path(scenario).name}-margin", "")
+    with messages():
+        # The summary says what this warning would.
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
+        result = find_delay_margin(
+            scenario,
+            within,
+            up_to=up_to,
+            metric=metric,
+            setting=setting,
+            relative=not absolute,
+            settings=pairs("--set", settings),
+            seeds=seeds,
+            solver=solver,
+            out=out,
+            scheduler=scheduler,
+            workers=workers,
+        )
+    typer.echo(f"{summary(result)}\n{table({'file': str(out / MARGIN)})}")
+    raise typer.Exit(1 if result.attrs["outcome"] in ("error", "no reference") else 0)
+
+
 app.command()(fit)
 
 
@@ -150,7 +195,7 @@ def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")]) -> None:
     """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder as far as it has got."""
     from ..fitting.result import report
     from ..results.summary import summary, table
-    from ..study.stored import load
+    from ..study.reading.load import load
 
     with messages():
         dataset = load(file)
@@ -177,10 +222,11 @@ def plot(
     import matplotlib.pyplot
 
     from ..fitting.result import picture
-    from ..results import plots
-    from ..results.sweep_plot import plot_sweep
+    from ..results.plots.run import plot as plot_runs
+    from ..results.plots.style import literal
+    from ..results.plots.sweep import plot_sweep
     from ..sets.cells import InvariantSet
-    from ..study.stored import load
+    from ..study.reading.load import load
 
     matplotlib.use("agg")
     with messages():
@@ -191,14 +237,14 @@ def plot(
         if all("inside" in dataset for dataset in datasets.values()):
             figure, ax = matplotlib.pyplot.subplots(layout="constrained")
             for i, (label, dataset) in enumerate(datasets.items()):
-                InvariantSet.from_dataset(dataset).plot(ax, names or (), color=f"C{i}", label=plots.literal(label))
+                InvariantSet.from_dataset(dataset).plot(ax, names or (), color=f"C{i}", label=literal(label))
             ax.legend()
         elif any("y_fit" in dataset for dataset in datasets.values()):
             if len(datasets) > 1:
                 raise InputError("A fit is drawn on its own, without other files.")
             figure = picture(datasets.popitem()[1], names or ())
         elif not any("seed" in dataset.dims for dataset in datasets.values()):
-            figure = plots.plot(datasets, names or ())
+            figure = plot_runs(datasets, names or ())
         elif len(datasets) == 1:
             figure = plot_sweep(next(iter(datasets.values())), metric, against, second)
         else:

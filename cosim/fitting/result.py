@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from ..base import errors
 from ..modeling.model import Model
-from ..results.plots import COLOURS, STYLE, literal
+from ..results.plots.style import COLOURS, STYLE, literal
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION
 from .findings import correlations

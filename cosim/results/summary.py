@@ -10,8 +10,8 @@ import xarray as xr
 from ..base.errors import InputError, listing
 from .failures import mostly_failed
 from .kinds import is_estimates, is_run, is_sweep, refuse_study, sweep_summary
-from .margins import is_margin, margin_lines
 from .metrics import metrics, own_metrics, processes
+from .plots.margin import is_margin, margin_lines
 from .schema import MPC_PROCESSES, NEGLIGIBLE_VIOLATION, NO_MPC
 
 _NO_COST = "not recorded; give cost= in the plant's names"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,14 @@ from ..base.errors import InputError
 from ..results import files
 from ..results.metrics import Metrics, check_metrics
 from ..results.progress import bar
-from .case import Case
+from ..results.schema import NO_MPC
+from .cases import Case, check_axes, first_that_builds
 from .catalog import Recipe
-from .cluster import Workers
-from .collect import collect
-from .folder import Folder
-from .grid import check_axes, first_that_builds
-from .manifest import SUMMARY
+from .cluster.workers import Workers
+from .folder.folder import Folder
+from .folder.manifest import SUMMARY
 from .scenario import Scenario
-from .table import summarise
+from .table import case_row, summarise
 
 
 def sweep(
@@ -91,3 +91,41 @@ def sweep(
     for mistake in dict.fromkeys(mistake for row in rows for mistake in row["mistakes"]):
         warnings.warn(mistake, RuntimeWarning, stacklevel=2)
     return summary
+
+
+def collect(
+    folder: Folder,
+    cases: list[Case],
+    run: Callable[[list[Case], Callable[[Case, xr.Dataset | str], None]], None],
+    extra: Metrics,
+    show: Callable[[float], None],
+) -> list[dict[str, Any]]:
+    """A row of the summary for each case: from its stored run, or else from a new one."""
+    rows: dict[Path, dict[str, Any]] = {}
+
+    def note(case: Case, result: xr.Dataset | str) -> None:
+        file, stored = folder.file(case), not isinstance(result, str)
+        rows[file] = case_row(result, extra) | {"file": f"runs/{file.name}" * stored}
+        show(len(rows))
+
+    def finished(case: Case, result: xr.Dataset | str) -> None:
+        if not isinstance(result, str):
+            folder.note(case, is_new=True)
+            files.save(result, folder.file(case))
+        note(case, result)
+
+    missing = []
+    for case in cases:
+        try:
+            stored = files.load(folder.file(case))
+        except InputError:
+            missing.append(case)
+        else:
+            if case.plans and "u_plan" not in stored and stored.attrs["scheme"] != NO_MPC:
+                missing.append(case)
+            else:
+                folder.note(case, is_new=False)
+                note(case, stored)
+    if missing:
+        run(missing, finished)
+    return [rows[folder.file(case)] for case in cases]

@@ -13,7 +13,7 @@ from ..results.metrics import Metrics, evaluate
 from ..results.metrics import metrics as standard_metrics
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION, NO_MPC
-from .grid import RESERVED, coordinate
+from .cases import RESERVED, coordinate
 
 
 def case_row(result: xr.Dataset | str, extra: Metrics) -> dict[str, Any]:

@@ -1,0 +1,189 @@
+"""The picture of a sweep: a metric against one swept setting, or over two."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...base import errors
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ..kinds import sweep_summary
+from ..metrics import metric_names
+from .margin import is_margin, plot_margin
+from .style import COLOURS, RED, STYLE, literal, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.figure import Figure
+
+_MOST_MAPS, _MOST_TICKS = 28, 8
+
+
+def plot_sweep(
+    summary: xr.Dataset, metric: str = "accumulated_cost", x: str | None = None, y: str | None = None
+) -> Figure:
+    """Draw a metric as lines against the swept setting ``x``, or as a map over ``x`` and ``y``.
+
+    Without either, two swept latencies give a map. These are settings with "latency" or "delay" in their names.
+    Otherwise ``x`` is by default the numeric setting with the most values.
+
+    Each scheme, or combination of the other settings, gets a line or a map of the mean over seeds. A line lies in a
+    band from the lowest to the highest, and maps share one colour scale. A cross marks where a run failed.
+
+    Examples
+    --------
+    ``summary`` is what `sweep` returns. Here one is made by hand.
+
+    >>> import xarray as xr
+    >>> grid = {"nlp_latency": [0, 1], "update_latency": [0, 0.1], "seed": [0]}
+    >>> cost = xr.DataArray([[[1.0], [1.2]], [[1.5], [2.4]]], grid)
+    >>> summary = xr.Dataset({"accumulated_cost": cost, "status": xr.full_like(cost, "complete", object)})
+    >>> cosim.plot_sweep(summary).axes[0].get_ylabel()
+    'update_latency'
+    >>> cosim.plot_sweep(summary, x="nlp_latency").axes[0].get_ylabel()
+    'accumulated_cost'
+    """
+    summary = sweep_summary(summary)
+    if is_margin(summary) and not (x or y) and metric in ("accumulated_cost", summary.attrs["metric"]):
+        return plot_margin(summary)
+    errors.choice("metric", metric, metric_names(summary))
+    swept = [str(dim) for dim in summary.status.dims]
+    for given in filter(None, (x, y)):
+        errors.choice("swept setting", given, swept)
+    ranked = sorted(
+        (dim for dim in swept if dim != y),
+        key=lambda dim: (dim == "seed", summary[dim].dtype.kind not in "iuf", -summary.sizes[dim]),
+    )
+    latencies = [dim for dim in ranked if summary.sizes[dim] > 1 and _is_latency(summary[dim])]
+    if y:
+        x = x or next(iter(latencies + ranked), y)
+        if x == y:
+            raise InputError(f"A map needs two swept settings, but x and y are both {y!r}.")
+        return draw_map(summary, metric, x, y)
+    if not x and len(latencies) > 1:
+        return draw_map(summary, metric, *latencies[:2])
+    return _lines(summary, metric, x or ranked[0])
+
+
+def _is_latency(setting: xr.DataArray) -> bool:
+    name = str(setting.name).lower()
+    return setting.dtype.kind != "b" and any(word in name for word in ("latenc", "delay"))
+
+
+def _lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
+    import matplotlib.pyplot as plt
+
+    values = summary[metric]
+    if summary[x].dtype.kind in "iuf":
+        values = values.sortby(x)
+    others = [dim for dim in values.dims if dim not in (x, "seed")]
+    lines = list(itertools.product(*(values[dim].values.tolist() for dim in others)))
+    if len(lines) > 28:
+        raise InputError(f"That would be {len(lines)} lines. Select some with summary.sel(...) in Python first.")
+    with plt.rc_context(STYLE):
+        figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
+        across = values[x].values if values[x].dtype.kind in "iuf" else np.array([literal(v) for v in values[x].values])
+        for i, line in enumerate(lines):
+            seeds = values.sel(dict(zip(others, line))).transpose(x, ...).values.reshape(len(across), -1)
+            colour, mean = COLOURS[i % len(COLOURS)], seeds.mean(axis=1)
+            label = ", ".join(str(v) if dim == "scheme" else f"{dim}={v}" for dim, v in zip(others, line))
+            # Markers shrink from line to line, so that lines that coincide can still be told apart.
+            ax.plot(
+                across,
+                mean,
+                color=colour,
+                marker="osD^v"[i % 5],
+                markersize=max(10 - 1.5 * i, 4),
+                markerfacecolor="none",
+                linestyle=("-", "--", "-.", ":")[i % 4],
+                label=literal(label),
+            )
+            ax.fill_between(across, seeds.min(axis=1), seeds.max(axis=1), color=colour, alpha=0.2, linewidth=0)
+            failed = across[np.isnan(mean)]
+            ax.plot(
+                failed, np.full(len(failed), 0.97 - 0.03 * i), "x", color=colour, transform=ax.get_xaxis_transform()
+            )
+        known = values.values[np.isfinite(values.values)]
+        if known.size and 0 < 20 * known.min() < known.max():
+            ax.set_yscale("log")
+        ax.set(
+            xlabel=with_units(x, summary[x].attrs.get("units")),
+            ylabel=metric,
+            title=literal(summary.attrs.get("scenario", "")),
+        )
+        if others:
+            figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def draw_map(summary: xr.Dataset, metric: str, x: str, y: str) -> Figure:
+    """Each case has a cell of the same size, so that none of an uneven grid is too small to see."""
+    import matplotlib.pyplot as plt
+    from matplotlib.colors import LogNorm, Normalize
+
+    summary = summary.sortby([dim for dim in (x, y) if summary[dim].dtype.kind in "iuf"])
+    over = [] if "seed" in (x, y) else ["seed"]
+    values, failed = summary[metric].mean(over, skipna=False), (summary["status"] != "complete").any(over)
+    others = [dim for dim in values.dims if dim not in (x, y)]
+    cases = [dict(zip(others, case)) for case in itertools.product(*(range(values.sizes[dim]) for dim in others))]
+    if len(cases) > _MOST_MAPS:
+        raise InputError(f"That would be {len(cases)} maps. Select some with summary.sel(...) in Python first.")
+    known = values.values[np.isfinite(values.values)]
+    low, high = (known.min(), known.max()) if known.size else (0.0, 1.0)
+    norm = (LogNorm if 0 < 20 * low < high else Normalize)(low, high)
+    columns = len(cases) if len(cases) <= 3 else math.ceil(math.sqrt(len(cases)))
+    rows, (width, height) = math.ceil(len(cases) / columns), (5.6, 4.2) if len(cases) == 1 else (3.8, 3.0)
+    figure = plt.figure(figsize=(width * columns + 1.2, height * rows + 0.6), layout="constrained")
+    axes, crosses = [figure.add_subplot(rows, columns, i + 1) for i in range(len(cases))], None
+    for i, (ax, case) in enumerate(zip(axes, cases)):
+        cells = values.isel(case).transpose(y, x).values
+        mesh = ax.pcolormesh(*(np.arange(n + 1) - 0.5 for n in cells.shape[::-1]), cells, norm=norm, cmap="viridis")
+        _write_values(ax, mesh, cells, known, (width, height))
+        row, column = np.nonzero(failed.isel(case, missing_dims="ignore").transpose(y, x).values)
+        if row.size:
+            (crosses,) = ax.plot(column, row, "x", color=RED, markersize=min(8, 150 / max(cells.shape)))
+        _ticks(ax.xaxis, summary[x], labelled=i + columns >= len(cases))
+        _ticks(ax.yaxis, summary[y], labelled=i % columns == 0)
+        names = (f"{'' if dim == 'scheme' else f'{dim}='}{values[dim].values[at]}" for dim, at in case.items())
+        ax.set_title(literal(", ".join(names)), fontsize="medium")
+        ax.set_facecolor("0.92")
+    figure.colorbar(mesh, ax=axes, label=literal(metric), aspect=20 * rows)
+    if not isinstance(norm, LogNorm):
+        figure.axes[-1].ticklabel_format(axis="y", useOffset=False)
+    if crosses is not None:
+        figure.legend([crosses], ["a run failed"], loc="outside lower center", frameon=False)
+    if title := summary.attrs.get("scenario"):
+        figure.suptitle(literal(title))
+    return figure
+
+
+def _write_values(ax: Axes, mesh: QuadMesh, cells: Array, known: Array, inches: tuple[float, float]) -> None:
+    """If they fit, with enough digits to tell the lower half of the ``known`` values apart."""
+    if not known.size:
+        return
+    middle = np.median(known)
+    spread = (middle - known.min()) or np.ptp(known)
+    digits = int(np.clip(np.log10(abs(middle) / spread) + 2.5, 3, 6)) if spread and middle else 3
+    texts = {place: f"{value:.{digits}g}" for place, value in np.ndenumerate(cells) if np.isfinite(value)}
+    longest = max(len(f"{value:.{digits}g}") for value in known)
+    if 0.075 * (longest + 1) * cells.shape[1] > inches[0] - 0.5 or 0.2 * cells.shape[0] > inches[1] - 0.6:
+        return
+    for (row, column), text in texts.items():
+        colour = "white" if np.less(mesh.norm(cells[row, column]), 0.6) else "black"
+        ax.text(column, row, text, color=colour, fontsize=8, ha="center", va="center")
+
+
+def _ticks(axis: Any, setting: xr.DataArray, labelled: bool) -> None:
+    places = range(0, setting.size, math.ceil(setting.size / _MOST_TICKS))
+    numeric = setting.dtype.kind in "iuf"
+    texts = [f"{value:.4g}" if numeric else literal(value) for value in setting.values[places]]
+    slanted = axis.axis_name == "x" and sum(map(len, texts)) > 32
+    axis.set_ticks(places, texts, **{"rotation": 30, "ha": "right"} if slanted else {})
+    if labelled:
+        axis.set_label_text(with_units(setting.name, setting.attrs.get("units")))

@@ -1,0 +1,192 @@
+"""Runs the cases of a sweep on Dask workers, which need no disk in common with the caller."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import os
+import pickle
+import queue
+import signal
+import sys
+import types
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import xarray as xr
+
+from ...base import errors
+from ...base.errors import InputError
+from ...solvers.solver import BACKENDS
+from ..cases import ONE_AT_A_TIME, Case
+from ..catalog import Recipe
+from .deaths import DeathWatch, Tally
+
+_IN_FLIGHT = 1000
+# One death may be the machine's fault.
+_MOST_DEATHS = 2
+
+
+class Workers(contextlib.ExitStack):
+    """Runs batches of cases on one cluster, which is started or reached only when the first case needs it."""
+
+    def __init__(self, recipe: Recipe, solver: str | None, scheduler: Any, workers: int | None) -> None:
+        super().__init__()
+        if solver is not None:
+            errors.choice("solver", solver, BACKENDS)
+        self._count = _cores() if workers is None else errors.count("workers", workers)
+        self._recipe, self._solver, self._scheduler = recipe, solver, scheduler
+        self._packed, self._client = b"", None
+
+    def run(self, cases: list[Case], finished: Callable[[Case, xr.Dataset | str], None], later: int = 0) -> None:
+        """``later`` is the size of the largest batch that may follow."""
+        self._packed = self._packed or pack(self._recipe)
+        if self._scheduler == "synchronous":
+            for case in cases:
+                finished(case, run_case(self._packed, case, self._solver))
+            return
+        if self._client is None:
+            self._client = self.enter_context(_client(self._scheduler, min(self._count, max(len(cases), later))))
+        _run_cases(self._client, self._packed, cases, self._solver, finished)
+
+
+def _run_cases(
+    client: Any,
+    packed: bytes,
+    cases: list[Case],
+    solver: str | None,
+    finished: Callable[[Case, xr.Dataset | str], None],
+) -> None:
+    from distributed import KilledWorker
+
+    waiting, watch = iter(range(len(cases))), DeathWatch(client)
+    running: dict[Future[Any], tuple[int, Any]] = {}
+    done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+
+    def submit(indices: Iterable[int]) -> None:
+        for index in indices:
+            task = client.submit(run_case, packed, cases[index], solver, watch.tally(index), pure=False)
+            # A result can be lost with its worker, and fetching it then blocks. So that is done aside.
+            fetch = asyncio.run_coroutine_threadsafe(_result(task), client.loop.asyncio_loop)
+            running[fetch] = index, task
+            fetch.add_done_callback(done.put)
+
+    try:
+        submit(itertools.islice(waiting, _IN_FLIGHT))
+        while running:
+            try:
+                fetch = done.get(timeout=1)
+            except queue.Empty:
+                watch.check_workers(lambda index: f"{cases[index].settings} with seed {cases[index].seed}")
+                continue
+            index, task = running.pop(fetch)
+            task.release()
+            try:
+                result = fetch.result()
+            except KilledWorker:
+                watch.blamed(index)
+                submit([index])
+                continue
+            except Exception as error:
+                raise OSError(f"The cluster failed ({type(error).__name__}: {error}). Run again to go on.") from error
+            watch.finished(index)
+            finished(cases[index], result)
+            submit(itertools.islice(waiting, 1))
+    finally:
+        for fetch, (_, task) in running.items():
+            fetch.cancel()
+            task.release()
+        watch.close()
+
+
+async def _result(task: Any) -> Any:
+    return await task
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def _client(scheduler: Any, workers: int) -> Iterator[Any]:
+    from distributed import Client, LocalCluster
+
+    if isinstance(scheduler, Client):
+        yield scheduler
+    elif scheduler is not None:
+        try:
+            client = Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from None
+        with client:
+            if not client.nthreads():
+                logging.getLogger("cosim").warning("The scheduler has no workers yet. The sweep waits for them.")
+            yield client
+    else:
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+        with (
+            _without_main(),
+            LocalCluster(
+                n_workers=workers, threads_per_worker=1, memory_limit=0, silence_logs=logging.CRITICAL, **local
+            ) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            yield client
+
+
+@contextlib.contextmanager
+def _without_main() -> Iterator[None]:
+    """New processes import the main script, and would run it again if it has no guard. Workers need none of it."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def pack(recipe: Recipe) -> bytes:
+    """The scenario function, with the code of the user's own modules beside it."""
+    source = getattr(sys.modules.get(getattr(recipe.function, "__module__", "")), "__file__", None)
+    folder = Path(source).resolve().parent if source else Path.cwd()
+    own = []
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if file and name != "__main__" and name.partition(".")[0] != "cosim":
+            path = Path(file).resolve()
+            if path.is_relative_to(folder) and not {"site-packages", "dist-packages"} & set(path.parts):
+                own += [] if name.partition(".")[0] in sys.stdlib_module_names else [module]
+    own = [module for module in own if module.__name__ in sys.modules]
+    try:
+        for module in own:
+            cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps(recipe)
+    except Exception as error:
+        raise InputError(f"The scenario {recipe.name} cannot be sent to the workers: {error}.") from None
+    finally:
+        for module in own:
+            with contextlib.suppress(ValueError):
+                cloudpickle.unregister_pickle_by_value(module)
+
+
+def run_case(packed: bytes, case: Case, solver: str | None, tally: Tally | None = None) -> xr.Dataset | str:
+    """The run, or why there is none. A case that is run on a worker has a ``tally``."""
+    with ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+        if tally and tally.deaths() >= _MOST_DEATHS:
+            return f"The case killed its worker {_MOST_DEATHS} times, by a crash or by running out of memory."
+        with tally.running() if tally else contextlib.nullcontext():
+            try:
+                scenario = pickle.loads(packed).build(case.settings, case.seed)
+                plans = {"plans": True} if case.plans else {}
+                return scenario.run(solver=solver, seed=case.seed, progress=False, out=None, **plans)
+            except (Exception, SystemExit) as error:
+                # In the caller's own process, a run turns SIGTERM into an exit.
+                if tally is None and isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:
+                    raise
+                return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

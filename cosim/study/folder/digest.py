@@ -1,0 +1,195 @@
+"""Digests of Python objects, by their data and their code.
+
+An object is never run for this, since it may crash, take hours or drive equipment. Stored studies hold these digests,
+so the rules here cannot change.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dis
+import enum
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+
+from ...base.errors import NumericalError
+from ...signals.signal import Signal, Signals
+from ..scenario import Scenario
+
+_DEEPEST = 12
+# Bytecode can be compared within one version of Python only.
+CODE = f"code ({sys.implementation.cache_tag})"
+
+
+def object_parts(value: Any) -> dict[Any, Any]:
+    """What its ``fingerprint()`` gives, or else its attributes and its class."""
+    own = _own_fingerprint(value)
+    if own is None:
+        parts = _attributes(value) | {CODE: type(value)}
+    else:
+        parts = dict(own) if isinstance(own, Mapping) else {"fingerprint()": own}
+    return parts | {"class": type(value).__name__}
+
+
+def function_parts(function: Any) -> dict[Any, Any]:
+    """Several parts, so that one which differs in every build, such as a time stamp, does not hide the rest."""
+    if isinstance(function, types.MethodType):
+        return object_parts(function.__self__) | {"method": function.__name__}
+    if isinstance(function, types.FunctionType):
+        parts = {CODE: function.__code__, f"data or {CODE}": function}
+        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+            with contextlib.suppress(ValueError):
+                parts[f"{name} or {CODE}"] = cell.cell_contents
+        return parts
+    if isinstance(function, functools.partial):
+        return function_parts(function.func) | {f"arguments or {CODE}": [function.args, function.keywords]}
+    return object_parts(function)
+
+
+def is_ours(value: Any) -> bool:
+    """Whether it is an instance of one of this library's classes."""
+    return type(value).__module__.startswith("cosim.")
+
+
+def _own_fingerprint(value: Any) -> Any:
+    return value.fingerprint() if isinstance(getattr(type(value), "fingerprint", None), types.FunctionType) else None
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    slots = (n for kind in type(value).__mro__ for n, v in vars(kind).items() if type(v) is types.MemberDescriptorType)
+    return {name: getattr(value, name, None) for name in slots if name[:2] != "__"} | getattr(value, "__dict__", {})
+
+
+def is_library(module: str | None) -> bool:
+    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+    return (
+        _is_standard(module)
+        or (module or "").startswith("cosim.")
+        or bool({"site-packages", "dist-packages"} & set(Path(file).parts))
+    )
+
+
+def _is_standard(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in sys.stdlib_module_names
+
+
+class Digest:
+    """A signal is taken by its values up to the time ``until``."""
+
+    def __init__(self, scenario: Scenario, until: float) -> None:
+        self._until = until
+        self._time_units = scenario._time_units
+        # Each value is kept beside its digest, so that its id is not used again.
+        self._seen: dict[int, tuple[Any, str]] = {id(scenario.plant): (scenario.plant, "plant")}
+
+    def of(self, value: Any, depth: int = 0) -> str:
+        if id(value) not in self._seen:
+            if depth > _DEEPEST:
+                return ""
+            self._seen[id(value)] = (value, "cycle")
+            content = self._content(value)
+            if isinstance(content, list):
+                digests = [self.of(item, depth + 1) for item in content]
+                content = " ".join(digests)
+            data = content if isinstance(content, bytes) else content.encode(errors="backslashreplace")
+            self._seen[id(value)] = (value, hashlib.sha256(data).hexdigest()[:16])
+        return self._seen[id(value)][1]
+
+    def _content(self, value: Any) -> str | bytes | list[Any]:
+        """Text or bytes that stand for a value, or the values that it is made of."""
+        if isinstance(value, bytes):
+            return value
+        if value is None or isinstance(value, str | PurePath | enum.Enum | complex | range | np.bool_):
+            return str(value)
+        if isinstance(value, Real):
+            return f"{float(value) + 0.0:.12g}"
+        if isinstance(value, Mapping):
+            return [part for item in sorted(value.items(), key=lambda item: self.of(item[0])) for part in item]
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=self.of)
+        if isinstance(value, list | tuple | collections.deque):
+            return list(value)
+        if isinstance(value, Signal):
+            return self._signal(value)
+        if isinstance(value, type | types.FunctionType | types.CodeType):
+            return _code(value)
+        if isinstance(value, types.MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, functools.partial):
+            return [value.func, value.args, value.keywords]
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, staticmethod | classmethod):
+            return [value.__func__]
+        if isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
+            return value.__name__
+        return self._object(value)
+
+    def _object(self, value: Any) -> str | bytes | list[Any]:
+        kind, own = type(value), _own_fingerprint(value)
+        if own is not None:
+            return [own]
+        if hasattr(kind, "__array__"):
+            with contextlib.suppress(Exception):
+                return _numbers(np.asarray(value))
+        if kind.__module__ in ("datetime", "decimal"):
+            return str(value)
+        if _is_standard(kind.__module__) and kind.__name__ not in ("SimpleNamespace", "Namespace"):
+            return [kind.__name__, getattr(value, "__wrapped__", None)]
+        # A library's private attributes are caches and details that change with its version.
+        hidden = "_" if is_library(kind.__module__) else "__"
+        return [kind, {name: item for name, item in _attributes(value).items() if not name.startswith(hidden)}]
+
+    def _signal(self, signal: Signal) -> str | list[Any]:
+        signals = Signals({"": signal}, self._time_units)
+        times = np.append(np.linspace(0, self._until, 200), signals.breaks(0, 0, self._until))
+        try:
+            return [times, signals.actual(times), signal.units]
+        except NumericalError as error:
+            return str(error)
+
+
+def _numbers(array: np.ndarray) -> bytes | list[Any]:
+    if array.dtype.kind not in "biuf":
+        return array.ravel().tolist()
+    # The last bits of a computed array differ between machines.
+    fractions, exponents = np.frexp(array.astype(float))
+    return str(array.shape).encode() + (np.ldexp(fractions.round(10), exponents) + 0.0).astype("<f8").tobytes()
+
+
+def _code(value: Any) -> str | list[Any]:
+    """The instructions, with the constants and functions that they name. Comments and layout do not count."""
+    if isinstance(value, types.CodeType):
+        steps = [step for step in dis.get_instructions(value) if step.opname not in ("NOP", "EXTENDED_ARG")]
+        return [" ".join(step.opname for step in steps), [step.argval for step in steps]]
+    if is_library(value.__module__):
+        return value.__name__
+    if isinstance(value, type):
+        members = {
+            n: v for n, v in vars(value).items() if not n.startswith(("__", "_abc")) or n in ("__init__", "__call__")
+        }
+        return [members, value.__bases__]
+    names = _names(value.__code__)
+    used = {name: value.__globals__[name] for name in names if name in value.__globals__}
+    for name, module in list(used.items()):
+        if isinstance(module, types.ModuleType) and not is_library(module.__name__):
+            used[name] = {key: item for key, item in vars(module).items() if key in names}
+    cells = []
+    for cell in value.__closure__ or ():
+        with contextlib.suppress(ValueError):
+            cells.append(cell.cell_contents)
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
+
+
+def _names(code: types.CodeType) -> set[str]:
+    inner = (_names(item) for item in code.co_consts if isinstance(item, types.CodeType))
+    return {name for name in code.co_names if not name.startswith("__")}.union(*inner)

@@ -1,0 +1,107 @@
+"""A scenario's equations, costs and constraints in forms that can be compared between sweeps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...base.arrays import Array, column
+from ...base.errors import InputError
+from ...modeling.model import Model, equations
+from ...modeling.parameters import split_parameters, with_symbols
+from ...modeling.tracing.symbols import Symbol, unwrap
+from ...modeling.tracing.trace import call
+from ...problems.constraints import trace_constraints
+
+# How far each test point is from the initial values, relative to their size.
+_DISTANCES = np.array([0.01, -0.03, 0.1, -0.3, 1.0, -3.0, 10.0, -30.0])
+
+
+class Variables(dict[str, Any]):
+    """What ``v`` holds. A name that no model declares, such as a set-point, is a scalar."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._symbols: list[ca.SX] = []
+        self._initial: list[float] = []
+        self._undeclared: list[str] = []
+
+    def __contains__(self, name: object) -> bool:
+        return True
+
+    def __missing__(self, name: str) -> Any:
+        self[name] = Symbol(self._new([1.0]))
+        self._undeclared.append(name)
+        return self[name]
+
+    def equations(self, model: Model) -> tuple[Any, ca.SX]:
+        """The names of a model's variables in order, and its right-hand sides, residuals and outputs."""
+        own = equations(model)
+        arguments = self._arguments(model)
+        labels = [layout.labels for layout in (*own.layouts, own.outputs)]
+        return labels, ca.vertcat(*(function(*arguments) for function in (own.rhs, own.residual, own.output)))
+
+    def trace(
+        self, function: Callable[[Any], Any], models: list[Model], parameters: Iterable[Mapping[str, Any] | None]
+    ) -> tuple[Any, ca.SX]:
+        """A cost, or the residuals of constraints with their names, kinds and weights."""
+        for given in parameters:
+            constants, signals = split_parameters(given or {})
+            symbols = {name: Symbol(self._new([signal.nominal])) for name, signal in signals.items()}
+            self.update(with_symbols(constants, symbols))
+        for model in models:
+            outputs = self._new(np.ones(len(equations(model).outputs)))
+            x, z, u, p = self._arguments(model)
+            self.update(equations(model).namespace(x, z, u, p, outputs))
+        returned = call("the function", function, self)
+        try:
+            constraints = trace_constraints(lambda v: returned, self)
+        except InputError:
+            labels = []
+            expressions = unwrap("The cost", returned, 1)
+        else:
+            labels = [[constraint.name, constraint.equality, constraint.weight] for constraint in constraints]
+            expressions = column(constraint.residual for constraint in constraints)
+        if self._function(expressions).has_free():
+            raise InputError("The function has variables of its own.")
+        return [labels, self._undeclared], expressions
+
+    def at_test_points(self, expressions: ca.SX) -> str:
+        """To seven digits, which round-off does not reach."""
+        initial = np.array(self._initial)[:, None]
+        directions = np.sin(np.outer(np.arange(len(initial)) + 1, np.arange(len(_DISTANCES)) + 1))
+        points = initial + np.where(initial == 0, 1, np.abs(initial)) * _DISTANCES * directions
+        function = self._function(expressions)
+        try:
+            return " ".join(f"{value + 0.0:.7g}" for point in points.T for value in function(point).full().ravel())
+        except RuntimeError:
+            return "undefined"
+
+    def operations(self, expressions: ca.SX) -> str:
+        """Each operation with its operands. Names, comments and the division into functions do not show."""
+        function = self._function(expressions)
+        lines = []
+        for k in range(function.n_instructions()):
+            operation = function.instruction_id(k)
+            if operation == ca.OP_CONST:
+                operands = f"{function.instruction_constant(k):.10g}"
+            else:
+                operands = str(function.instruction_input(k))
+            lines.append(f"{operation} {operands} {function.instruction_output(k)}")
+        return "\n".join(lines)
+
+    def _arguments(self, model: Model) -> list[ca.SX]:
+        own = equations(model)
+        return [self._new(initial) for initial in (*(layout.initial for layout in own.layouts), own.nominal)]
+
+    def _new(self, initial: Array | list[float]) -> ca.SX:
+        self._symbols.append(ca.SX.sym("v", len(initial)))
+        self._initial.extend(initial)
+        return self._symbols[-1]
+
+    def _function(self, expressions: ca.SX) -> ca.Function:
+        variables = ca.vertcat(ca.SX(0, 1), *self._symbols)
+        return ca.Function("identity", [variables], [ca.densify(ca.SX(expressions))], {"allow_free": True})

@@ -1,0 +1,297 @@
+"""The folder of a sweep: which study it holds, and who may write to it.
+
+``study.json`` names the scenario, its settings and the values that have been swept. It also has the record that
+identifies each case (see `identity`), which is written before the case's first run is. A later sweep must agree with
+all of that, but may add values and seeds or leave some out.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import functools
+import itertools
+import json
+import logging
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import locket
+
+from ...base.errors import InputError
+from ...results import files
+from ...results.recorder import to_json
+from ...results.schema import FORMAT_VERSION
+from ..cases import ONE_AT_A_TIME, Case
+from ..catalog import Recipe
+from ..scenario import Scenario
+from . import identity, released
+from .manifest import CHANGED_IN, MANIFEST, REVISION, SUMMARY, canonical, read_manifest, run_file
+
+# A resumed sweep builds each recorded case. Past the first limit, only a case with a new value is recorded.
+_ALL_RECORDED = 200
+_MOST_RECORDED = 500
+_CHANGED = "the scenario's plant, controller or conditions have changed"
+
+
+class Folder(contextlib.ExitStack):
+    """As a context, it holds the folder's lock. `claim` comes before any other use."""
+
+    def __init__(self, path: files.PathLike, recipe: Recipe, solver: str | None) -> None:
+        super().__init__()
+        self.path = Path(path).expanduser()
+        self._recipe = recipe
+        self._solver = solver
+        self._manifest = files.check_writable(self.path / MANIFEST)
+        self._study: dict[str, Any] = {}
+
+    def __enter__(self) -> Folder:
+        """The operating system gives the lock up when the process ends, however it does."""
+        try:
+            self.enter_context(locket.lock_file(str(self.path.resolve() / ".lock"), timeout=0))
+        except locket.LockError:
+            raise InputError(
+                f"Another sweep or search is writing to {self.path}. Wait for it to end, or choose another folder."
+            ) from None
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise InputError(f"Cannot lock {self.path}: {error.strerror}.") from None
+            logging.getLogger("cosim").warning("%s cannot be locked. Run only one sweep at a time there.", self.path)
+        return self
+
+    def file(self, case: Case) -> Path:
+        return self.path / run_file(self._swept(case), case.seed)
+
+    def earlier_axes(self) -> tuple[dict[str, list[Any]], list[int]]:
+        """The values and seeds of the study that is already here, as its ``study.json`` spells them."""
+        earlier = self._earlier() or {"grid": {}, "seeds": []}
+        return earlier["grid"], earlier["seeds"]
+
+    def add(self, name: str, values: Iterable[float]) -> None:
+        """Give a swept setting more numbers, before their runs are made."""
+        known = self._study["grid"][name]
+        if new := [value for value in dict.fromkeys(map(canonical, values)) if value not in known]:
+            self._study["grid"][name] = sorted(known + new, key=lambda v: v if isinstance(v, float) else math.inf)
+            self._write()
+
+    def claim(self, example: Case, built: Scenario, grid: Mapping[str, list[Any]], seeds: list[int]) -> None:
+        """Record the study, or check that it is the one that is already here. ``built`` is the example's scenario."""
+        earlier = self._earlier()
+        if earlier is not None:
+            if not set(grid) <= set(earlier["grid"]) <= set(example.settings):
+                raise self._refusal(f"it sweeps {', '.join(earlier['grid']) or 'only seeds'}")
+            # A sweep is also narrowed by fixing one of its swept settings.
+            grid = dict(grid) | {name: [example.settings[name]] for name in earlier["grid"] if name not in grid}
+        self._study = {
+            "revision": REVISION,
+            "scenario": self._recipe.name,
+            "settings": {name: _stored(value) for name, value in example.settings.items() if name not in grid},
+            "grid": {name: [_stored(value) for value in values] for name, values in grid.items()},
+            "seeds": list(seeds),
+            "solver": self._solver or built._solver,
+            "identity": {"version": identity.VERSION, "cases": []},
+        }
+        if earlier is not None:
+            self._compare_settings(earlier)
+            # Without runs, nothing can be stale: a plant that failed to start may be mended.
+            if stored := {f"runs/{file.name}" for file in self.path.glob("runs/*.nc")}:
+                self._resume(earlier, stored, example, grid)
+        self._record(example)
+        self._write()
+        for leftover in (*self.path.glob(files.TEMPORARY), *self.path.glob(f"runs/{files.TEMPORARY}")):
+            leftover.unlink(missing_ok=True)
+
+    def note(self, case: Case, is_new: bool) -> None:
+        """Record a case that has a run. Any other might crash this process when it is built."""
+        older = self._study.get("older", {"runs": []})["runs"]
+        name = f"runs/{self.file(case).name}"
+        replaces_older = is_new and name in older
+        if replaces_older:
+            older.remove(name)
+        if self._record(case) or replaces_older:
+            self._write()
+
+    def warn_of_older_runs(self, used: Iterable[str]) -> None:
+        """``used`` names the files of a result."""
+        older = self._study.get("older", {"runs": []})
+        if count := len(set(used) & set(older["runs"])):
+            changed = [CHANGED_IN[revision + 1] for revision in range(older["revision"], REVISION)]
+            warnings.warn(
+                f"An earlier cosim made {count} of these runs, which {self._manifest} lists under 'older'. "
+                f"They are kept, but {'; and '.join([*older['remarks'], 'some may differ from new ones'])}: "
+                f"{'; '.join(changed)}. To compare like with like, delete them and sweep again.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def _compare_settings(self, earlier: dict[str, Any]) -> None:
+        if earlier.get("revision", 1) > REVISION or earlier.get("identity", {}).get("version", 0) > identity.VERSION:
+            raise self._refusal("its study.json is from a newer cosim")
+        before = dict(earlier["settings"])
+        now = self._study["settings"]
+        if self._had_default_seed(earlier):
+            del before["seed"]
+        pairs = {"scenario": (earlier["scenario"], self._study["scenario"])}
+        pairs |= {name: (value, now.get(name)) for name, value in before.items()}
+        if "seed" in self._recipe.defaults:
+            pairs["seed"] = (before.get("seed", "each run's"), now.get("seed", "each run's"))
+        for name, (old, new) in pairs.items():
+            if old != new:
+                raise self._refusal(f"its {name} is {old}, not {new}")
+        # The present record has each case's own solver, and which case is the example may change.
+        if (self._solver or "identity" not in earlier) and earlier["solver"] != self._study["solver"]:
+            raise self._refusal(f"its solver is {earlier['solver']}, not {self._study['solver']}")
+
+    def _had_default_seed(self, earlier: dict[str, Any]) -> bool:
+        """The releases left a scenario's argument ``seed`` at its default, where it now gets each run's."""
+        if "identity" in earlier or "seed" not in earlier["settings"] or "seed" in self._study["settings"]:
+            return False
+        return earlier["settings"]["seed"] == _stored(self._recipe.defaults.get("seed"))
+
+    def _resume(self, earlier: dict[str, Any], stored: set[str], example: Case, grid: Mapping[str, list[Any]]) -> None:
+        """Check the recorded cases, and take over what is known of the ``stored`` runs."""
+        self._keep_axes(earlier, stored)
+        older = earlier.get("older", {"revision": earlier.get("revision", 1), "runs": [], "remarks": []})
+        if earlier.get("revision", 1) < REVISION:
+            older["runs"] = sorted(stored)
+        if "identity" not in earlier:
+            older["remarks"] = self._check_released(earlier, example, grid)
+        for entry in earlier.get("identity", {}).get("cases", []):
+            case = self._case(entry["at"], entry["seed"], example, grid)
+            if case is not None:
+                self._check(case, entry, is_asked=self._is_asked(case, grid))
+            self._study["identity"]["cases"].append(entry)
+        if older["runs"]:
+            self._study["older"] = older
+
+    def _keep_axes(self, earlier: dict[str, Any], stored: set[str]) -> None:
+        """A value or seed that is left out stays in the study if it has a run."""
+        axes = earlier["grid"] | {"seed": earlier["seeds"]}
+        now = self._study["grid"] | {"seed": self._study["seeds"]}
+        with_runs = [
+            [*values, seed]
+            for *values, seed in itertools.product(*axes.values())
+            if run_file(dict(zip(axes, values)), seed) in stored
+        ]
+        for i, (name, values) in enumerate(axes.items()):
+            used = {to_json(case[i]) for case in with_runs}
+            left_out = [value for value in values if value not in now[name] and to_json(value) in used]
+            if left_out and any(value not in values for value in now[name]):
+                raise self._refusal(f"it also has {name}={left_out[0]}")
+            if left_out:
+                now[name][:] = [value for value in values if value in now[name] or value in left_out]
+
+    def _check(self, case: Case, entry: dict[str, Any], is_asked: bool) -> None:
+        try:
+            changed, now = identity.changes(entry["parts"], functools.partial(self._identify, case))
+        except InputError:
+            # The scenario may have dropped a value that this sweep leaves out.
+            if is_asked:
+                raise
+            return
+        self._refuse_changes(changed, case)
+        # After an upgrade, the digests of both versions are kept.
+        entry["parts"] = {name: entry["parts"].get(name, {}) | digests for name, digests in now.items()}
+
+    def _check_released(self, earlier: dict[str, Any], example: Case, grid: Mapping[str, list[Any]]) -> list[str]:
+        """Check a folder that has no versioned record, and return what else its runs' warning must say."""
+        remarks = []
+        if self._had_default_seed(earlier):
+            remarks.append("their scenario got its default seed and not each run's")
+            example = example._replace(settings=example.settings | {"seed": self._recipe.defaults["seed"]})
+        first = self._case(earlier["example"], 0, example, grid)
+        if first is None:
+            raise self._refusal(f"it is identified by the case {earlier['example']}, which this sweep must include")
+        if not released.has_fingerprint(earlier["fingerprint"], scenario := self._build(first)):
+            is_first_release = "plants" not in earlier
+            if not (
+                is_first_release
+                and released.has_fingerprint(earlier["fingerprint"], released.as_first_realised(scenario))
+            ):
+                raise self._refusal(_CHANGED)
+            remarks.insert(0, "their transfer functions had no operating point or minimal realisation")
+        checks = [(first, earlier.get("details", {}), False)]
+        for entry in earlier.get("plants", []):
+            if (case := self._case(entry["at"], 0, example, grid)) is not None:
+                checks.append((case, entry["parts"], True))
+        for case, digests, of_case in checks:
+            self._refuse_changes(released.changed_digests(digests, functools.partial(self._build, case), of_case), case)
+        return remarks
+
+    def _case(self, at: Mapping[str, Any], seed: int, example: Case, grid: Mapping[str, list[Any]]) -> Case | None:
+        """A recorded case. None if this sweep leaves it out, and JSON cannot give its values back."""
+        settings = dict(example.settings)
+        for name, value in at.items():
+            given = [one for one in grid[name] if _stored(one) == value]
+            kind = type(grid[name][0])
+            if given:
+                settings[name] = given[0]
+            elif isinstance(value, float):
+                settings[name] = int(value) if kind is int and value.is_integer() else value
+            elif value is None or isinstance(value, bool) or (isinstance(value, str) and kind is str):
+                settings[name] = value
+            else:
+                return None
+        return Case(settings, seed)
+
+    def _is_asked(self, case: Case, grid: Mapping[str, list[Any]]) -> bool:
+        return all(_stored(case.settings[name]) in map(_stored, values) for name, values in grid.items())
+
+    def _refuse_changes(self, changed: list[str], case: Case) -> None:
+        where = "".join(f", at {name}={value}" for name, value in self._swept(case).items())
+        if changed and all(name.startswith(identity.PLANT_OBJECT) for name in changed):
+            parts = ", ".join(name.removeprefix(identity.PLANT_OBJECT) for name in changed)
+            raise self._refusal(f"the plant has changed in its {parts}{where}")
+        if changed:
+            raise self._refusal(f"{_CHANGED}: there is a change in {', '.join(changed)}{where}")
+
+    def _record(self, case: Case) -> bool:
+        """Add the case's record, unless it is there or there are too many. Whether it was added."""
+        cases = self._study["identity"]["cases"]
+        at = {name: _stored(value) for name, value in self._swept(case).items()}
+        seed = case.seed if self._recipe.takes_seed(case.settings) else 0
+        if len(cases) >= _MOST_RECORDED or any(entry["at"] == at and entry["seed"] == seed for entry in cases):
+            return False
+        has_new_value = any(all(entry["at"][name] != value for entry in cases) for name, value in at.items())
+        if len(cases) >= _ALL_RECORDED and not has_new_value:
+            return False
+        try:
+            cases.append({"at": at, "seed": seed, "parts": self._identify(case)})
+        except InputError:
+            # It may need a file that only the workers have.
+            return False
+        return True
+
+    def _swept(self, case: Case) -> dict[str, Any]:
+        return {name: case.settings[name] for name in self._study["grid"]}
+
+    def _build(self, case: Case) -> Scenario:
+        return self._recipe.build(case.settings, case.seed)
+
+    def _identify(self, case: Case) -> identity.Record:
+        with ONE_AT_A_TIME:
+            return identity.identify(self._build(case), self._solver)
+
+    def _write(self) -> None:
+        text = to_json({"format_version": FORMAT_VERSION} | self._study)
+        files.write_atomically(self._manifest, lambda file: file.write_text(text, encoding="utf-8"))
+
+    def _earlier(self) -> dict[str, Any] | None:
+        if not self._manifest.exists():
+            if (self.path / SUMMARY).exists() or any(self.path.glob("runs/*.nc")):
+                raise self._refusal("it has results, but no study.json")
+            return None
+        if (earlier := read_manifest(self.path)) is not None:
+            return earlier
+        raise self._refusal("its study.json is damaged, or from a newer cosim")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"{self.path} holds a different study: {reason}. Choose another folder.")
+
+
+def _stored(value: Any) -> Any:
+    """A setting's value as ``study.json`` has it."""
+    return json.loads(to_json(canonical(value)))

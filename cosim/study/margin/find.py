@@ -1,0 +1,172 @@
+"""The delay margin of a scenario, found by search."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import tempfile
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from ...base import errors
+from ...base.errors import InputError
+from ...results import files
+from ...results.metrics import PREFIX, check_metrics
+from ...results.progress import bar
+from ..cases import Case, check_axes, first_that_builds
+from ..catalog import Recipe
+from ..cluster.workers import Workers
+from ..folder.folder import Folder
+from ..folder.manifest import MARGIN
+from ..scenario import Scenario
+from ..sweep import collect
+from ..table import summarise
+from .criterion import Criterion
+from .findings import NAMES, Findings
+from .search import SCAN, Ladder, search
+
+# For the progress bar only: the usual number of halvings.
+_HALVINGS = 6
+
+
+def find_delay_margin(
+    scenario: str | Callable[..., Scenario],
+    within: float,
+    *,
+    up_to: float,
+    metric: str | Callable[[xr.Dataset], Any] = "accumulated_cost",
+    setting: str = "nlp_latency",
+    relative: bool = True,
+    settings: Mapping[str, Any] | None = None,
+    seeds: int | Collection[int] = 1,
+    solver: str | None = None,
+    out: files.PathLike | None = None,
+    scheduler: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Search, to 2 %, for the largest latency up to which a metric stays ``within`` a distance of that at zero.
+
+    As in `delay_margin`, the metric is the mean over seeds, and a failed run is out of bounds. Each seed has the
+    same noise at every latency. The result is the summary of a sweep over the latencies tried, with ``margin``, and
+    ``margin_low`` and ``margin_high`` for the range of the seeds' own margins.
+
+    Its attribute ``outcome`` is ``"found"``, ``"beyond range"``, ``"below range"``, ``"error"`` or
+    ``"no reference"``. Whatever makes the margin doubtful is in ``remarks``, and in a `RuntimeWarning`.
+
+    Parameters
+    ----------
+    scenario, settings, seeds, solver, scheduler, workers
+        As for `sweep`.
+    within, relative
+        How far the metric may rise: a fraction of its size at zero latency, or else in its own units.
+    up_to
+        The largest latency to try.
+    metric
+        A name, or a function of the run. With ``"iae"`` every output must keep its bound, and with ``"iae[T]"`` one.
+    setting
+        The scenario's setting to search: the latency of any controller, or a delay.
+    out
+        A folder for the runs and ``margin.nc``. Another search there, with any bound, metric, range or seeds, makes
+        only the runs that are missing. By default nothing is kept.
+
+    Examples
+    --------
+    >>> def level(latency: float = 0.0):
+    ...     tank = cosim.Model(states={"h": cosim.Var(1.0)}, inputs={"q": cosim.Var(0.0)}, ode=lambda v: {"h": v.q})
+    ...     law = cosim.Task(lambda time, values: {"q": -values["h"]}, period=1, writes=["q"], name="law")
+    ...     return cosim.Scenario(tank, law, until=1, latency={"law": latency}, cost=lambda v: v.h)
+    >>> found = cosim.find_delay_margin(level, 0.5, up_to=0.4, setting="latency", scheduler="synchronous")
+    >>> found.outcome, float(found.margin)
+    ('found', 0.29)
+    """
+    recipe, within = Recipe(scenario), errors.non_negative("within", within)
+    ladder = _ladder(recipe, setting, up_to)
+    scan = ladder.spread(ladder.rungs[-1], SCAN)
+    seeds = check_axes(recipe, {setting: scan}, settings, seeds)[1]
+    name = metric if isinstance(metric, str) else _name(metric)
+    extra = check_metrics({} if isinstance(metric, str) else {name: metric})
+    base = recipe.settings(dict(settings or {}) | {setting: 0})
+    # At zero, the record would not show what the scenario does with the setting.
+    example, built = first_that_builds(
+        recipe, [Case(base | {setting: at}, seeds[0]) for at in (*scan, ladder.rungs[0])]
+    )
+    rows: dict[tuple[float, int], dict[str, Any]] = {}
+    with contextlib.ExitStack() as stack:
+        cluster = stack.enter_context(Workers(recipe, solver, scheduler, workers))
+        path = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        folder = stack.enter_context(Folder(path, recipe, solver))
+        _claim(folder, example, built, setting, seeds)
+        show = stack.enter_context(bar("Searching", 1, progress))
+
+        def run(wanted: Sequence[tuple[float, int]]) -> None:
+            new = [case for case in wanted if case not in rows]
+            done, expected = len(rows), max((1 + SCAN + 2 * _HALVINGS) * len(seeds), len(rows) + 2 * len(new))
+            folder.add(setting, [latency for latency, _ in new])
+            cases = [Case(base | {setting: latency}, seed) for latency, seed in new]
+            on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
+            found = collect(folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
+            rows.update(zip(new, found))
+
+        criterion = None
+        run([(ladder.rungs[0], seed) for seed in seeds])
+        if all(row["status"] == "complete" for row in rows.values()):
+            criterion = Criterion(rows, seeds, name, within, relative)
+            search(criterion, ladder, seeds, run)
+        findings = Findings(rows, seeds, setting, criterion)
+        tried = [ladder.rungs[0]] if criterion is None else criterion.tried(seeds)
+        table = [rows[case] for case in itertools.product(tried, seeds)]
+        about = {"scenario": recipe.name, "settings": base, "solver": solver or built._solver}
+        result = summarise(table, {setting: tried, "seed": seeds}, about, built._time_units)
+        result = result.rename({key: PREFIX + key for key in NAMES if key in result})
+        if recipe.numbers(setting) is int:
+            # It may well count samples.
+            result[setting].attrs.pop("units", None)
+        result = result.assign(findings.variables(result[setting].attrs.get("units", "")))
+        asked = {
+            "setting": setting,
+            "metric": name,
+            "within": within,
+            "relative": int(bool(relative)),
+            "up_to": float(up_to),
+        }
+        result.attrs |= asked | findings.attributes()
+        if out is None:
+            result["file"] = xr.full_like(result["file"], "")
+        else:
+            files.save(result, folder.path / MARGIN)
+    folder.warn_of_older_runs(row["file"] for row in rows.values())
+    if findings.warnings:
+        warnings.warn(" ".join(findings.warnings), RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _ladder(recipe: Recipe, setting: str, up_to: float) -> Ladder:
+    kind = recipe.numbers(setting)
+    if kind is None:
+        raise InputError(f"A delay margin needs numbers for {setting}, which takes {recipe.describe(setting)}.")
+    if setting in NAMES:
+        raise InputError(f"A setting called {setting!r} cannot be searched: the result uses that name.")
+    if errors.positive("up_to", up_to) < 1 and kind is int:
+        raise InputError(f"The setting {setting} takes whole numbers, so up_to must be at least 1, not {up_to!r}.")
+    return Ladder(up_to, kind is int)
+
+
+def _name(metric: Any) -> str:
+    if not callable(metric):
+        raise InputError(f"metric must be a name or a function of the run, not {metric!r}.")
+    name = getattr(metric, "__name__", "")
+    return name if name.isidentifier() else "metric"
+
+
+def _claim(folder: Folder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
+    """The folder is that of a sweep over all the latencies and seeds that any search there has tried."""
+    grid, earlier_seeds = folder.earlier_axes()
+    kind = type(example.settings[setting])
+    earlier = [kind(v) if isinstance(v, float) and kind(v) == v else v for v in grid.get(setting, [])]
+    values = earlier or [example.settings[setting]]
+    folder.claim(example, built, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))

@@ -1,0 +1,136 @@
+"""Reading a result back: a file, or the summary of the runs that a study's folder holds so far."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...base.errors import InputError
+from ...results import files
+from ...results.recorder import storable, text
+from ...results.schema import FORMAT_VERSION
+from ..cases import coordinate
+from ..folder.manifest import MANIFEST, MARGIN, SUMMARY, read_manifest, run_file
+from ..table import case_row, summarise
+
+
+def load(path: files.PathLike) -> xr.Dataset:
+    """Read a file that cosim wrote into memory, or summarise the folder of a sweep.
+
+    Parameters
+    ----------
+    path
+        A NetCDF file, or the ``out`` of a sweep or a margin search, which may be unfinished or still running.
+
+    Returns
+    -------
+    xarray.Dataset
+        For a folder, what `sweep` returns, from the runs that are stored now. A case without one has NaN metrics and
+        the status ``"missing"``. Metrics that were given to `sweep`, and not to the scenario, are not there.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is not cosim's, or is from a newer version.
+
+    Examples
+    --------
+    >>> model = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u - v.x})
+    >>> run = cosim.simulate(model, cosim.Schedule({"u": 1.0}, period=1), until=2, out="step.nc")
+    >>> cosim.load("step.nc").identical(run)
+    True
+    """
+    folder = Path(path).expanduser()
+    if not (folder / MANIFEST).is_file():
+        return files.load(path)
+    cases = listed_cases(folder)
+    columns = (cases[name].values.ravel().tolist() for name in ("file", "status", "message"))
+    rows = [_row(folder, *case) for case in zip(*columns)]
+    axes = {str(dim): cases[dim].values.tolist() for dim in cases["file"].dims}
+    return summarise(rows, axes, cases.attrs | {"settings": json.loads(cases.attrs["settings"])}, "")
+
+
+def _row(folder: Path, file: str, status: str, message: str) -> dict[str, Any]:
+    if (folder / file).exists():
+        try:
+            return case_row(files.load(folder / file), {}) | {"file": file}
+        except InputError as error:
+            status = "missing"
+            message = str(error)
+    return case_row(message, {}) | {"status": status, "file": ""}
+
+
+def listed_cases(folder: Path) -> xr.Dataset:
+    """``file``, ``status`` and ``message`` over the swept settings and ``seed``, as if no run had been stored.
+
+    ``study.json`` lists the cases. A summary may be older or absent, but it alone has the cause of an error, and
+    tells 1 from 1.0.
+    """
+    study = _study(folder)
+    axes = study["grid"] | {"seed": study["seeds"]}
+    names = [run_file(dict(zip(axes, values)), seed) for *values, seed in itertools.product(*axes.values())]
+    shape = [len(values) for values in axes.values()]
+    cases = xr.Dataset({"file": (list(axes), text(names).reshape(shape))})
+    cases = cases.assign_coords({name: coordinate(values) for name, values in axes.items()})
+    causes = xr.DataArray(np.full(shape, "", object), cases.coords, list(axes))
+    for name in (SUMMARY, MARGIN):
+        with contextlib.suppress(InputError):
+            summary = files.load(folder / name)
+            if "message" in summary and set(summary["message"].dims) == set(axes):
+                cases = cases.assign_coords({dim: _as_in(summary[dim], axes[dim], cases[dim]) for dim in axes})
+                causes = causes.assign_coords(cases.coords)
+                _add_causes(causes, summary)
+    cases["status"] = causes.copy(data=np.where(causes == "", "missing", "failed"))
+    cases["message"] = causes.where(causes != "", "The case has not been run.")
+    about = {name: study[name] for name in ("scenario", "settings", "solver") if name in study}
+    return cases.assign_attrs(storable({"format_version": FORMAT_VERSION} | about))
+
+
+def _study(folder: Path) -> dict[str, Any]:
+    if not folder.is_dir():
+        reason = "it is a file. Give the folder of a sweep" if folder.exists() else "there is no such folder"
+        raise InputError(f"Cannot open {folder}: {reason}.")
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"Cannot open {folder}: it has no {MANIFEST}. Give the folder that was a sweep's out=.")
+    try:
+        study = read_manifest(folder)
+    except OSError as error:
+        raise InputError(f"Cannot open {folder}: {error.strerror}.") from None
+    if study is None:
+        raise InputError(f"Cannot open {folder}: its {MANIFEST} is damaged, or from a newer cosim.")
+    return study
+
+
+def _as_in(summarised: xr.DataArray, values: list[Any], own: xr.DataArray) -> xr.Variable:
+    """A coordinate as the summary spells it, so that the two align."""
+    labels = own.values
+    if summarised.dtype.kind == "i" and labels.dtype.kind == "f" and (labels == labels.round()).all():
+        labels = labels.astype(summarised.dtype)
+    elif labels.dtype.kind == summarised.dtype.kind == "U":
+        # JSON has turned whole numbers into floats, and tuples into lists.
+        known = set(summarised.values.tolist())
+        spellings = [[own, *_other_spellings(value)] for own, value in zip(labels.tolist(), values)]
+        labels = np.array([next((one for one in some if one in known), some[0]) for some in spellings])
+    return xr.Variable(own.dims, labels, summarised.attrs)
+
+
+def _other_spellings(value: Any) -> list[str]:
+    if isinstance(value, float) and value.is_integer():
+        return [str(int(value))]
+    return [str(tuple(value))] if isinstance(value, list) else []
+
+
+def _add_causes(causes: xr.DataArray, summary: xr.Dataset) -> None:
+    """A case that has a file is left out: if that is gone, the case is missing."""
+    errors = summary["message"].where(summary["file"] == "", "").transpose(*causes.dims)
+    places = [causes.indexes[dim].get_indexer(summary.indexes[dim]) for dim in causes.dims]
+    for index in np.argwhere(errors.values != ""):
+        place = tuple(some[i] for some, i in zip(places, index))
+        if min(place) >= 0:
+            causes.values[place] = str(errors.values[tuple(index)])
