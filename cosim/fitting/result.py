@@ -1,4 +1,7 @@
-"""What a fit returns."""
+"""The result of a fit: the class `Fit`, its dataset, and the table and the plot that show it.
+
+`report` and `picture` need only the dataset, so they serve a fit that was saved to a file too.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +19,18 @@ from ..modeling.model import Model
 from ..results.plots.style import COLOURS, STYLE, literal
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION
-from .findings import correlations
-from .local import Candidate
-from .noise import Noise
+from .diagnostics import correlations
+from .local import LocalMinimum
+from .noise import NoiseModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# How many a plot shows unless they are named, and how many parameters its title lists.
+_MAX_OUTPUTS = 6
+_MAX_INPUTS = 4
+_MAX_PARAMETERS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,20 +39,31 @@ class Fit:
 
     Attributes
     ----------
-    parameters, standard_errors
-        A number or an array for each name. A standard error is infinite if the data do not determine the parameter.
-    intervals
+    parameters : dict
+        The fitted number or array for each name.
+    standard_errors : dict
+        Their standard errors. One is infinite if the data do not determine the parameter.
+    intervals : dict
         The low and the high end of each 95 % confidence interval, within the bounds.
-    model
+    model : Model
         The model with the fitted parameters.
-    initial_states
+    initial_states : list of dict
         For each experiment, the state at the first time that was fitted.
-    noise
-        The standard deviation of each output, as given or estimated.
-    warnings
+    noise : dict
+        The standard deviation of each output's noise, as given or estimated.
+    warnings : list of str
         The reasons for doubt.
-    dataset
+    dataset : xarray.Dataset
         All the numbers, with the correlations, the readings and the fitted outputs. `save` writes it.
+
+    Examples
+    --------
+    >>> decay = cosim.Model(states={"c": 1.0}, inputs={}, parameters={"k": 1.0}, ode=lambda v: {"c": -v.k * v.c})
+    >>> data = {"time": [0, 1, 2, 3], "c": [1.0, 0.61, 0.36, 0.22]}
+    >>> found = cosim.fit(decay, data, ["k"], solver="sqp")
+    >>> low, high = found.intervals["k"]
+    >>> low < 0.5 < high, found.warnings
+    (True, [])
     """
 
     parameters: dict[str, Any]
@@ -57,24 +76,57 @@ class Fit:
     dataset: xr.Dataset
 
     def plot(self, names: tuple[str, ...] | list[str] = ()) -> Figure:
-        """Draw the readings, the fitted outputs, the residuals and the inputs. ``names`` selects outputs and inputs."""
+        """Draw the readings, the fitted outputs, the residuals and the inputs.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            The outputs and inputs to draw. By default, the first six outputs that were read and four inputs that moved.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, with a colour for each experiment.
+
+        Raises
+        ------
+        InputError
+            If a name is not that of an output or an input.
+
+        Examples
+        --------
+        >>> decay = cosim.Model(states={"c": 1.0}, inputs={}, parameters={"k": 1.0}, ode=lambda v: {"c": -v.k * v.c})
+        >>> data = {"time": [0, 1, 2, 3], "c": [1.0, 0.61, 0.36, 0.22]}
+        >>> figure = cosim.fit(decay, data, ["k"], solver="sqp").plot(["c"])
+        >>> figure.axes[0].get_ylabel()
+        'c'
+        """
         return picture(self.dataset, names)
 
     def __repr__(self) -> str:
         return report(self.dataset)
 
 
-def result(found: Candidate, noise: Noise, solver: str, notes: list[str]) -> Fit:
-    problem, w, information = found.problem, found.descent.w, found.information
-    unknowns, mesh, (theta, x, _) = problem.unknowns, problem.mesh, problem.path(w)
-    model, layout, spread = unknowns.model, unknowns.layout, information.errors
-    # Student's t allows for the doubt in an estimated noise.
-    half = stdtrit(noise.degrees(information.spent, information.shares), 0.975) * spread
-    low, high = np.maximum(theta - half, layout.lower), np.minimum(theta + half, layout.upper)
-    deviations = np.where(noise.read, found.noise, np.nan)
+def build_fit(found: LocalMinimum, noise: NoiseModel, solver: str, notes: list[str]) -> Fit:
+    """The user's view of a minimum. ``solver`` is the one that ran, and ``notes`` are the warnings."""
+    problem = found.problem
+    w = found.descent.w
+    statistics = found.statistics
+    unknowns = problem.unknowns
+    mesh = problem.mesh
+    theta, x, _ = found.trajectory
+    model = unknowns.model
+    layout = unknowns.layout
+    standard_errors = statistics.errors
+    # The quantile is that of Student's t, since the noise may be an estimate itself.
+    degrees_of_freedom = noise.degrees_of_freedom(statistics.dof_used, statistics.variance_shares)
+    half_width = stdtrit(degrees_of_freedom, 0.975) * standard_errors
+    low = np.maximum(theta - half_width, layout.lower)
+    high = np.minimum(theta + half_width, layout.upper)
+    deviations = np.where(noise.measured, found.noise, np.nan)
     variables = {
         "value": ("parameter", theta, "fitted value"),
-        "standard_error": ("parameter", spread, "standard error"),
+        "standard_error": ("parameter", standard_errors, "standard error"),
         "low": ("parameter", low, "low end of the 95 % interval"),
         "high": ("parameter", high, "high end of the 95 % interval"),
         "correlation": (("parameter", "other_parameter"), correlations(found), "correlation of the estimates"),
@@ -87,25 +139,22 @@ def result(found: Candidate, noise: Noise, solver: str, notes: list[str]) -> Fit
     }
     coordinates: dict[str, Any] = {
         "time": ("step", mesh.time, {"units": model.time_units}),
-        "experiment": ("step", mesh.owner),
+        "experiment": ("step", mesh.experiment),
         "other_parameter": text(layout.labels),
     }
-    for name, group in (
-        ("parameter", layout),
-        ("output", model.outputs),
-        ("input", model.inputs),
-        ("state", model.states),
-    ):
+    groups = {"parameter": layout, "output": model.outputs, "input": model.inputs, "state": model.states}
+    for name, group in groups.items():
         coordinates |= {name: text(group.labels), f"{name}_units": (name, text(group.units))}
     about = {"format_version": FORMAT_VERSION, "solver": solver, "warnings": notes, "versions": versions()}
     contents = {name: (dims, values, {"long_name": meaning}) for name, (dims, values, meaning) in variables.items()}
-    lows, highs = unknowns.named(low), unknowns.named(high)
+    lows = unknowns.named(low)
+    highs = unknowns.named(high)
     return Fit(
         unknowns.named(theta),
-        unknowns.named(spread),
+        unknowns.named(standard_errors),
         {name: (lows[name], highs[name]) for name in lows},
         unknowns.fitted(theta),
-        [model.states.named(row) for row in x[mesh.opens]],
+        [model.states.named(row) for row in x[mesh.is_first]],
         model.outputs.named(deviations),
         notes,
         xr.Dataset(contents, coordinates, storable(about)),
@@ -113,26 +162,19 @@ def result(found: Candidate, noise: Noise, solver: str, notes: list[str]) -> Fit
 
 
 def report(dataset: xr.Dataset) -> str:
-    """The parameters, the noise of the outputs that were read, and the warnings."""
+    """A fit as text: the parameters, the noise of the outputs that were read, the solver and the warnings."""
     parameters = [("parameter", "value", "standard error", "95 % interval", "")]
-    for name, value, error, low, high, units in zip(
-        *(
-            dataset[key].values.tolist()
-            for key in ("parameter", "value", "standard_error", "low", "high", "parameter_units")
-        )
-    ):
-        # Enough digits to show the error's first two.
+    keys = ("parameter", "value", "standard_error", "low", "high", "parameter_units")
+    for name, value, error, low, high, units in zip(*(dataset[key].values.tolist() for key in keys)):
+        # The value is shown down to the second significant digit of its standard error.
         digits = int(np.clip(np.log10(abs(value) / error) + 3, 4, 10)) if value and 0 < error < np.inf else 4
-        parameters.append(
-            (name, f"{value:.{digits}g}", f"{error:.2g}", f"{low:.{digits}g} to {high:.{digits}g}", units)
-        )
-    outputs = [("output", "readings", "noise", "")] + [
-        (str(name), str(count), f"{noise:.3g}", str(units))
-        for name, count, noise, units in zip(
-            dataset.output.values, dataset.y.count("step").values, dataset.noise.values, dataset.output_units.values
-        )
-        if count
-    ]
+        interval = f"{low:.{digits}g} to {high:.{digits}g}"
+        parameters.append((name, f"{value:.{digits}g}", f"{error:.2g}", interval, units))
+    outputs = [("output", "readings", "noise", "")]
+    columns = (dataset.output, dataset.y.count("step"), dataset.noise, dataset.output_units)
+    for name, count, noise, units in zip(*(column.values for column in columns)):
+        if count:
+            outputs.append((str(name), str(count), f"{noise:.3g}", str(units)))
     warnings = [f"Warning: {warning}" for warning in json.loads(dataset.attrs["warnings"])]
     return "\n\n".join([_aligned(parameters), _aligned(outputs), f"Solved by {dataset.attrs['solver']}.", *warnings])
 
@@ -142,22 +184,20 @@ def _aligned(rows: list[Any]) -> str:
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-_MOST_OUTPUTS, _MOST_INPUTS, _MOST_PARAMETERS = 6, 4, 8
-
-
 def picture(fit: xr.Dataset, names: Sequence[str] = ()) -> Figure:
-    """Outputs on the left and their residuals on the right, in a colour for each experiment."""
+    """A fit as a figure: outputs on the left, their residuals on the right, and the inputs beneath, two in a row."""
     import matplotlib.pyplot as plt
 
-    outputs, inputs = fit.output.values.tolist(), fit.input.values.tolist()
+    outputs = fit.output.values.tolist()
+    inputs = fit.input.values.tolist()
     names = [names] if isinstance(names, str) else names
     for name in names:
         errors.choice("output or input", name, [*outputs, *inputs])
     if names:
         outputs, inputs = ([name for name in names if name in group] for group in (outputs, inputs))
     else:
-        outputs = [name for name in outputs if fit.y.sel(output=name).count()][:_MOST_OUTPUTS]
-        inputs = [name for name in inputs if np.ptp(fit.u.sel(input=name).values)][:_MOST_INPUTS]
+        outputs = [name for name in outputs if fit.y.sel(output=name).count()][:_MAX_OUTPUTS]
+        inputs = [name for name in inputs if np.ptp(fit.u.sel(input=name).values)][:_MAX_INPUTS]
     experiments = [fit.isel(step=fit.experiment.values == i) for i in np.unique(fit.experiment)]
     heights = [2.0] * len(outputs) + [1.2] * ((len(inputs) + 1) // 2)
     with plt.rc_context(STYLE):
@@ -166,14 +206,15 @@ def picture(fit: xr.Dataset, names: Sequence[str] = ()) -> Figure:
         for i, part in enumerate(experiments):
             colour = COLOURS[i % len(COLOURS)]
             for (left, right), name in zip(axes, outputs):
-                _output(left, right, part.sel(output=name), colour, f"experiment {i}")
+                _plot_output(left, right, part.sel(output=name), colour, f"experiment {i}")
             for ax, name in zip(axes[len(outputs) :].flat, inputs):
-                one = part.sel(input=name)
-                ax.plot(one.time, one.u, color=colour, linewidth=1.2, drawstyle="steps-pre")
-                ax.set_ylabel(_label(one, "input"))
+                series = part.sel(input=name)
+                ax.plot(series.time, series.u, color=colour, linewidth=1.2, drawstyle="steps-pre")
+                ax.set_ylabel(_axis_label(series, "input"))
         for ax in axes[-1]:
             ax.set_xlabel(literal(f"time ({fit.time.attrs['units']})"))
         if len(inputs) % 2:
+            # The last panel is empty. The one above it, if there is one, takes over its time axis.
             axes[-1, 1].remove()
             for ax in axes[-2:-1, 1]:
                 ax.tick_params(labelbottom=True)
@@ -188,27 +229,34 @@ def picture(fit: xr.Dataset, names: Sequence[str] = ()) -> Figure:
     return figure
 
 
-def _output(left: Axes, right: Axes, one: xr.Dataset, colour: str, label: str) -> None:
-    size = 5 if one.y.count() < 60 else 2.5
-    left.plot(one.time, one.y, ".", color=colour, markersize=size, alpha=0.5)
-    left.plot(one.time, one.y_fit, color=colour, linewidth=1.2, label=label)
-    left.set_ylabel(_label(one, "output"))
-    if not right.lines and np.isfinite(noise := float(one.noise)):
+def _plot_output(left: Axes, right: Axes, series: xr.Dataset, colour: str, label: str) -> None:
+    """One output of one experiment. A dotted line marks each time at which the state was estimated anew."""
+    size = 5 if series.y.count() < 60 else 2.5
+    left.plot(series.time, series.y, ".", color=colour, markersize=size, alpha=0.5)
+    left.plot(series.time, series.y_fit, color=colour, linewidth=1.2, label=label)
+    left.set_ylabel(_axis_label(series, "output"))
+    noise = float(series.noise)
+    # All experiments share the noise, so only the first draws its band.
+    if not right.lines and np.isfinite(noise):
         right.axhspan(-2 * noise, 2 * noise, color="black", alpha=0.08, linewidth=0)
-    right.plot(one.time, one.y - one.y_fit, ".", color=colour, markersize=size)
-    if (np.abs(one.y - one.y_fit) > 20 * one.noise).any():
+    right.plot(series.time, series.y - series.y_fit, ".", color=colour, markersize=size)
+    if (np.abs(series.y - series.y_fit) > 20 * series.noise).any():
         # Outliers would flatten the other residuals.
-        right.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(2 * float(one.noise))))
-    for time in one.time.values[one.restart.values]:
+        right.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(2 * noise)))
+    for time in series.time.values[series.restart.values]:
         left.axvline(time, color=colour, linewidth=0.6, linestyle=":")
 
 
-def _label(one: xr.Dataset, dimension: str) -> str:
-    name, units = one[dimension].item(), one[f"{dimension}_units"].item()
+def _axis_label(series: xr.Dataset, dimension: str) -> str:
+    name = series[dimension].item()
+    units = series[f"{dimension}_units"].item()
     return literal(f"{name} ({units})" if units else name)
 
 
 def _title(fit: xr.Dataset) -> str:
+    """The parameters with their standard errors. No-break spaces keep each on one line when the title wraps."""
     rows = list(zip(fit.parameter.values, fit.value.values, fit.standard_error.values))
     parts = [f"{name} = {value:.4g} ± {error:.2g}".replace(" ", "\u00a0") for name, value, error in rows]
-    return literal(",   ".join(parts[:_MOST_PARAMETERS] + ["…"] * (len(parts) > _MOST_PARAMETERS)))
+    if len(parts) > _MAX_PARAMETERS:
+        parts = [*parts[:_MAX_PARAMETERS], "…"]
+    return literal(",   ".join(parts))

@@ -79,7 +79,7 @@ def test_a_wrong_model_outliers_and_a_wrong_noise_are_noticed():
 
 @pytest.mark.slow
 def test_steps_that_stay_too_long_are_reported(monkeypatch):
-    monkeypatch.setattr(local, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(local, "_MAX_ROUNDS", 1)
     times, u = np.arange(100) * 15.0, np.random.default_rng(0).normal(size=100)
     data = {"time": times, "u": u, "x": lag_path(2, 3, 0, times, u)}
     with pytest.warns(RuntimeWarning, match="do not follow the model accurately"):
