@@ -1,8 +1,18 @@
-"""Adds a cost to a stage with a slack variable for each convex kink, so that every solver sees a smooth problem."""
+"""The epigraph reformulation, which turns a cost with abs, maximum or minimum into a smooth problem.
+
+A convex kink is a term max(b₁, b₂, ...) with which the cost increases. An absolute value, and a minimum with which the
+cost decreases, are of that kind too. The term is replaced by a slack variable s, with the constraints bᵢ ≤ s on its
+branches bᵢ. Minimising then pushes s down to the largest branch. `lift` finds the kinks, and `Epigraph` adds their
+slacks and constraints to a stage.
+
+Whether the cost increases with a term may depend on a parameter, such as the sign of a price. In a stage where it does
+not, the cost does not use the slack, which is then called idle.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -17,12 +27,26 @@ from ..signals.courses import Table
 from ..signals.signal import Signal
 from .stage import Stage
 
-# A stage's slacks, each with its kink and the arguments that it depends on.
-_ADDED: WeakKeyDictionary[Stage, list[tuple[ca.SX, ca.SX, ca.SX]]] = WeakKeyDictionary()
+
+class _AddedSlack(NamedTuple):
+    """A stage's slack ``variable``, for the kink whose symbol is ``kink``, evaluated at ``arguments``."""
+
+    kink: ca.SX
+    arguments: ca.SX
+    variable: ca.SX
+
+
+# The slacks that each stage already has, so that the same kink at the same arguments gets only one.
+_ADDED: WeakKeyDictionary[Stage, list[_AddedSlack]] = WeakKeyDictionary()
+# The number of levels to which CasADi compares two expression trees.
+_COMPARISON_DEPTH = 8
 
 
 def never_negative(signal: Signal) -> bool:
-    """Whether a signal's table says so. A single value may only stand in for what is written during a run."""
+    """Return whether a signal can be assumed to stay non-negative, because all its listed values are.
+
+    A single value is no evidence: it may be a placeholder for what another controller writes during the run.
+    """
     if isinstance(signal, Free):
         return bool(signal.others) and min(signal.nominal, *signal.others) >= 0
     table = signal._source
@@ -30,62 +54,114 @@ def never_negative(signal: Signal) -> bool:
 
 
 class Epigraph:
-    """For a cost that is an expression of ``variables`` and ``parameters``, of which some are ``never_negative``.
+    """The epigraph form of one cost, which can be added to several stages or at several points of one.
 
-    The ``decided`` parameters are given expressions of a stage's variables, so their kinks count too.
-    ``branches`` holds what all slacks have to exceed, and ``gaps`` the differences that are zero at a kink.
+    Parameters
+    ----------
+    cost : casadi.SX
+        A scalar expression of the symbols in ``variables`` and ``parameters``.
+    variables, parameters : casadi.SX
+        Vectors of symbols. A kink that depends on parameters alone needs no slack.
+    never_negative : casadi.SX
+        The parameters that are known to be non-negative.
+    decided : casadi.SX, optional
+        The parameters for which `add` will be given expressions of the decision variables. Their kinks need slacks.
+
+    Attributes
+    ----------
+    kinks : list of Kink
+        The convex kinks of the cost.
+    branches : casadi.SX
+        The branches of all kinks, one kink after another.
+    gaps : casadi.SX
+        The differences between each kink's first branch and its others. They are zero where the cost is not smooth.
     """
 
     def __init__(
         self, cost: ca.SX, variables: ca.SX, parameters: ca.SX, never_negative: ca.SX, decided: ca.SX | None = None
     ) -> None:
         varying = variables if decided is None else ca.vertcat(variables, decided)
-        counts = ca.SX.sym("counts")
-        # The factor tells the kinks when they count, and is otherwise left to the caller.
-        lifted, self.kinks = lift(only_if(ca.ne(counts, 0), ca.cse(cost)), varying, never_negative)
-        self._arguments = ca.vertcat(variables, parameters, counts)
+        # This switch makes every slack idle where it is zero, as for a terminal cost before the last stage.
+        enabled = ca.SX.sym("enabled")
+        smooth_cost, self.kinks = lift(only_if(ca.ne(enabled, 0), ca.cse(cost)), varying, never_negative)
+        self._arguments = ca.vertcat(variables, parameters, enabled)
         self.branches = column(branch for kink in self.kinks for branch in kink.exact)
         self.gaps = column(branch - kink.exact[0] for kink in self.kinks for branch in kink.exact[1:])
+        # The index in ``branches`` at which each kink starts, followed by their total number.
         self._starts = np.cumsum([0, *(len(kink.exact) for kink in self.kinks)])
-        inputs = [self._arguments, column(kink.slack for kink in self.kinks)]
-        parts = [column(branch for kink in self.kinks for branch in kink.branches)]
-        self._function = ca.Function("lifted", inputs, [lifted, *parts, column(kink.active for kink in self.kinks)])
-        place = {symbol.element_hash(): i for i, symbol in enumerate(ca.vertsplit(self._arguments))}
-        used = (ca.symvar(column([*kink.exact, kink.active])) for kink in self.kinks)
-        self._used = [[place[symbol.element_hash()] for symbol in symbols] for symbols in used]
+
+        slacks = column(kink.slack for kink in self.kinks)
+        # In these branches, unlike the exact ones, a nested kink has been replaced by its own slack.
+        smooth_branches = column(branch for kink in self.kinks for branch in kink.branches)
+        in_use = column(kink.active for kink in self.kinks)
+        self._function = ca.Function("lifted", [self._arguments, slacks], [smooth_cost, smooth_branches, in_use])
+
+        # For each kink, the indices of the arguments that it depends on.
+        index = {symbol.element_hash(): i for i, symbol in enumerate(ca.vertsplit(self._arguments))}
+        used_symbols = (ca.symvar(column([*kink.exact, kink.active])) for kink in self.kinks)
+        self._dependencies = [[index[symbol.element_hash()] for symbol in symbols] for symbols in used_symbols]
 
     def sizes(self, changes: Array, values: Array) -> tuple[Array, Array]:
-        """The slacks' scales and guesses, from the typical changes and the first values of the ``branches``."""
-        scale, guess = (np.maximum.reduceat(finite(array), self._starts[:-1]) for array in (changes, values))
-        return np.where(scale > 0, scale, np.where(guess != 0, np.abs(guess), 1.0)), guess
+        """Return the slacks' scales and guesses, given the typical changes and initial values of the ``branches``."""
+        largest_change = np.maximum.reduceat(finite(changes), self._starts[:-1])
+        guess = np.maximum.reduceat(finite(values), self._starts[:-1])
+        fallback = np.where(guess != 0, np.abs(guess), 1.0)
+        return np.where(largest_change > 0, largest_change, fallback), guess
 
     def slacks(self, arguments: Array) -> dict[str, float]:
-        """The best slacks by the names of their blocks, for a stage to which the cost was added once."""
+        """Return the optimal slacks for given values of the variables and the parameters.
+
+        The keys are the names of the slacks' blocks in a stage to which the cost was added once.
+        """
         values = (kink.active * ca.mmax(column(kink.exact)) for kink in self.kinks)
-        best = ca.Function("slacks", [self._arguments], [column(values)])(np.append(arguments, 1.0))
-        return {f"kink {j}": value for j, value in enumerate(best.full().ravel())}
+        optimal = ca.Function("slacks", [self._arguments], [column(values)])(np.append(arguments, 1.0))
+        return {f"kink {j}": value for j, value in enumerate(optimal.full().ravel())}
 
     def add(
         self, stage: Stage, arguments: Sequence[ca.SX], sizes: tuple[Array, Array], price: float, counts: ca.SX
     ) -> ca.SX:
-        """The cost at ``arguments``, which are the variables and then the parameters, in stages where it ``counts``.
+        """Add the slacks and their constraints to a stage, and return the smooth cost, which the caller adds.
 
-        A slack that the cost does without is kept at zero by a ``price`` on its scale, since it would be undetermined.
+        Parameters
+        ----------
+        stage : Stage
+            The problem that is being built.
+        arguments : sequence of casadi.SX
+            The stage's expressions for the variables, and then for the parameters.
+        sizes : tuple of arrays
+            The slacks' scales and guesses, from `sizes`.
+        price : float
+            The cost of an idle slack that is as large as its scale. It keeps the slack at zero, where it would
+            otherwise be undetermined.
+        counts : casadi.SX
+            An expression that is zero in the stages to which the cost does not apply.
         """
-        point, added = ca.vertcat(*arguments, counts), _ADDED.setdefault(stage, [])
-        slacks, new = [], []
-        for j, (kink, used) in enumerate(zip(self.kinks, self._used)):
-            same = (old for symbol, at, old in added if symbol is kink.slack and ca.is_equal(at, point[used], 8))
-            if (slack := next(same, None)) is None:
-                slack = stage.free(f"kink {len(added)}", sizes[0][j : j + 1], sizes[1][j : j + 1])
-                added.append((kink.slack, point[used], slack))
-                new.append(j)
+        scales, guesses = sizes
+        point = ca.vertcat(*arguments, counts)
+        added = _ADDED.setdefault(stage, [])
+        slacks = []
+        new_kinks = []
+        for j, (kink, dependencies) in enumerate(zip(self.kinks, self._dependencies)):
+            slack = _existing_slack(added, kink.slack, point[dependencies])
+            if slack is None:
+                slack = stage.free(f"kink {len(added)}", scales[j : j + 1], guesses[j : j + 1])
+                added.append(_AddedSlack(kink.slack, point[dependencies], slack))
+                new_kinks.append(j)
             slacks.append(slack)
-        cost, branches, active = self._function(point, column(slacks))
-        for j in new:
-            own, scale, idle = branches[self._starts[j] : self._starts[j + 1]], sizes[0][j], 1 - active[j]
-            # The rows of an idle slack differ, so that only one of them is active.
-            rows = active[j] * own - idle * scale * ca.DM(range(own.numel())) - slacks[j]
-            stage.constrain("kinks", ["a kink of the cost"] * own.numel(), rows, -np.inf, 0.0, scale)
-            stage.side_costs.append(idle * price / scale * slacks[j])
+
+        cost, all_branches, in_use = self._function(point, column(slacks))
+        for j in new_kinks:
+            branches = all_branches[self._starts[j] : self._starts[j + 1]]
+            idle = 1 - in_use[j]
+            # An idle slack has the constraints s ≥ 0, s ≥ −scale, ... They differ, so that only one is active.
+            rows = in_use[j] * branches - idle * scales[j] * ca.DM(range(branches.numel())) - slacks[j]
+            stage.constrain("kinks", ["a kink of the cost"] * branches.numel(), rows, -np.inf, 0.0, scales[j])
+            stage.side_costs.append(idle * price / scales[j] * slacks[j])
         return cost
+
+
+def _existing_slack(added: list[_AddedSlack], kink: ca.SX, arguments: ca.SX) -> ca.SX | None:
+    for slack in added:
+        if slack.kink is kink and ca.is_equal(slack.arguments, arguments, _COMPARISON_DEPTH):
+            return slack.variable
+    return None

@@ -1,4 +1,7 @@
-"""A quadratic term that makes an economic cost convex about its best steady state."""
+"""A quadratic regularisation that makes an economic cost convex about its optimal steady state.
+
+`Regularization` is the user's description, and `RegularizationTerm` adds it to each stage of the controller's problem.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,28 @@ from .stage import Stage
 
 @dataclass(frozen=True, eq=False)
 class Regularization:
-    """Adds weight × (value − center)² once per interval, for its inputs and the state at its end.
+    """A quadratic term in an MPC's cost: the sum of weight × (value − center)² over states and inputs.
 
-    Both arguments are keyed by the names of states and inputs. `gershgorin` works them out.
+    It is added once for each control interval, for that interval's inputs and the state at its end. `gershgorin`
+    computes a regularisation that makes an economic cost convex.
+
+    Parameters
+    ----------
+    center : dict
+        The value at which each term is zero, by the name of a state or an input. It is usually the optimal steady
+        state. Every name in ``weights`` needs one.
+    weights : dict
+        The non-negative weights, by the name of a state or an input.
+
+    Examples
+    --------
+    The cost −u falls without limit, but −u + 2·(u − 1)² is least at u = 1.25.
+
+    >>> delay = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, step=lambda v: {"x": v.u}, period=1)
+    >>> term = cosim.Regularization(center={"u": 1.0}, weights={"u": 2.0})
+    >>> controller = cosim.MPC(delay, lambda v: -v.u, regularization=term, horizon=3, solver="sqp")
+    >>> round(cosim.optimal_plan(controller).u[0].item(), 3)
+    1.25
     """
 
     center: Mapping[str, Any]
@@ -29,6 +51,8 @@ class Regularization:
 
 
 class RegularizationTerm(Term):
+    """A `Regularization` that has been checked against a model, with its values as vectors over (x, u)."""
+
     def __init__(self, given: Regularization, model: Equations) -> None:
         for name in errors.mapping("A regularization's weights", given.weights):
             errors.choice("state or input", name, [*model.states.slices, *model.inputs.slices])
@@ -47,4 +71,5 @@ class RegularizationTerm(Term):
         stage.cost += self.cost(end)
 
     def cost(self, end: Instant) -> ca.SX:
+        """Return the term for one interval, given its inputs and the state at its end."""
         return ca.dot(self._weights, (ca.vertcat(end.x, end.u) - self._center) ** 2)

@@ -1,4 +1,9 @@
-"""Turns one interval of a model into the equations of a stage."""
+"""Direct transcription: the model's dynamics over one control interval, as the equations of a stage.
+
+The user chooses `Collocation` or `Euler`. `Interval` then adds the variables and the defects (the discretised model
+equations) to a `Stage`. It also gives the states at the points where constraints are imposed, and the quadrature rule
+that integrates the cost. A discrete-time model needs no discretisation: its own step is the defect.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +25,31 @@ from .stage import Stage
 
 @dataclass(frozen=True)
 class Collocation:
-    """Orthogonal collocation, with ``elements`` polynomials of a ``degree`` in each control interval.
+    """Orthogonal collocation on finite elements, as the discretisation of a continuous-time model.
 
-    Radau points give order 2·degree − 1 and damp stiff modes. Legendre points give order 2·degree.
+    Parameters
+    ----------
+    degree : int
+        The degree of the polynomials, which is the number of collocation points in each element.
+    points : {"radau", "legendre"}
+        Radau points give the order 2·degree − 1 and damp stiff modes. Legendre points give the order 2·degree.
+    elements : int
+        The number of finite elements, of equal length, in each control interval.
+
+    Raises
+    ------
+    InputError
+        If ``points`` is unknown, a count is not a positive integer, or the degree is too high.
+
+    Examples
+    --------
+    With dx/dt = −x and x(0) = 1, the predicted x(1) is close to 1/e = 0.3679.
+
+    >>> lag = cosim.Model(states={"x": 1.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u - v.x})
+    >>> method = cosim.Collocation(degree=3, points="legendre")
+    >>> controller = cosim.MPC(lag, lambda v: v.u**2, period=1, horizon=2, discretization=method, solver="sqp")
+    >>> round(cosim.optimal_plan(controller).x[1].item(), 4)
+    0.3679
     """
 
     degree: int = 3
@@ -37,7 +64,22 @@ class Collocation:
 
 @dataclass(frozen=True)
 class Euler:
-    """One Euler step for each control interval, implicit or explicit."""
+    """One Euler step for each control interval, as the discretisation of a continuous-time model.
+
+    Parameters
+    ----------
+    implicit : bool
+        Whether the step is implicit (backward Euler) or explicit (forward Euler).
+
+    Examples
+    --------
+    With dx/dt = −x and x(0) = 1, an implicit step of length 1 predicts x(1) = 1 / (1 + 1).
+
+    >>> lag = cosim.Model(states={"x": 1.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u - v.x})
+    >>> controller = cosim.MPC(lag, lambda v: v.u**2, period=1, horizon=2, discretization=cosim.Euler(), solver="sqp")
+    >>> round(cosim.optimal_plan(controller).x[1].item(), 4)
+    0.5
+    """
 
     implicit: bool = True
 
@@ -46,7 +88,7 @@ Discretization = Collocation | Euler
 
 
 class Node(NamedTuple):
-    """The states and algebraic variables at one instant, and the model's p there."""
+    """The states x, the algebraic variables z and the model's parameter vector p at one point of an interval."""
 
     x: ca.SX
     z: ca.SX
@@ -54,10 +96,27 @@ class Node(NamedTuple):
 
 
 class Interval:
-    """One interval of a model within a stage, from the state ``start`` to the state ``end``.
+    """Adds the dynamics of one interval to a stage, when it is constructed.
 
-    ``drift`` is added to the model's right-hand side. One of several in a stage is a ``piece``: it is given a prefix
-    for its names, and its interior states.
+    Parameters
+    ----------
+    stage : Stage
+        The problem that is being built.
+    model : Equations
+        The traced model.
+    method : Collocation or Euler
+        The discretisation. A discrete-time model ignores it.
+    duration : float or casadi.SX
+        The length of the interval, in the model's time units.
+    start, end : casadi.SX
+        The states at the two ends. The defects determine ``end``.
+    u, p : casadi.SX
+        The inputs and the model's parameter vector, which are constant over the interval.
+    drift : casadi.SX or float
+        An estimated disturbance that is added to the model's right-hand side.
+    piece : tuple, optional
+        For one of several sub-intervals into which dead times split a stage: a prefix that keeps the names of its
+        variables apart, and the variables to use as its interior states.
     """
 
     def __init__(
@@ -73,107 +132,137 @@ class Interval:
         drift: ca.SX | float = 0.0,
         piece: tuple[str, list[ca.SX]] | None = None,
     ) -> None:
+        # This call refuses an interval with too many variables.
         interval_variables(model, method)
         self._prefix = piece[0] if piece else ""
         self._interior: list[ca.SX] | None = piece[1] if piece else None
-        self._stage, self._model, self._u, self._p = stage, model, u, p
-        self._start, self._end, self._drift = start, end, drift
+        self._stage = stage
+        self._model = model
+        self._u = u
+        self._p = p
+        self._start = start
+        self._end = end
+        self._drift = drift
         self._nodes: dict[str, Node] = {}
+        # The time, as a fraction of the interval, and the state of each point that `inner` returns.
         self._inner: dict[str, tuple[float, ca.SX]] = {}
         self._labels = [f"the equation of {name!r}" for name in model.states.labels]
+        # The weights and the nodes of the quadrature rule.
         self._quadrature: list[tuple[float | ca.SX, Node]] = []
         if model.period is not None:
-            # A duration of zero stands for a stage that is not in use.
-            self._explicit(start + duration / model.period * (self._rhs(self.first()) - start), 1.0)
+            # The duration is one period, which gives the model's own step, or zero in a stage that is not in use.
+            self._explicit_step(start + duration / model.period * (self._rhs(self.first()) - start), 1.0)
         elif method == Euler(implicit=False):
-            self._explicit(start + duration * self._rhs(self.first()), duration)
+            self._explicit_step(start + duration * self._rhs(self.first()), duration)
         else:
+            # Implicit Euler is collocation at a single Radau point.
             self._collocate(method if isinstance(method, Collocation) else Collocation(1), duration)
 
     def first(self) -> Node:
+        """Return the node at the start of the interval."""
         return self._node("first", self._start)
 
     def last(self) -> Node:
+        """Return the node at the end of the interval."""
         return self._node("last", self._end)
 
     def inner(self) -> list[tuple[float, Node]]:
-        """The collocation points before the end, and more on their polynomial where those are far apart.
+        """Return the interior nodes at which path constraints can be imposed, each with its fraction of the interval.
 
-        Each comes with its time, as a share of the interval.
+        They are the collocation points, and further points on the polynomials where those are far apart.
         """
         return [(time, self._node(name, x)) for name, (time, x) in self._inner.items()]
 
     def integral(self, function: Callable[[Node], ca.SX]) -> ca.SX:
-        """The integral over the interval; for a discrete-time model, the value at its start."""
+        """Return the integral of a function over the interval, or for a discrete-time model its value at the start."""
         return sum((weight * function(node) for weight, node in self._quadrature), ca.SX(0))
 
     def _rhs(self, node: Node) -> ca.SX:
         return self._model.rhs(node.x, node.z, self._u, self._p) + self._drift
 
     def _node(self, name: str, x: ca.SX) -> Node:
-        """A state with its algebraic variables, which are added to the stage when first asked for."""
+        """Return the named node with the state ``x``. Its algebraic variables are added to the stage on first use."""
         if name not in self._nodes:
             z = define_algebraics(self._stage, self._model, self._prefix + name, x, self._u, self._p)
             self._nodes[name] = Node(x, z, self._p)
         return self._nodes[name]
 
-    def _explicit(self, following: ca.SX, weight: float | ca.SX) -> None:
-        self._stage.define(self._labels, self._end - following, self._model.states.scale)
-        self._quadrature.append((weight, self.first()))
+    def _explicit_step(self, next_state: ca.SX, quadrature_weight: float | ca.SX) -> None:
+        self._stage.define(self._labels, self._end - next_state, self._model.states.scale)
+        self._quadrature.append((quadrature_weight, self.first()))
+
+    def _interior_states(self, count: int) -> list[ca.SX]:
+        if self._interior is not None:
+            return self._interior
+        states = self._model.states
+        block = self._stage.dependent("interior", np.tile(states.scale, count), np.tile(states.initial, count))
+        return [block[i * len(states) : (i + 1) * len(states)] for i in range(count)]
 
     def _collocate(self, method: Collocation, duration: float | ca.SX) -> None:
-        states, step, radau = self._model.states, duration / method.elements, method.points == "radau"
+        """Add the collocation equations of every element.
+
+        On an element of length h, the state is the polynomial P(τ), 0 ≤ τ ≤ 1, through the element's first state and
+        its states xⱼ at the collocation points τⱼ. The equations are P′(τⱼ) = h·f(xⱼ). The last Radau point is the
+        element's end. With Legendre points, the state at the end is one more variable, which equals P(1).
+        """
+        scale = self._model.states.scale
+        element_length = duration / method.elements
+        is_radau = method.points == "radau"
         roots = ca.collocation_points(method.degree, method.points)
-        slopes, ends, _ = map(np.array, ca.collocation_coeff(roots))
-        # CasADi's own weights leave half of an interval to its start when there is one Radau point.
+        derivative_matrix, end_coefficients, _ = map(np.array, ca.collocation_coeff(roots))
+        # CasADi's own quadrature weights give half of the element to its start when there is one Radau point.
+        # These weights use the collocation points alone, and integrate 1, τ, τ², ... exactly.
         weights = np.linalg.solve(np.vander(roots, increasing=True).T, 1 / np.arange(1, method.degree + 1))
-        per_element = method.degree + (not radau)
-        inner, interior = interior_points(method), self._interior
-        if interior is None:
-            block = self._stage.dependent("interior", np.tile(states.scale, inner), np.tile(states.initial, inner))
-            interior = [block[i * len(states) : (i + 1) * len(states)] for i in range(inner)]
-        points = [self._start, *interior, self._end]
-        for base in range(0, inner + 1, per_element):
-            polynomial = ca.horzcat(*points[base : base + method.degree + 1])
+        points = [self._start, *self._interior_states(interior_points(method)), self._end]
+        last = len(points) - 1
+        points_per_element = method.degree if is_radau else method.degree + 1
+        for element in range(method.elements):
+            first = element * points_per_element
+            values = ca.horzcat(*points[first : first + method.degree + 1])
             for j in range(method.degree):
-                index = base + j + 1
-                node = self.last() if index == inner + 1 else self._node(str(index), points[index])
-                self._stage.define(self._labels, polynomial @ slopes[:, j] - step * self._rhs(node), states.scale)
-                self._quadrature.append((step * weights[j], node))
-            element = base // per_element
-            for i, time in zip(range(base + 1, min(base + per_element, inner) + 1), [*roots, 1.0]):
-                self._inner[str(i)] = (element + time) / method.elements, points[i]
-            for j, (time, basis) in enumerate(_between([0.0, *roots])):
-                self._inner[f"between {base} {j}"] = (element + time) / method.elements, polynomial @ basis
-            if not radau:
-                self._stage.define(self._labels, points[base + per_element] - polynomial @ ends, states.scale)
+                index = first + j + 1
+                node = self.last() if index == last else self._node(str(index), points[index])
+                defect = values @ derivative_matrix[:, j] - element_length * self._rhs(node)
+                self._stage.define(self._labels, defect, scale)
+                self._quadrature.append((element_length * weights[j], node))
+            element_end = first + points_per_element
+            for index, time in zip(range(first + 1, element_end + 1), [*roots, 1.0]):
+                if index != last:
+                    self._inner[str(index)] = (element + time) / method.elements, points[index]
+            for j, (time, basis) in enumerate(_extra_points([0.0, *roots])):
+                self._inner[f"between {first} {j}"] = (element + time) / method.elements, values @ basis
+            if not is_radau:
+                self._stage.define(self._labels, points[element_end] - values @ end_coefficients, scale)
 
 
 def interior_points(method: Discretization) -> int:
-    """The number of states that an interval has between its ends."""
+    """Return the number of points strictly inside an interval at which the state is a variable."""
     if isinstance(method, Euler):
         return 0
-    return int(method.elements) * (int(method.degree) + (method.points != "radau")) - 1
+    points_per_element = int(method.degree) if method.points == "radau" else int(method.degree) + 1
+    return int(method.elements) * points_per_element - 1
 
 
 def interval_variables(model: Equations, method: Discretization, pieces: int = 1) -> int:
-    """The number of variables in an interval of so many ``pieces``, with its end.
+    """Return the number of variables in an interval that is split into ``pieces``, those at its end included.
 
-    It refuses too many collocation variables, since the memory that a stage takes grows with their square.
+    Too many collocation variables raise an `InputError`, since a stage's memory grows with the square of their number.
     """
-    each = len(model.states) + len(model.algebraics)
+    per_point = len(model.states) + len(model.algebraics)
     if model.period is not None:
-        return each
-    count = each * pieces * (interior_points(method) + 1)
+        return per_point
+    count = per_point * pieces * (interior_points(method) + 1)
     split = f", split into {pieces} by the dead times," if pieces > 1 else ""
     limits.COLLOCATION_VARIABLES.check(count, f"One interval{split} has", "use fewer elements or a lower degree")
     return count
 
 
-def _between(knots: list[float]) -> list[tuple[float, Array]]:
-    """The points that divide an element into gaps of at most a quarter, each with its Lagrange basis.
+def _extra_points(knots: list[float]) -> list[tuple[float, Array]]:
+    """Return the times to add to an element's ``knots`` so that no gap is longer than a quarter of the element.
 
-    A smooth path can pass a bound by the square of the gap, so that leaves a sixteenth of what the ends alone do.
+    Each time comes with the values there of the knots' Lagrange polynomials. Between two points at which a bound is
+    imposed, a smooth trajectory can exceed it in proportion to the square of the gap. So these points leave a sixteenth
+    of the violation that the element's ends alone would allow.
     """
     gaps = pairwise(sorted({*knots, 1.0}))
     times = [t for a, b in gaps for t in np.linspace(a, b, math.ceil(4 * (b - a)) + 1)[1:-1]]
@@ -181,11 +270,12 @@ def _between(knots: list[float]) -> list[tuple[float, Array]]:
 
 
 def define_algebraics(stage: Stage, model: Equations, name: str, x: ca.SX, u: ca.SX, p: ca.SX) -> ca.SX:
-    """Add the algebraic variables that belong to a state."""
+    """Add the algebraic variables and their equations at the point (x, u, p) to a stage, and return the variables."""
     algebraics = model.algebraics
     if not len(algebraics):
         return column([])
     z = stage.dependent(f"algebraic {name}", algebraics.scale, algebraics.initial)
-    size = sensitivity(model, model.residual(*model.arguments), model.arguments[3], model.nominal)
-    stage.define([f"the residual of {label!r}" for label in algebraics.labels], model.residual(x, z, u, p), size)
+    *_, p_symbols = model.arguments
+    scale = sensitivity(model, model.residual(*model.arguments), p_symbols, model.nominal)
+    stage.define([f"the residual of {label!r}" for label in algebraics.labels], model.residual(x, z, u, p), scale)
     return z

@@ -1,4 +1,9 @@
-"""How much a cost changes, and what to divide it by so that the solvers' tolerances mean the same in any units."""
+"""The scales of equations, constraints and costs, derived from the scales of a model's variables.
+
+The typical change of a function f is the largest |∂f/∂wⱼ| × scale(wⱼ) over the variables w = (x, z, u): the states,
+algebraic variables and inputs. `changes` computes it. `sensitivity` turns it into the scale of an equation or a
+constraint, and `CostScaling` into the number by which a cost is divided.
+"""
 
 from __future__ import annotations
 
@@ -12,38 +17,76 @@ from ...modeling.equations import Equations
 from ...modeling.response import Batch, finite
 from ...modeling.sizes import LEEWAY, gathered, revised
 
+# A cost whose typical change lies in this range is left unscaled. Any other is scaled to the nearer end.
+_PREFERRED_COST_RANGE = (1.0, 100.0)
+# The largest scaled cost of a typical input move, and of any other term, that round-off allows.
+_MAX_MOVE_COST = 1e6
+_MAX_TERM_COST = 1e12
 
-def sensitivity(model: Equations, expression: ca.SX, p: ca.SX, values: Array, default: float = 1.0) -> Array:
-    """A scale for each entry of an expression: its largest change, at the start, over any variable's scale.
 
-    Where it starts flat, the slopes a little way off count instead.
-    """
-    start, near, further = changes(model, expression, p, values, (0.0, 0.01, 0.3))
-    flat = np.where(further > 0, revised(np.full(len(start), default), further, further), default)
-    return np.where(LEEWAY * start > near, start, flat)
+def uneven_divisors(count: int) -> Array:
+    """Return divisors for the steps of ``count`` variables, so that a difference of two neighbours also changes."""
+    return np.sqrt(1 + np.arange(count) % 7)
 
 
 @np.errstate(all="ignore")
 def changes(model: Equations, expression: ca.SX, p: ca.SX, values: Array, offsets: Sequence[float]) -> list[Array]:
-    """Each entry's largest slope times scale, or zero, at each of some fractions of the scales from the start."""
-    variables, scale, start = column(model.arguments[:3]), gathered(model, "scale"), gathered(model, "initial")
+    """Return the typical change of each entry of an expression, at one point for each of the ``offsets``.
+
+    ``expression`` depends on the model's (x, z, u) and on the symbols ``p``, which take ``values``. Each point is
+    the model's initial point, moved by up to ``offset`` × the scales. A change that is not finite is returned as zero.
+    """
+    variables = column(model.arguments[:3])
+    scale = gathered(model, "scale")
+    start = gathered(model, "initial")
     jacobian = ca.Function("jacobian", [variables, p], [ca.jacobian(expression, variables)])
     rows, columns = (np.array(index, int) for index in jacobian.sparsity_out(0).get_triplet())
-    # Uneven steps, so that a difference of two variables does not stay zero.
-    step = np.where(start + scale / 3 > gathered(model, "upper"), -scale, scale) / np.sqrt(
-        1 + np.arange(len(scale)) % 7
-    )
+    near_upper_bound = start + scale / 3 > gathered(model, "upper")
+    step = np.where(near_upper_bound, -scale, scale) / uneven_divisors(len(scale))
     results = [np.zeros(expression.numel()) for _ in offsets]
     for result, offset in zip(results, offsets):
         np.maximum.at(result, rows, np.abs(jacobian(start + offset * step, values).nonzeros()) * scale[columns])
     return [finite(result) for result in results]
 
 
-class CostSize:
-    """``size`` is the change of ``cost`` over the variables' scales.
+def sensitivity(model: Equations, expression: ca.SX, p: ca.SX, values: Array, default: float = 1.0) -> Array:
+    """Return a scale for each entry of an expression: its typical change at the initial point, as in `changes`.
 
-    ``others`` are the problem's further terms, and ``violations`` is the highest price of a soft constraint's scale.
-    ``moves`` holds, for each input, the change of (x, z, u) that a typical move of it causes.
+    An entry is flat at the initial point if its slope is far larger a little way off, as that of x² is at zero. Its
+    scale is then ``default``, unless that is far from its typical change at a point further off.
+    """
+    at_start, nearby, further_off = changes(model, expression, p, values, offsets=(0.0, 0.01, 0.3))
+    defaults = np.full(len(at_start), default)
+    if_flat = np.where(further_off > 0, revised(defaults, further_off, further_off), default)
+    return np.where(LEEWAY * at_start > nearby, at_start, if_flat)
+
+
+class CostScaling:
+    """Measures how much a cost changes, and chooses the number by which to divide it.
+
+    Parameters
+    ----------
+    model : Equations
+        The model, with its final scales.
+    cost : casadi.SX
+        The stage cost, as an expression of the model's (x, z, u) and of ``p``.
+    other_terms : sequence of casadi.SX
+        The other terms of the objective, such as move penalties.
+    violation_cost : float
+        The highest cost of violating a soft constraint by its scale.
+    p : casadi.SX
+        The symbols of the signals.
+    signals : array
+        Values of ``p`` to consider, one set in each row. The first row is nominal.
+    moves : array
+        One row for each input: the change in (x, z, u) that a typical move of that input causes.
+
+    Attributes
+    ----------
+    typical_change : float
+        The change in the cost when a variable changes by its scale. It is always positive.
+    state_scales : array
+        The scales of the states from which default terminal weights are derived.
     """
 
     @np.errstate(all="ignore")
@@ -51,54 +94,71 @@ class CostSize:
         self,
         model: Equations,
         cost: ca.SX,
-        others: Sequence[ca.SX],
-        violations: float,
+        other_terms: Sequence[ca.SX],
+        violation_cost: float,
         p: ca.SX,
         signals: Array,
         moves: Array,
     ) -> None:
-        own, *rest = (_by_moves(model, term, p, signals, moves) for term in (cost, *others))
-        further, size = np.max(rest, axis=0), _by_scales(model, cost, p, signals[0])
-        # What steers an input is the cost itself, if that depends on it at all.
-        steering = np.where(own > 0, own, further)
-        steering = steering[steering > 0] if steering.any() else np.array([violations or size or 1.0])
-        self._weakest, self._strongest = steering.min(), steering.max()
-        self.size = size or float(revised(np.array(1.0), self._strongest, self._strongest))
-        slope = changes(model, cost, p, signals[0], [0.0])[0][0]
-        self._highest = max(further.max(), violations, 1e6 * slope)
+        nominal = signals[0]
+        change = _change_over_scales(model, cost, p, nominal)
+        in_cost = _change_by_input(model, cost, p, signals, moves)
+        in_others = np.max([_change_by_input(model, term, p, signals, moves) for term in other_terms], axis=0)
+        # An input's effect is measured on the stage cost, or on the other terms if the stage cost ignores that input.
+        effects = np.where(in_cost > 0, in_cost, in_others)
+        effects = effects[effects > 0] if effects.any() else np.array([violation_cost or change or 1.0])
+        self._weakest_effect = effects.min()
+        self._strongest_effect = effects.max()
+        self.typical_change = change or float(revised(np.array(1.0), self._strongest_effect, self._strongest_effect))
+        # The factor holds the stage cost's own slope to the tighter of the two limits on scaled costs.
+        slope = changes(model, cost, p, nominal, [0.0])[0][0]
+        self._largest_term = max(in_others.max(), violation_cost, _MAX_TERM_COST / _MAX_MOVE_COST * slope)
 
-        # A state that the inputs hardly move is no more important for that, if the cost's size is as declared.
-        declared = model.resized(gathered(model, "declared"))
-        self.state_sizes = model.states.scale
-        if (self.state_sizes < model.states.declared).any() and size == _by_scales(declared, cost, p, signals[0]):
-            self.state_sizes = np.maximum(self.state_sizes, model.states.declared)
+        # A state that the inputs hardly move gets a small scale, which would give it a huge terminal weight. So the
+        # declared scale is the minimum, provided that the automatic scaling has not altered the cost's typical change.
+        as_declared = model.resized(gathered(model, "declared"))
+        self.state_scales = model.states.scale
+        has_shrunk = (self.state_scales < model.states.declared).any()
+        if has_shrunk and change == _change_over_scales(as_declared, cost, p, nominal):
+            self.state_scales = np.maximum(self.state_scales, model.states.declared)
 
     def divisor(self, duration: float) -> float:
-        """A divisor that is too large lets a wrong point pass for a solution; too small, none passes.
+        """Return the number by which to divide the cost of a stage of this duration.
 
-        So the input that matters least must still show, unless that takes a term beyond what rounding allows.
+        If it is too large, a point that is not optimal meets the solver's tolerance. If it is too small, round-off
+        keeps every point from meeting it.
         """
-        size, weakest, strongest = self.size * duration, self._weakest * duration, self._strongest * duration
-        divisor = size / float(np.clip(size, 1.0, 100.0))
-        lower = max(weakest / 10, strongest / 1e5)
-        if lower < divisor / 100:
-            divisor = lower
-        return float(max(divisor, strongest / 1e6, self._highest * duration / 1e12))
+        change = self.typical_change * duration
+        weakest = self._weakest_effect * duration
+        strongest = self._strongest_effect * duration
+        divisor = change / float(np.clip(change, *_PREFERRED_COST_RANGE))
+        # The input with the weakest effect must stay visible. This divisor scales its effect to 10, or as near to that
+        # as keeps the strongest effect at 10⁵. It is used only if the first is more than 100 times as large.
+        for_weakest = max(weakest / 10, strongest / 1e5)
+        if for_weakest < divisor / 100:
+            divisor = for_weakest
+        return float(max(divisor, strongest / _MAX_MOVE_COST, self._largest_term * duration / _MAX_TERM_COST))
 
 
-def _by_scales(model: Equations, cost: ca.SX, p: ca.SX, values: Array) -> float:
-    """A tracking cost may start with no slope, so the change of its slopes counts too."""
+def _change_over_scales(model: Equations, cost: ca.SX, p: ca.SX, values: Array) -> float:
+    """Return the typical change of a cost. Its curvature counts too, since a tracking cost may start with no slope."""
     slopes = ca.gradient(cost, column(model.arguments[:3])) * gathered(model, "scale")
     return float(changes(model, ca.vertcat(cost, slopes), p, values, [0.0])[0].max())
 
 
-def _by_moves(model: Equations, cost: ca.SX, p: ca.SX, signals: Array, moves: Array) -> Array:
-    """The change of a cost with each row of ``moves``. It is taken from slopes, which no constant can drown."""
+def _change_by_input(model: Equations, cost: ca.SX, p: ca.SX, signals: Array, moves: Array) -> Array:
+    """Return the largest change of a cost along each row of ``moves``, over all rows of ``signals``.
+
+    It is the larger of a first-order and a second-order estimate. Both come from gradients, since a difference of
+    values would be lost to round-off if the cost had a large constant part.
+    """
     if cost.is_constant():
         return np.zeros(len(moves))
-    w, start = column(model.arguments[:3]), gathered(model, "initial")
-    gradient, found = Batch([w, p], [ca.gradient(cost, w)]), []
+    variables = column(model.arguments[:3])
+    start = gathered(model, "initial")
+    gradient = Batch([variables, p], [ca.gradient(cost, variables)])
+    estimates = []
     for values in signals:
-        here, there = (finite(gradient(start + share * moves, values)[0]) for share in (0.0, 0.5))
-        found += [np.abs(slopes * moves).sum(axis=1) for slopes in (here, 2 * (there - here))]
-    return np.max(found, axis=0)
+        at_start, halfway = (finite(gradient(start + fraction * moves, values)[0]) for fraction in (0.0, 0.5))
+        estimates += [np.abs(slopes * moves).sum(axis=1) for slopes in (at_start, 2 * (halfway - at_start))]
+    return np.max(estimates, axis=0)
