@@ -49,15 +49,15 @@ def _options(
 @app.command("list")
 def list_scenarios() -> None:
     """The scenarios, with their settings and defaults."""
-    from ..study.catalog import REQUIRED, Recipe, bundled
+    from ..study.catalog import REQUIRED, ScenarioFactory, bundled
 
     with messages():
         for name in bundled():
-            recipe = Recipe(name)
-            typer.echo(f"{name}\n  {(recipe.function.__doc__ or '').strip().partition(chr(10))[0]}")
-            for setting, default in recipe.defaults.items():
+            factory = ScenarioFactory(name)
+            typer.echo(f"{name}\n  {(factory.function.__doc__ or '').strip().partition(chr(10))[0]}")
+            for setting, default in factory.defaults.items():
                 shown = setting if default is REQUIRED else f"{setting}={_spelt(default)}"
-                accepts = recipe.describe(setting)
+                accepts = factory.describe(setting)
                 typer.echo(
                     textwrap.fill(f"    {shown:<30} {accepts}", 110, subsequent_indent=" " * 35, break_on_hyphens=False)
                 )
@@ -87,28 +87,28 @@ def run(
     from ..results.metrics import replay
     from ..results.schema import MPC_PROCESSES, NO_MPC
     from ..results.summary import summary, table
-    from ..study.catalog import Recipe
+    from ..study.catalog import ScenarioFactory
 
     with messages():
-        recipe, given = Recipe(scenario), pairs("--set", settings)
+        factory, given = ScenarioFactory(scenario), pairs("--set", settings)
         options: dict[str, Any] = {}
         if earlier is not None:
             past = files.load(earlier)
             options = {"latency": replay(past), "seed": int(past.attrs["seed"])}
             if past.attrs["solver"] != NO_MPC:
                 options["solver"] = past.attrs["solver"]
-            if past.attrs["scenario"] not in ("", recipe.name):
-                raise InputError(f"{earlier} is a run of {past.attrs['scenario']}, not of {recipe.name}.")
+            if past.attrs["scenario"] not in ("", factory.name):
+                raise InputError(f"{earlier} is a run of {past.attrs['scenario']}, not of {factory.name}.")
             given = json.loads(past.attrs["settings"]) | given
         options |= {name: value for name, value in (("solver", solver), ("seed", seed)) if value is not None}
         options |= {"plans": True} if plans else {}
-        built = recipe.build(recipe.settings(given), options.get("seed", 0))
+        built = factory.build(factory.settings(given), options.get("seed", 0))
         if "latency" in options:
             # A setting may have changed the controllers. Those that the earlier run lacked keep their latencies.
             present = [*MPC_PROCESSES, *built._periodic]
             taken = {task: value for task, value in options["latency"].items() if task in present}
             options["latency"] = dict(built.options.get("latency") or {}) | taken
-        out = out or unused_name(recipe.name, ".nc")
+        out = out or unused_name(factory.name, ".nc")
         result = built.run(out=out, **options)
     typer.echo(f"{summary(result)}\n{table({'file': str(out)})}")
     raise typer.Exit(0 if result.attrs["status"] == "complete" else 1)

@@ -77,15 +77,15 @@ def fit(
 
 def _model(source: str, settings: dict[str, str], plant: bool) -> Any:
     from ..modeling.model import Model
-    from ..study.catalog import Recipe
+    from ..study.catalog import ScenarioFactory
     from ..study.scenario import Scenario
 
-    recipe = Recipe(source)
-    found = recipe.call(recipe.settings(settings))
+    factory = ScenarioFactory(source)
+    found = factory.call(factory.settings(settings))
     if isinstance(found, Scenario):
         found = found.plant if plant or found._mpc is None else found._mpc.model
     if not isinstance(found, Model):
-        raise InputError(f"{recipe.name} gives no cosim.Model to fit, but a {type(found).__name__}.")
+        raise InputError(f"{factory.name} gives no cosim.Model to fit, but a {type(found).__name__}.")
     return found
 
 

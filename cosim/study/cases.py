@@ -1,4 +1,4 @@
-"""The cases of a sweep."""
+"""The cases of a study: one for each combination of the swept settings' values and a seed."""
 
 from __future__ import annotations
 
@@ -11,37 +11,44 @@ import numpy as np
 
 from ..base import errors, limits
 from ..base.errors import InputError
-from .catalog import Recipe
+from .catalog import ScenarioFactory
 from .folder.manifest import run_file
 from .scenario import Scenario
 
 # CasADi is not safe across threads, so a worker with several still runs one case at a time.
-ONE_AT_A_TIME = threading.Lock()
+CASADI_LOCK = threading.Lock()
+# A seed is part of a file's name, whose length is limited.
 _SEED_BITS = 512
 # Names in the summary, which no swept setting may have.
 RESERVED = ("seed", "status", "message", "file")
 
 
 class Case(NamedTuple):
+    """One run to make: all the settings of the scenario function, the seed, and whether to store the MPC's plans."""
+
     settings: dict[str, Any]
     seed: int
     plans: bool = False
 
 
 def check_axes(
-    recipe: Recipe, grid: Any, settings: Mapping[str, Any] | None, seeds: int | Collection[int]
+    factory: ScenarioFactory, grid: Any, settings: Mapping[str, Any] | None, seeds: int | Collection[int]
 ) -> tuple[dict[str, list[Any]], list[int]]:
+    """Check the ``grid`` and ``seeds`` of a sweep against the scenario function and its fixed ``settings``.
+
+    Returns the values of each swept setting, converted to the setting's type, and the list of seeds.
+    """
     grid = errors.mapping("grid", grid)
     if not isinstance(seeds, Collection):
         limits.SWEEP_CASES.check(errors.count("seeds", seeds), "The seeds alone make")
         seeds = range(seeds)
     for name, values in {**grid, "seeds": seeds}.items():
-        if isinstance(values, str) or not isinstance(values, Collection) or not len(values):
+        if isinstance(values, str) or not isinstance(values, Collection) or not _length(values):
             raise InputError(f"The values of {name} must be a non-empty list, not {values!r}.")
-    total = math.prod(len(values) for values in (*grid.values(), seeds))
+    total = math.prod(_length(values) for values in (*grid.values(), seeds))
     limits.SWEEP_CASES.check(total, "The sweep has")
     axes = {
-        name: [recipe.convert(name, np.asarray(v).item() if isinstance(v, np.generic) else v) for v in values]
+        name: [factory.convert(name, np.asarray(v).item() if isinstance(v, np.generic) else v) for v in values]
         for name, values in grid.items()
     }
     for name in axes:
@@ -60,19 +67,33 @@ def check_axes(
     return axes, chosen
 
 
-def first_that_builds(recipe: Recipe, cases: list[Case]) -> tuple[Case, Scenario]:
-    """One bad case must not stop a sweep, but a mistake that all share is refused before any work."""
+def _length(values: Collection[Any]) -> int:
+    """Return ``len(values)``, also for a range that is too long for `len`."""
+    if isinstance(values, range) and values:
+        return (values[-1] - values[0]) // values.step + 1
+    return len(values)
+
+
+def first_that_builds(factory: ScenarioFactory, cases: list[Case]) -> tuple[Case, Scenario]:
+    """Return the first case whose scenario can be built, and that scenario.
+
+    One bad case must not stop a sweep. But if no case can be built, the first error is raised before any work is done.
+    """
     mistakes = []
     for case in cases:
         try:
-            return case, recipe.build(case.settings, case.seed)
+            return case, factory.build(case.settings, case.seed)
         except InputError as error:
             mistakes.append(error)
     raise mistakes[0]
 
 
 def coordinate(values: list[Any]) -> Any:
-    """Numbers or booleans if all values are, and otherwise text. So are whole numbers too wide for NetCDF."""
+    """Return a setting's values as an array that NetCDF can hold.
+
+    It has numbers or booleans if all the values are such. Anything else becomes text, and so do integers beyond 64
+    bits.
+    """
     kinds = {type(value) for value in values}
     if kinds <= {int, float} or kinds == {bool}:
         numbers = np.array(values)

@@ -29,7 +29,7 @@ def bundled() -> dict[str, metadata.EntryPoint]:
     return {entry.name: entry for entry in sorted(metadata.entry_points(group="cosim.scenarios"), key=lambda e: e.name)}
 
 
-class Recipe:
+class ScenarioFactory:
     """A scenario function, given as itself, by its installed name, or as ``file.py:function``."""
 
     def __init__(self, source: str | Callable[..., Scenario]) -> None:

@@ -31,14 +31,43 @@ _OPTIONS = [name for name in inspect.signature(simulate).parameters if name not 
 
 
 class _NotGiven(float):
-    """The zero that a latency is unless the scenario has one, told apart from a zero that is asked for."""
+    """The default of a latency argument. It equals zero, but can be told apart from a zero that the caller passes."""
 
 
 _NOT_GIVEN = _NotGiven()
 
 
+class TimingLatencies(dict[str, Any]):
+    """The option ``latency`` as `Scenario.with_timing` leaves it.
+
+    ``kept`` names the latencies that it took over from the scenario. The releases set these to zero, which
+    must be known to recognise their sweep folders.
+    """
+
+    kept: tuple[str, ...] = ()
+
+
 class Scenario:
-    """What a scenario function returns: the arguments of `simulate`, kept for later.
+    """A plant, its controllers and the other arguments of `simulate`, kept to be run later.
+
+    A scenario function takes settings as keyword arguments and returns one of these. `sweep`, `find_delay_margin` and
+    the command line work with such functions.
+
+    Parameters
+    ----------
+    plant : Model or object
+        The plant, as for `simulate`.
+    controller : MPC, PID, Schedule, Task, or a list of them
+        The controllers, as for `simulate`.
+    until : float
+        The length of the run, in the model's time units.
+    **options : dict
+        Any other keyword arguments of `simulate`.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown, ``until`` is not positive, or ``controller`` is not a controller.
 
     Examples
     --------
@@ -60,15 +89,36 @@ class Scenario:
         self.options: dict[str, Any] = {"until": errors.positive("until", until)} | options
 
     def with_timing(self, scheme: str, nlp_latency: Any = _NOT_GIVEN, update_latency: Any = _NOT_GIVEN) -> Scenario:
-        """The same scenario with its MPC, if it has one, under a named scheme and with these latencies.
+        """Return the same scenario with its MPC, if it has one, under a named scheme and with these latencies.
 
-        The schemes are ``plain``, ``compensated``, ``advanced-step``, ``rti``, and ``ideal``, which is
-        ``plain`` with no latency in any process. Under the others, a latency that is not given here is kept.
+        Parameters
+        ----------
+        scheme : {"ideal", "plain", "compensated", "advanced-step", "rti"}
+            ``"ideal"`` is ``"plain"`` with no latency in any process. An MPC that already has the named scheme keeps
+            that scheme's options.
+        nlp_latency, update_latency : float, str or distribution, optional
+            The computing times of the full solve and of the fast update, in any form that `simulate` takes. One that is
+            not given keeps the scenario's value, or else is zero.
+
+        Returns
+        -------
+        Scenario
+            A copy. This scenario is not changed.
+
+        Raises
+        ------
+        InputError
+            If the scheme is unknown or a latency is invalid.
         """
         errors.choice("scheme", scheme, SCHEMES)
-        latency = dict(self.options.get("latency") or {})
+        latency = TimingLatencies(self.options.get("latency") or {})
         for task, given in (("nlp", nlp_latency), ("update", update_latency)):
-            latency[task] = latency.get(task, 0.0) if given is _NOT_GIVEN else given
+            if given is not _NOT_GIVEN:
+                latency[task] = given
+            elif task in latency:
+                latency.kept += (task,)
+            else:
+                latency[task] = 0.0
         for task, given in latency.items():
             check_latency(task, given, self._time_units)
         changed = self
@@ -77,7 +127,25 @@ class Scenario:
         return changed._with(latency={} if scheme == "ideal" else latency)
 
     def run(self, *, solver: str | None = None, **options: Any) -> xr.Dataset:
-        """Simulate, with another solver for the MPC or other arguments of `simulate` if they are given."""
+        """Simulate the scenario.
+
+        Parameters
+        ----------
+        solver : {"gekko", "ipopt", "sqp"}, optional
+            A solver to use in place of the MPC's own.
+        **options : dict
+            Keyword arguments of `simulate`, which replace the scenario's for this run.
+
+        Returns
+        -------
+        xarray.Dataset
+            The run, as `simulate` returns it.
+
+        Raises
+        ------
+        InputError
+            If the solver or an option is unknown or invalid.
+        """
         changed = self
         if solver not in (None, self._solver):
             errors.choice("solver", solver, BACKENDS)

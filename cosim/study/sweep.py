@@ -17,9 +17,9 @@ from ..results.metrics import Metrics, check_metrics
 from ..results.progress import bar
 from ..results.schema import NO_MPC
 from .cases import Case, check_axes, first_that_builds
-from .catalog import Recipe
+from .catalog import ScenarioFactory
 from .cluster.workers import Workers
-from .folder.folder import Folder
+from .folder.folder import StudyFolder
 from .folder.manifest import SUMMARY
 from .scenario import Scenario
 from .table import case_row, summarise
@@ -71,20 +71,20 @@ def sweep(
     >>> summary.feedback_delay_max.sel(seed=0).values.round(3).tolist()
     [0.0, 0.05]
     """
-    recipe, extra = Recipe(scenario), check_metrics(metrics)
-    axes, seeds = check_axes(recipe, grid, settings, seeds)
-    cluster = Workers(recipe, solver, scheduler, workers)
-    base = recipe.settings(dict(settings or {}) | {name: values[0] for name, values in axes.items()})
+    factory, extra = ScenarioFactory(scenario), check_metrics(metrics)
+    axes, seeds = check_axes(factory, grid, settings, seeds)
+    cluster = Workers(factory, solver, scheduler, workers)
+    base = factory.settings(dict(settings or {}) | {name: values[0] for name, values in axes.items()})
     cases = [Case(base | dict(zip(axes, values)), seed) for *values, seed in itertools.product(*axes.values(), seeds)]
-    example, built = first_that_builds(recipe, cases[:: len(seeds)])
+    example, built = first_that_builds(factory, cases[:: len(seeds)])
     if not isinstance(plans, bool | np.bool_):
         raise InputError(f"plans must be True or False, not {plans!r}.")
     cases = [case._replace(plans=bool(plans)) for case in cases]
-    with Folder(out, recipe, solver) as folder:
-        folder.claim(example, built, axes, seeds)
+    with StudyFolder(out, factory, solver) as folder:
+        folder.register(example, built, axes, seeds)
         with cluster, bar("Sweeping", len(cases), progress) as show:
             rows = collect(folder, cases, cluster.run, extra, show)
-        about = {"scenario": recipe.name, "settings": base, "solver": solver or built._solver}
+        about = {"scenario": factory.name, "settings": base, "solver": solver or built._solver}
         summary = summarise(rows, axes | {"seed": seeds}, about, built._time_units)
         files.save(summary, folder.path / SUMMARY)
     folder.warn_of_older_runs(row["file"] for row in rows)
@@ -94,7 +94,7 @@ def sweep(
 
 
 def collect(
-    folder: Folder,
+    folder: StudyFolder,
     cases: list[Case],
     run: Callable[[list[Case], Callable[[Case, xr.Dataset | str], None]], None],
     extra: Metrics,
@@ -110,7 +110,7 @@ def collect(
 
     def finished(case: Case, result: xr.Dataset | str) -> None:
         if not isinstance(result, str):
-            folder.note(case, is_new=True)
+            folder.record_run(case, is_new=True)
             files.save(result, folder.file(case))
         note(case, result)
 
@@ -124,7 +124,7 @@ def collect(
             if case.plans and "u_plan" not in stored and stored.attrs["scheme"] != NO_MPC:
                 missing.append(case)
             else:
-                folder.note(case, is_new=False)
+                folder.record_run(case, is_new=False)
                 note(case, stored)
     if missing:
         run(missing, finished)

@@ -3,6 +3,10 @@
 An edit here makes those folders a different study.
 """
 
+from dataclasses import replace
+
+import numpy as np
+
 import cosim
 from cosim import Signal, Var
 
@@ -103,6 +107,26 @@ def supervised(delay: float = 0.0):
     return cosim.Scenario(model, [controller, planner], until=3, sensors=sensors, cost=lambda v: (v.x - 1) ** 2)
 
 
+def retimed(latency: float = 0.25):
+    """The release's second call of ``with_timing`` set both latencies back to zero."""
+    return tank().with_timing("plain", latency, 0.01).with_timing("compensated", update_latency=0.02)
+
+
+def slow_chain(lag: float = 1e7):
+    """Six lags of 10⁷ s, whose states differ so much in size that the release sampled them with a large error."""
+    channel = ([1.0], (np.poly1d([lag, 1.0]) ** 6).c, 8e6)
+    plant = cosim.transfer_functions({"y": {"u": channel}}, period=5e6)
+    return cosim.Scenario(plant, cosim.Schedule({"u": 1.0}, period=5e6), until=2e7, cost=lambda v: v.y)
+
+
+def refitted(dead_time: float = 2.0):
+    """Its dead times are replaced, as by a fit. The release's MPC went back to the original ones."""
+    plant = cosim.transfer_functions({"h": {"a": ([1], [1, 0], 0.5), "b": ([-1], [1, 0], 1.0)}})
+    fitted = replace(plant, delays={name: (source, dead_time) for name, (source, _) in plant.delays.items()})
+    controller = cosim.MPC(fitted, cosim.Tracking({"h": 1.0}, input_weights=1), period=0.5, horizon=8, solver="sqp")
+    return cosim.Scenario(fitted, controller, until=1)
+
+
 # For each folder: the scenario, and the other arguments of cosim.sweep.
 FIRST_SWEEPS = {
     "tank": (tank, {"grid": {"limit": [0.8, 0.9], "scheme": ["advanced-step"]}}),
@@ -122,6 +146,12 @@ SECOND_SWEEPS = {
     "quadruple-tank": ("quadruple-tank", {"settings": {"until": 10}, "solver": "sqp"}),
 }
 SWEEPS = {"9989b6f": FIRST_SWEEPS, "1053e3e": SECOND_SWEEPS}
+# Scenarios that are built differently now, with the words by which their warning says so.
+CORRECTED = {
+    "retimed": (retimed, "with_timing dropped a latency"),
+    "slow-chain": (slow_chain, "sampled with a larger round-off error"),
+    "refitted": (refitted, "lost its fitted dead times"),
+}
 # Ctrl-C ended this sweep after its first run.
 UNFINISHED = {"grid": {"gain": [1.0, 2.0]}, "seeds": 2}
 # The arguments of cosim.find_delay_margin.

@@ -24,6 +24,8 @@ def store_folders(folder):
     here = {"scheduler": "synchronous"}
     for name, (scenario, arguments) in scenarios.SECOND_SWEEPS.items():
         cosim.sweep(scenario, out=folder / name, **arguments, **here)
+    for name, (scenario, _) in scenarios.CORRECTED.items():
+        cosim.sweep(scenario, out=folder / name, **here)
     cosim.sweep(scenarios.seeded, out=folder / "seeded", seeds=2, **here)
     with contextlib.suppress(KeyboardInterrupt):
         stopping = {"metrics": {"stop": interrupt}}

@@ -1,12 +1,13 @@
 """Programs written against the releases still run, their files still open, and their sweeps still resume."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
 
 import pytest
 import xarray as xr
-from release.scenarios import SEARCH, SWEEPS, UNFINISHED, Lag, delayed, object_plant, seeded, valve
+from release.scenarios import CORRECTED, SEARCH, SWEEPS, UNFINISHED, Lag, delayed, object_plant, seeded, valve
 from release.surface import surface
 
 import cosim
@@ -105,6 +106,35 @@ def test_a_released_sweep_whose_scenario_never_got_its_seed_resumes_and_says_so(
     assert len(caught) == 1
     # The plant's rate is 1 / (2 + seed). The released runs both had the seed 0, and the new one has 2.
     assert summary.reached.values.tolist() == pytest.approx([1 / 2, 1 / 2, 1 / 4])
+
+
+@pytest.mark.parametrize("name", CORRECTED)
+def test_a_released_sweep_of_a_scenario_that_is_built_differently_now_resumes_and_says_how(name, tmp_path):
+    scenario, remark = CORRECTED[name]
+    folder = copy("1053e3e", name, tmp_path)
+    (file,) = folder.glob("runs/*.nc")
+    content = file.read_bytes()
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match=f"made 1 of these runs.*{remark}") as caught:
+            summary = cosim.sweep(scenario, out=folder, seeds=2, **IN_PROCESS)
+        assert len(caught) == 1
+    assert (summary["status"] == "complete").all()
+    assert file.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("name", "edit"),
+    [
+        ("retimed", lambda scenario: scenario().with_timing("compensated", 0.25, 0.02)),
+        ("slow-chain", lambda scenario: scenario(lag=1.1e7)),
+        ("refitted", lambda scenario: scenario(dead_time=1.5)),
+    ],
+)
+def test_an_edit_to_such_a_scenario_is_still_refused(name, edit, tmp_path):
+    scenario, _ = CORRECTED[name]
+    edited = functools.wraps(scenario)(lambda **settings: edit(scenario))
+    with pytest.raises(cosim.InputError, match="controller or conditions have changed"):
+        cosim.sweep(edited, out=copy("1053e3e", name, tmp_path), **IN_PROCESS)
 
 
 def test_a_released_search_is_repeated_from_its_runs(tmp_path):

@@ -145,3 +145,9 @@ def test_a_script_without_a_main_guard_runs_on_local_workers_with_one_blas_threa
     )
     result = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (result.stdout, result.stderr) == ("[1. 1.]\n", "")
+
+
+@pytest.mark.parametrize("huge", [{"grid": {"until": range(10**30)}}, {"seeds": range(10**30, 0, -1)}])
+def test_a_range_too_long_to_count_gets_the_limit(huge, tmp_path):
+    with pytest.raises(cosim.InputError, match=r"1e\+30 cases. The limit is 100,000"):
+        cosim.sweep("unstable-cstr", out=tmp_path, **huge)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -64,9 +64,10 @@ def continuous(system: System) -> Model:
     )
 
 
-def sampled(system: System, period: float, discrete: bool, shared: Poles | None = None) -> Model:
+def sampled(system: System, period: float, discrete: bool, shared: Poles | None = None, balance: bool = True) -> Model:
     """Dead times become states. Outputs that see one input at different times then share the ``shared`` poles."""
-    terms, blocks, direct = list(system.states), [system.a if discrete else _exponential(system.a * period)], [system.c]
+    exponential = _exponential if balance else expm
+    terms, blocks, direct = list(system.states), [system.a if discrete else exponential(system.a * period)], [system.c]
     shifts: dict[str, str] = {}
     for (name, delay), b, d in zip(system.columns, system.b.T, system.d.T):
         periods = round(delay / period, 9)
@@ -77,8 +78,8 @@ def sampled(system: System, period: float, discrete: bool, shared: Poles | None 
         past = [name, *(f"{name} {age} back" for age in range(1, oldest + 1))]
         shifts |= dict(zip(past[1:], past))
         # Within a period the older value acts first, and the newer for the rest.
-        newer = b if discrete else _held(system.a, b, (1 - periods + whole) * period)
-        older = 0 * b if discrete else _held(system.a, b, period) - newer
+        newer = b if discrete else _held(system.a, b, (1 - periods + whole) * period, exponential)
+        older = 0 * b if discrete else _held(system.a, b, period, exponential) - newer
         terms += [past[whole], past[oldest]]
         blocks.append(np.column_stack((newer, older)))
         direct.append(np.column_stack((0 * d, d)))
@@ -88,7 +89,7 @@ def sampled(system: System, period: float, discrete: bool, shared: Poles | None 
     start, point = starting_values(system.inputs, system.disturbances), dict(system.point)
     for name, source in shifts.items():
         start[name], point[name] = start[source], point.get(source, 0.0)
-    return Model(
+    model = Model(
         states={name: system.states[name] for name in rows} | {name: Var(start[name]) for name in shifts},
         step=lambda v: (
             {name: _combine(terms, point, row, point.get(name, 0.0), v) for name, row in rows.items()}
@@ -97,6 +98,9 @@ def sampled(system: System, period: float, discrete: bool, shared: Poles | None 
         period=period,
         **_common(system, terms, point, seen),
     )
+    # The releases did not balance, and their sweep folders identify a model by its values (study/folder/released.py).
+    vars(model.step)["without_balancing"] = partial(sampled, system, period, discrete, shared, balance=False)
+    return model
 
 
 def _share(
@@ -138,9 +142,9 @@ def dead_times(columns: list[tuple[str, Any]], disturbances: Mapping[str, Any]) 
     ]
 
 
-def _held(a: Array, b: Array, duration: float) -> Array:
+def _held(a: Array, b: Array, duration: float, exponential: Callable[[Array], Array]) -> Array:
     """The state that a unit input, held for a duration, adds."""
-    return _exponential(np.block([[a, b[:, None]], [np.zeros((1, len(a) + 1))]]) * duration)[:-1, -1]
+    return exponential(np.block([[a, b[:, None]], [np.zeros((1, len(a) + 1))]]) * duration)[:-1, -1]
 
 
 def _exponential(matrix: Array) -> Array:

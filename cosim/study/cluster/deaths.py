@@ -21,7 +21,7 @@ PATIENCE = 60.0
 _MOST_UNEXPLAINED = 5
 
 
-class Tally:
+class DeathCounter:
     """The count of one case, as its worker sees it."""
 
     def __init__(self, sweep: str, index: int) -> None:
@@ -44,7 +44,7 @@ class Tally:
         return asyncio.run_coroutine_threadsafe(reply, worker.loop.asyncio_loop).result()
 
 
-class DeathWatch:
+class DeathMonitor:
     """The caller's side, which ends a sweep that could otherwise wait or try again for ever."""
 
     def __init__(self, client: Any) -> None:
@@ -53,8 +53,8 @@ class DeathWatch:
         self._blames: collections.Counter[tuple[int, int, int]] = collections.Counter()
         self._deserted_since: float | None = None
 
-    def tally(self, index: int) -> Tally:
-        return Tally(self._name, index)
+    def counter(self, index: int) -> DeathCounter:
+        return DeathCounter(self._name, index)
 
     def finished(self, index: int) -> None:
         self._finished.add(index)

@@ -24,9 +24,9 @@ import xarray as xr
 from ...base import errors
 from ...base.errors import InputError
 from ...solvers.solver import BACKENDS
-from ..cases import ONE_AT_A_TIME, Case
-from ..catalog import Recipe
-from .deaths import DeathWatch, Tally
+from ..cases import CASADI_LOCK, Case
+from ..catalog import ScenarioFactory
+from .deaths import DeathCounter, DeathMonitor
 
 _IN_FLIGHT = 1000
 # One death may be the machine's fault.
@@ -36,17 +36,17 @@ _MOST_DEATHS = 2
 class Workers(contextlib.ExitStack):
     """Runs batches of cases on one cluster, which is started or reached only when the first case needs it."""
 
-    def __init__(self, recipe: Recipe, solver: str | None, scheduler: Any, workers: int | None) -> None:
+    def __init__(self, factory: ScenarioFactory, solver: str | None, scheduler: Any, workers: int | None) -> None:
         super().__init__()
         if solver is not None:
             errors.choice("solver", solver, BACKENDS)
         self._count = _cores() if workers is None else errors.count("workers", workers)
-        self._recipe, self._solver, self._scheduler = recipe, solver, scheduler
+        self._factory, self._solver, self._scheduler = factory, solver, scheduler
         self._packed, self._client = b"", None
 
     def run(self, cases: list[Case], finished: Callable[[Case, xr.Dataset | str], None], later: int = 0) -> None:
         """``later`` is the size of the largest batch that may follow."""
-        self._packed = self._packed or pack(self._recipe)
+        self._packed = self._packed or pack(self._factory)
         if self._scheduler == "synchronous":
             for case in cases:
                 finished(case, run_case(self._packed, case, self._solver))
@@ -65,13 +65,13 @@ def _run_cases(
 ) -> None:
     from distributed import KilledWorker
 
-    waiting, watch = iter(range(len(cases))), DeathWatch(client)
+    waiting, watch = iter(range(len(cases))), DeathMonitor(client)
     running: dict[Future[Any], tuple[int, Any]] = {}
     done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
     def submit(indices: Iterable[int]) -> None:
         for index in indices:
-            task = client.submit(run_case, packed, cases[index], solver, watch.tally(index), pure=False)
+            task = client.submit(run_case, packed, cases[index], solver, watch.counter(index), pure=False)
             # A result can be lost with its worker, and fetching it then blocks. So that is done aside.
             fetch = asyncio.run_coroutine_threadsafe(_result(task), client.loop.asyncio_loop)
             running[fetch] = index, task
@@ -151,9 +151,9 @@ def _without_main() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
-def pack(recipe: Recipe) -> bytes:
+def pack(factory: ScenarioFactory) -> bytes:
     """The scenario function, with the code of the user's own modules beside it."""
-    source = getattr(sys.modules.get(getattr(recipe.function, "__module__", "")), "__file__", None)
+    source = getattr(sys.modules.get(getattr(factory.function, "__module__", "")), "__file__", None)
     folder = Path(source).resolve().parent if source else Path.cwd()
     own = []
     for name, module in list(sys.modules.items()):
@@ -166,27 +166,27 @@ def pack(recipe: Recipe) -> bytes:
     try:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(recipe)
+        return cloudpickle.dumps(factory)
     except Exception as error:
-        raise InputError(f"The scenario {recipe.name} cannot be sent to the workers: {error}.") from None
+        raise InputError(f"The scenario {factory.name} cannot be sent to the workers: {error}.") from None
     finally:
         for module in own:
             with contextlib.suppress(ValueError):
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def run_case(packed: bytes, case: Case, solver: str | None, tally: Tally | None = None) -> xr.Dataset | str:
-    """The run, or why there is none. A case that is run on a worker has a ``tally``."""
-    with ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
-        if tally and tally.deaths() >= _MOST_DEATHS:
+def run_case(packed: bytes, case: Case, solver: str | None, counter: DeathCounter | None = None) -> xr.Dataset | str:
+    """The run, or why there is none. A case that is run on a worker has a ``counter``."""
+    with CASADI_LOCK, warnings.catch_warnings(action="ignore"):
+        if counter and counter.deaths() >= _MOST_DEATHS:
             return f"The case killed its worker {_MOST_DEATHS} times, by a crash or by running out of memory."
-        with tally.running() if tally else contextlib.nullcontext():
+        with counter.running() if counter else contextlib.nullcontext():
             try:
                 scenario = pickle.loads(packed).build(case.settings, case.seed)
                 plans = {"plans": True} if case.plans else {}
                 return scenario.run(solver=solver, seed=case.seed, progress=False, out=None, **plans)
             except (Exception, SystemExit) as error:
                 # In the caller's own process, a run turns SIGTERM into an exit.
-                if tally is None and isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:
+                if counter is None and isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:
                     raise
                 return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -1,7 +1,10 @@
-"""Digests of Python objects, by their data and their code.
+"""Digests (hashes) of arbitrary Python objects, from their data and their bytecode.
 
-An object is never run for this, since it may crash, take hours or drive equipment. Stored studies hold these digests,
-so the rules here cannot change.
+They let a sweep notice that a user's plant object or function has been edited. The object is never run for this, since
+it may crash, take hours or drive equipment. `Digest` hashes a value recursively. `object_parts` and `function_parts`
+first split a value into named parts, so that a message can say which part has changed.
+
+Stored studies hold these digests, so the rules here cannot change.
 """
 
 from __future__ import annotations
@@ -25,13 +28,13 @@ from ...base.errors import NumericalError
 from ...signals.signal import Signal, Signals
 from ..scenario import Scenario
 
-_DEEPEST = 12
+_MAX_DEPTH = 12
 # Bytecode can be compared within one version of Python only.
 CODE = f"code ({sys.implementation.cache_tag})"
 
 
 def object_parts(value: Any) -> dict[Any, Any]:
-    """What its ``fingerprint()`` gives, or else its attributes and its class."""
+    """Return an object's parts by name: what its ``fingerprint()`` gives, or else its attributes and class."""
     own = _own_fingerprint(value)
     if own is None:
         parts = _attributes(value) | {CODE: type(value)}
@@ -41,7 +44,10 @@ def object_parts(value: Any) -> dict[Any, Any]:
 
 
 def function_parts(function: Any) -> dict[Any, Any]:
-    """Several parts, so that one which differs in every build, such as a time stamp, does not hide the rest."""
+    """Return a callable's parts by name: its code, and the data that it has captured.
+
+    They are hashed apart, so that a part that differs in every build, such as a time stamp, does not hide the rest.
+    """
     if isinstance(function, types.MethodType):
         return object_parts(function.__self__) | {"method": function.__name__}
     if isinstance(function, types.FunctionType):
@@ -56,20 +62,23 @@ def function_parts(function: Any) -> dict[Any, Any]:
 
 
 def is_ours(value: Any) -> bool:
-    """Whether it is an instance of one of this library's classes."""
+    """Return whether the value is an instance of one of cosim's classes."""
     return type(value).__module__.startswith("cosim.")
 
 
 def _own_fingerprint(value: Any) -> Any:
+    """Return the result of the object's ``fingerprint()`` method, or None if its class has none."""
     return value.fingerprint() if isinstance(getattr(type(value), "fingerprint", None), types.FunctionType) else None
 
 
 def _attributes(value: Any) -> dict[str, Any]:
+    """Return an object's attributes by name, from both its slots and its ``__dict__``."""
     slots = (n for kind in type(value).__mro__ for n, v in vars(kind).items() if type(v) is types.MemberDescriptorType)
     return {name: getattr(value, name, None) for name in slots if name[:2] != "__"} | getattr(value, "__dict__", {})
 
 
 def is_library(module: str | None) -> bool:
+    """Return whether the named module belongs to Python, cosim or an installed package, and not to the user."""
     file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
     return (
         _is_standard(module)
@@ -83,17 +92,22 @@ def _is_standard(module: str | None) -> bool:
 
 
 class Digest:
-    """A signal is taken by its values up to the time ``until``."""
+    """Hashes values that belong to a scenario.
+
+    A `Signal` is hashed by its values from time zero to ``until``. A reference to the scenario's plant is hashed as the
+    word "plant", since the plant has digests of its own.
+    """
 
     def __init__(self, scenario: Scenario, until: float) -> None:
         self._until = until
         self._time_units = scenario._time_units
-        # Each value is kept beside its digest, so that its id is not used again.
+        # The digests so far, by id(). Each value is kept alive too, so that Python cannot give its id to another.
         self._seen: dict[int, tuple[Any, str]] = {id(scenario.plant): (scenario.plant, "plant")}
 
     def of(self, value: Any, depth: int = 0) -> str:
+        """Return the digest of a value, which lies ``depth`` levels inside the one that was first asked for."""
         if id(value) not in self._seen:
-            if depth > _DEEPEST:
+            if depth > _MAX_DEPTH:
                 return ""
             self._seen[id(value)] = (value, "cycle")
             content = self._content(value)
@@ -105,7 +119,7 @@ class Digest:
         return self._seen[id(value)][1]
 
     def _content(self, value: Any) -> str | bytes | list[Any]:
-        """Text or bytes that stand for a value, or the values that it is made of."""
+        """Return text or bytes that stand for a value, or a list of the values that it is made of."""
         if isinstance(value, bytes):
             return value
         if value is None or isinstance(value, str | PurePath | enum.Enum | complex | range | np.bool_):
@@ -135,7 +149,9 @@ class Digest:
         return self._object(value)
 
     def _object(self, value: Any) -> str | bytes | list[Any]:
-        kind, own = type(value), _own_fingerprint(value)
+        """Return the content of an array, or of an instance of any class that `_content` does not know."""
+        kind = type(value)
+        own = _own_fingerprint(value)
         if own is not None:
             return [own]
         if hasattr(kind, "__array__"):
@@ -150,6 +166,7 @@ class Digest:
         return [kind, {name: item for name, item in _attributes(value).items() if not name.startswith(hidden)}]
 
     def _signal(self, signal: Signal) -> str | list[Any]:
+        """Return a signal's units, and its values on an even grid and at its breakpoints."""
         signals = Signals({"": signal}, self._time_units)
         times = np.append(np.linspace(0, self._until, 200), signals.breaks(0, 0, self._until))
         try:
@@ -159,6 +176,7 @@ class Digest:
 
 
 def _numbers(array: np.ndarray) -> bytes | list[Any]:
+    """Return the content of an array: its shape and rounded numbers, or its elements if they are not numbers."""
     if array.dtype.kind not in "biuf":
         return array.ravel().tolist()
     # The last bits of a computed array differ between machines.
@@ -167,7 +185,11 @@ def _numbers(array: np.ndarray) -> bytes | list[Any]:
 
 
 def _code(value: Any) -> str | list[Any]:
-    """The instructions, with the constants and functions that they name. Comments and layout do not count."""
+    """Return the content of a function, a class or a code object.
+
+    That is its bytecode, with the constants, globals and captured values that it uses. Comments and layout do not
+    count, and a library's function or class counts by its name alone.
+    """
     if isinstance(value, types.CodeType):
         steps = [step for step in dis.get_instructions(value) if step.opname not in ("NOP", "EXTENDED_ARG")]
         return [" ".join(step.opname for step in steps), [step.argval for step in steps]]
@@ -191,5 +213,6 @@ def _code(value: Any) -> str | list[Any]:
 
 
 def _names(code: types.CodeType) -> set[str]:
+    """Return the global and attribute names that the code uses, including those in nested functions."""
     inner = (_names(item) for item in code.co_consts if isinstance(item, types.CodeType))
     return {name for name in code.co_names if not name.startswith("__")}.union(*inner)

@@ -1,4 +1,8 @@
-"""A scenario's equations, costs and constraints in forms that can be compared between sweeps."""
+"""A scenario's equations, costs and constraints in forms that can be compared between sweeps.
+
+The user's functions are traced to CasADi expressions. These give two texts to hash: their values at fixed test points,
+which survive an upgrade of the libraries, and their list of operations, which shows every edit.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +24,11 @@ from ...problems.constraints import trace_constraints
 _DISTANCES = np.array([0.01, -0.03, 0.1, -0.3, 1.0, -3.0, 10.0, -30.0])
 
 
-class Variables(dict[str, Any]):
-    """What ``v`` holds. A name that no model declares, such as a set-point, is a scalar."""
+class SymbolicVariables(dict[str, Any]):
+    """The symbols that a traced function sees in its argument ``v``, by name, with their initial values.
+
+    Every name exists: one that no model declares, such as a set-point, becomes a scalar symbol when it is first used.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -38,7 +45,7 @@ class Variables(dict[str, Any]):
         return self[name]
 
     def equations(self, model: Model) -> tuple[Any, ca.SX]:
-        """The names of a model's variables in order, and its right-hand sides, residuals and outputs."""
+        """Return the names of a model's variables in order, and its right-hand sides, residuals and outputs."""
         own = equations(model)
         arguments = self._arguments(model)
         labels = [layout.labels for layout in (*own.layouts, own.outputs)]
@@ -47,7 +54,11 @@ class Variables(dict[str, Any]):
     def trace(
         self, function: Callable[[Any], Any], models: list[Model], parameters: Iterable[Mapping[str, Any] | None]
     ) -> tuple[Any, ca.SX]:
-        """A cost, or the residuals of constraints with their names, kinds and weights."""
+        """Trace a cost or a function of constraints, which may use the variables of ``models`` and ``parameters``.
+
+        Returns labels and expressions. The labels are the constraints' names, kinds and weights, and the undeclared
+        names that were used. The expressions are the cost or the constraints' residuals.
+        """
         for given in parameters:
             constants, signals = split_parameters(given or {})
             symbols = {name: Symbol(self._new([signal.nominal])) for name, signal in signals.items()}
@@ -70,8 +81,9 @@ class Variables(dict[str, Any]):
         return [labels, self._undeclared], expressions
 
     def at_test_points(self, expressions: ca.SX) -> str:
-        """To seven digits, which round-off does not reach."""
+        """Return the values at the test points as text, to seven digits so that round-off does not show."""
         initial = np.array(self._initial)[:, None]
+        # The sines are fixed pseudo-random directions, one column for each test point.
         directions = np.sin(np.outer(np.arange(len(initial)) + 1, np.arange(len(_DISTANCES)) + 1))
         points = initial + np.where(initial == 0, 1, np.abs(initial)) * _DISTANCES * directions
         function = self._function(expressions)
@@ -81,7 +93,7 @@ class Variables(dict[str, Any]):
             return "undefined"
 
     def operations(self, expressions: ca.SX) -> str:
-        """Each operation with its operands. Names, comments and the division into functions do not show."""
+        """Return each operation with its operands as text. Names, comments and helper functions do not show."""
         function = self._function(expressions)
         lines = []
         for k in range(function.n_instructions()):
@@ -94,10 +106,12 @@ class Variables(dict[str, Any]):
         return "\n".join(lines)
 
     def _arguments(self, model: Model) -> list[ca.SX]:
+        """Make symbols for a model's states, algebraic variables, inputs and parameters."""
         own = equations(model)
         return [self._new(initial) for initial in (*(layout.initial for layout in own.layouts), own.nominal)]
 
     def _new(self, initial: Array | list[float]) -> ca.SX:
+        """Make a vector of symbols, with the ``initial`` values around which the test points lie."""
         self._symbols.append(ca.SX.sym("v", len(initial)))
         self._initial.extend(initial)
         return self._symbols[-1]

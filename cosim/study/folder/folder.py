@@ -1,8 +1,14 @@
 """The folder of a sweep: which study it holds, and who may write to it.
 
-``study.json`` names the scenario, its settings and the values that have been swept. It also has the record that
-identifies each case (see `identity`), which is written before the case's first run is. A later sweep must agree with
-all of that, but may add values and seeds or leave some out.
+``study.json`` has these entries:
+
+- ``scenario``, ``settings`` and ``solver``: the scenario function's name, the settings that are not swept, and the
+  solver.
+- ``grid`` and ``seeds``: the values that have been swept.
+- ``identity``: for each case, the hashes of its scenario (see `identity`), written before the case's first run is.
+- ``revision`` and ``older``: the revision of cosim's results, and the runs that were made under an earlier one.
+
+A later sweep must agree with all of that, but may add values and seeds or leave some out.
 """
 
 from __future__ import annotations
@@ -25,31 +31,35 @@ from ...base.errors import InputError
 from ...results import files
 from ...results.recorder import to_json
 from ...results.schema import FORMAT_VERSION
-from ..cases import ONE_AT_A_TIME, Case
-from ..catalog import Recipe
+from ..cases import CASADI_LOCK, Case
+from ..catalog import ScenarioFactory
 from ..scenario import Scenario
 from . import identity, released
 from .manifest import CHANGED_IN, MANIFEST, REVISION, SUMMARY, canonical, read_manifest, run_file
 
-# A resumed sweep builds each recorded case. Past the first limit, only a case with a new value is recorded.
+# A resumed sweep builds each recorded case again, which takes time. So beyond the first limit a case is recorded only
+# if one of its settings has a value that no recorded case has, and beyond the second limit none is.
 _ALL_RECORDED = 200
 _MOST_RECORDED = 500
 _CHANGED = "the scenario's plant, controller or conditions have changed"
 
 
-class Folder(contextlib.ExitStack):
-    """As a context, it holds the folder's lock. `claim` comes before any other use."""
+class StudyFolder(contextlib.ExitStack):
+    """A study's folder, opened for writing.
 
-    def __init__(self, path: files.PathLike, recipe: Recipe, solver: str | None) -> None:
+    As a context manager, it holds the folder's lock. Call `register` before storing or looking up any run.
+    """
+
+    def __init__(self, path: files.PathLike, factory: ScenarioFactory, solver: str | None) -> None:
         super().__init__()
         self.path = Path(path).expanduser()
-        self._recipe = recipe
+        self._factory = factory
         self._solver = solver
         self._manifest = files.check_writable(self.path / MANIFEST)
         self._study: dict[str, Any] = {}
 
-    def __enter__(self) -> Folder:
-        """The operating system gives the lock up when the process ends, however it does."""
+    def __enter__(self) -> StudyFolder:
+        """Take the lock. The operating system releases it when the process ends, even by a crash."""
         try:
             self.enter_context(locket.lock_file(str(self.path.resolve() / ".lock"), timeout=0))
         except locket.LockError:
@@ -63,22 +73,28 @@ class Folder(contextlib.ExitStack):
         return self
 
     def file(self, case: Case) -> Path:
+        """Return the path at which the run of a case is stored."""
         return self.path / run_file(self._swept(case), case.seed)
 
     def earlier_axes(self) -> tuple[dict[str, list[Any]], list[int]]:
-        """The values and seeds of the study that is already here, as its ``study.json`` spells them."""
+        """Return the swept values and the seeds of the study that is already here, in their JSON form."""
         earlier = self._earlier() or {"grid": {}, "seeds": []}
         return earlier["grid"], earlier["seeds"]
 
-    def add(self, name: str, values: Iterable[float]) -> None:
-        """Give a swept setting more numbers, before their runs are made."""
+    def add_values(self, name: str, values: Iterable[float]) -> None:
+        """Add numbers to the values of the swept setting ``name``, before their runs are made."""
         known = self._study["grid"][name]
-        if new := [value for value in dict.fromkeys(map(canonical, values)) if value not in known]:
+        new = [value for value in dict.fromkeys(map(canonical, values)) if value not in known]
+        if new:
             self._study["grid"][name] = sorted(known + new, key=lambda v: v if isinstance(v, float) else math.inf)
             self._write()
 
-    def claim(self, example: Case, built: Scenario, grid: Mapping[str, list[Any]], seeds: list[int]) -> None:
-        """Record the study, or check that it is the one that is already here. ``built`` is the example's scenario."""
+    def register(self, example: Case, built: Scenario, grid: Mapping[str, list[Any]], seeds: list[int]) -> None:
+        """Write ``study.json``, after checking that any study that is already here is the same one.
+
+        ``example`` is any case of the sweep, and ``built`` is its scenario. ``grid`` has the values of each swept
+        setting. Raises `InputError` if the folder holds a different study.
+        """
         earlier = self._earlier()
         if earlier is not None:
             if not set(grid) <= set(earlier["grid"]) <= set(example.settings):
@@ -87,7 +103,7 @@ class Folder(contextlib.ExitStack):
             grid = dict(grid) | {name: [example.settings[name]] for name in earlier["grid"] if name not in grid}
         self._study = {
             "revision": REVISION,
-            "scenario": self._recipe.name,
+            "scenario": self._factory.name,
             "settings": {name: _stored(value) for name, value in example.settings.items() if name not in grid},
             "grid": {name: [_stored(value) for value in values] for name, values in grid.items()},
             "seeds": list(seeds),
@@ -96,16 +112,20 @@ class Folder(contextlib.ExitStack):
         }
         if earlier is not None:
             self._compare_settings(earlier)
-            # Without runs, nothing can be stale: a plant that failed to start may be mended.
-            if stored := {f"runs/{file.name}" for file in self.path.glob("runs/*.nc")}:
+            stored = {f"runs/{file.name}" for file in self.path.glob("runs/*.nc")}
+            # Without runs, nothing can be out of date. So a user may repair a plant that failed to start.
+            if stored:
                 self._resume(earlier, stored, example, grid)
         self._record(example)
         self._write()
         for leftover in (*self.path.glob(files.TEMPORARY), *self.path.glob(f"runs/{files.TEMPORARY}")):
             leftover.unlink(missing_ok=True)
 
-    def note(self, case: Case, is_new: bool) -> None:
-        """Record a case that has a run. Any other might crash this process when it is built."""
+    def record_run(self, case: Case, is_new: bool) -> None:
+        """Record the identity of a case that has a run, which was just made if ``is_new``.
+
+        Recording builds the scenario in this process. A case without a run is left out, since building it might crash.
+        """
         older = self._study.get("older", {"runs": []})["runs"]
         name = f"runs/{self.file(case).name}"
         replaces_older = is_new and name in older
@@ -115,9 +135,10 @@ class Folder(contextlib.ExitStack):
             self._write()
 
     def warn_of_older_runs(self, used: Iterable[str]) -> None:
-        """``used`` names the files of a result."""
+        """Warn if any of the ``used`` run files was made under an earlier revision of the results."""
         older = self._study.get("older", {"runs": []})
-        if count := len(set(used) & set(older["runs"])):
+        count = len(set(used) & set(older["runs"]))
+        if count:
             changed = [CHANGED_IN[revision + 1] for revision in range(older["revision"], REVISION)]
             warnings.warn(
                 f"An earlier cosim made {count} of these runs, which {self._manifest} lists under 'older'. "
@@ -128,6 +149,7 @@ class Folder(contextlib.ExitStack):
             )
 
     def _compare_settings(self, earlier: dict[str, Any]) -> None:
+        """Refuse an ``earlier`` manifest that has another scenario name, other fixed settings or another solver."""
         if earlier.get("revision", 1) > REVISION or earlier.get("identity", {}).get("version", 0) > identity.VERSION:
             raise self._refusal("its study.json is from a newer cosim")
         before = dict(earlier["settings"])
@@ -136,23 +158,27 @@ class Folder(contextlib.ExitStack):
             del before["seed"]
         pairs = {"scenario": (earlier["scenario"], self._study["scenario"])}
         pairs |= {name: (value, now.get(name)) for name, value in before.items()}
-        if "seed" in self._recipe.defaults:
+        if "seed" in self._factory.defaults:
             pairs["seed"] = (before.get("seed", "each run's"), now.get("seed", "each run's"))
         for name, (old, new) in pairs.items():
             if old != new:
                 raise self._refusal(f"its {name} is {old}, not {new}")
-        # The present record has each case's own solver, and which case is the example may change.
+        # Unless the caller chose a solver, this entry is the example case's own, and another case may be the example
+        # now. A versioned record compares each case's solver, so it needs no check here.
         if (self._solver or "identity" not in earlier) and earlier["solver"] != self._study["solver"]:
             raise self._refusal(f"its solver is {earlier['solver']}, not {self._study['solver']}")
 
     def _had_default_seed(self, earlier: dict[str, Any]) -> bool:
-        """The releases left a scenario's argument ``seed`` at its default, where it now gets each run's."""
+        """Return whether a release called the scenario function with its default ``seed``, and not with each run's."""
         if "identity" in earlier or "seed" not in earlier["settings"] or "seed" in self._study["settings"]:
             return False
-        return earlier["settings"]["seed"] == _stored(self._recipe.defaults.get("seed"))
+        return earlier["settings"]["seed"] == _stored(self._factory.defaults.get("seed"))
 
     def _resume(self, earlier: dict[str, Any], stored: set[str], example: Case, grid: Mapping[str, list[Any]]) -> None:
-        """Check the recorded cases, and take over what is known of the ``stored`` runs."""
+        """Check that the recorded cases are unchanged, and carry their records over to the new manifest.
+
+        ``earlier`` is the manifest on disk, and ``stored`` names the run files in the folder.
+        """
         self._keep_axes(earlier, stored)
         older = earlier.get("older", {"revision": earlier.get("revision", 1), "runs": [], "remarks": []})
         if earlier.get("revision", 1) < REVISION:
@@ -168,7 +194,10 @@ class Folder(contextlib.ExitStack):
             self._study["older"] = older
 
     def _keep_axes(self, earlier: dict[str, Any], stored: set[str]) -> None:
-        """A value or seed that is left out stays in the study if it has a run."""
+        """Keep in the manifest each value or seed that this sweep leaves out but that has a run.
+
+        A sweep that both leaves out such a value and adds another to the same setting is refused.
+        """
         axes = earlier["grid"] | {"seed": earlier["seeds"]}
         now = self._study["grid"] | {"seed": self._study["seeds"]}
         with_runs = [
@@ -182,47 +211,59 @@ class Folder(contextlib.ExitStack):
             if left_out and any(value not in values for value in now[name]):
                 raise self._refusal(f"it also has {name}={left_out[0]}")
             if left_out:
+                # Assigning to the slice updates the list in the manifest.
                 now[name][:] = [value for value in values if value in now[name] or value in left_out]
 
     def _check(self, case: Case, entry: dict[str, Any], is_asked: bool) -> None:
+        """Refuse a case that differs from its recorded ``entry``. ``is_asked`` says if this sweep includes it."""
         try:
             changed, now = identity.changes(entry["parts"], functools.partial(self._identify, case))
         except InputError:
-            # The scenario may have dropped a value that this sweep leaves out.
+            # The scenario function may no longer accept a value, which is fine if this sweep leaves it out.
             if is_asked:
                 raise
             return
         self._refuse_changes(changed, case)
-        # After an upgrade, the digests of both versions are kept.
+        # Some hashes are specific to the versions of Python and the libraries. After an upgrade, keep both sets.
         entry["parts"] = {name: entry["parts"].get(name, {}) | digests for name, digests in now.items()}
 
     def _check_released(self, earlier: dict[str, Any], example: Case, grid: Mapping[str, list[Any]]) -> list[str]:
-        """Check a folder that has no versioned record, and return what else its runs' warning must say."""
+        """Check a folder that a release wrote, and return remarks on how its runs differ from new ones."""
         remarks = []
         if self._had_default_seed(earlier):
             remarks.append("their scenario got its default seed and not each run's")
-            example = example._replace(settings=example.settings | {"seed": self._recipe.defaults["seed"]})
+            example = example._replace(settings=example.settings | {"seed": self._factory.defaults["seed"]})
         first = self._case(earlier["example"], 0, example, grid)
         if first is None:
             raise self._refusal(f"it is identified by the case {earlier['example']}, which this sweep must include")
-        if not released.has_fingerprint(earlier["fingerprint"], scenario := self._build(first)):
-            is_first_release = "plants" not in earlier
-            if not (
-                is_first_release
-                and released.has_fingerprint(earlier["fingerprint"], released.as_first_realised(scenario))
-            ):
-                raise self._refusal(_CHANGED)
-            remarks.insert(0, "their transfer functions had no operating point or minimal realisation")
-        checks = [(first, earlier.get("details", {}), False)]
+        remarks += self._check_released_case(earlier, first, earlier.get("details", {}), is_example=True)
         for entry in earlier.get("plants", []):
-            if (case := self._case(entry["at"], 0, example, grid)) is not None:
-                checks.append((case, entry["parts"], True))
-        for case, digests, of_case in checks:
-            self._refuse_changes(released.changed_digests(digests, functools.partial(self._build, case), of_case), case)
-        return remarks
+            case = self._case(entry["at"], 0, example, grid)
+            if case is not None:
+                remarks += self._check_released_case(earlier, case, entry["parts"], is_example=False)
+        return list(dict.fromkeys(remarks))
+
+    def _check_released_case(
+        self, earlier: dict[str, Any], case: Case, digests: Mapping[str, str], is_example: bool
+    ) -> list[str]:
+        """Refuse a case unless it matches as it is built now or as the release built it. Return the remarks on that."""
+        changed: list[str] = []
+        is_first_release = "plants" not in earlier
+        for build, remarks in released.variants(functools.partial(self._build, case), is_first_release):
+            if is_example and not released.has_fingerprint(earlier["fingerprint"], build()):
+                continue
+            changed = released.changed_digests(digests, build, of_case=not is_example)
+            if not changed:
+                return remarks
+        self._refuse_changes(changed, case)
+        raise self._refusal(_CHANGED)
 
     def _case(self, at: Mapping[str, Any], seed: int, example: Case, grid: Mapping[str, list[Any]]) -> Case | None:
-        """A recorded case. None if this sweep leaves it out, and JSON cannot give its values back."""
+        """Rebuild a recorded case from ``at``, the JSON form of its swept settings.
+
+        The original values are taken from ``grid``. If this sweep leaves a value out, only a number, boolean, string or
+        None can be restored from JSON. For anything else, the result is None.
+        """
         settings = dict(example.settings)
         for name, value in at.items():
             given = [one for one in grid[name] if _stored(one) == value]
@@ -238,9 +279,11 @@ class Folder(contextlib.ExitStack):
         return Case(settings, seed)
 
     def _is_asked(self, case: Case, grid: Mapping[str, list[Any]]) -> bool:
+        """Return whether the present sweep, over ``grid``, includes the case's settings."""
         return all(_stored(case.settings[name]) in map(_stored, values) for name, values in grid.items())
 
     def _refuse_changes(self, changed: list[str], case: Case) -> None:
+        """Raise an error that names the ``changed`` parts of a case's scenario, if there are any."""
         where = "".join(f", at {name}={value}" for name, value in self._swept(case).items())
         if changed and all(name.startswith(identity.PLANT_OBJECT) for name in changed):
             parts = ", ".join(name.removeprefix(identity.PLANT_OBJECT) for name in changed)
@@ -249,10 +292,10 @@ class Folder(contextlib.ExitStack):
             raise self._refusal(f"{_CHANGED}: there is a change in {', '.join(changed)}{where}")
 
     def _record(self, case: Case) -> bool:
-        """Add the case's record, unless it is there or there are too many. Whether it was added."""
+        """Add the case's hashes to the manifest, unless they are there or a limit is reached. Return whether it did."""
         cases = self._study["identity"]["cases"]
         at = {name: _stored(value) for name, value in self._swept(case).items()}
-        seed = case.seed if self._recipe.takes_seed(case.settings) else 0
+        seed = case.seed if self._factory.takes_seed(case.settings) else 0
         if len(cases) >= _MOST_RECORDED or any(entry["at"] == at and entry["seed"] == seed for entry in cases):
             return False
         has_new_value = any(all(entry["at"][name] != value for entry in cases) for name, value in at.items())
@@ -261,7 +304,7 @@ class Folder(contextlib.ExitStack):
         try:
             cases.append({"at": at, "seed": seed, "parts": self._identify(case)})
         except InputError:
-            # It may need a file that only the workers have.
+            # Building this case may need a file that only the workers have.
             return False
         return True
 
@@ -269,10 +312,10 @@ class Folder(contextlib.ExitStack):
         return {name: case.settings[name] for name in self._study["grid"]}
 
     def _build(self, case: Case) -> Scenario:
-        return self._recipe.build(case.settings, case.seed)
+        return self._factory.build(case.settings, case.seed)
 
     def _identify(self, case: Case) -> identity.Record:
-        with ONE_AT_A_TIME:
+        with CASADI_LOCK:
             return identity.identify(self._build(case), self._solver)
 
     def _write(self) -> None:
@@ -280,11 +323,13 @@ class Folder(contextlib.ExitStack):
         files.write_atomically(self._manifest, lambda file: file.write_text(text, encoding="utf-8"))
 
     def _earlier(self) -> dict[str, Any] | None:
+        """Return the manifest on disk, or None for a new folder. Results without a manifest are refused."""
         if not self._manifest.exists():
             if (self.path / SUMMARY).exists() or any(self.path.glob("runs/*.nc")):
                 raise self._refusal("it has results, but no study.json")
             return None
-        if (earlier := read_manifest(self.path)) is not None:
+        earlier = read_manifest(self.path)
+        if earlier is not None:
             return earlier
         raise self._refusal("its study.json is damaged, or from a newer cosim")
 
@@ -293,5 +338,5 @@ class Folder(contextlib.ExitStack):
 
 
 def _stored(value: Any) -> Any:
-    """A setting's value as ``study.json`` has it."""
+    """Return a setting's value as it reads back from ``study.json``."""
     return json.loads(to_json(canonical(value)))

@@ -1,9 +1,10 @@
 """What identifies a scenario, so that a sweep resumes only its own runs.
 
-A scenario's record has a part for each argument of its plant, of its controllers and of `simulate`. An argument at its
-default has none. So one that a later version adds changes no record until it is used, and then always does.
+A scenario is reduced to a record, which has a part for each argument of its plant, of its controllers and of
+`simulate`. An argument at its default has no part. So an argument that a later version adds leaves stored records
+valid, and still shows as a change once it is used.
 
-Each part has up to four digests, and two records are compared by those that both have:
+Each part has up to four digests (hashes), and two records are compared by those that both have:
 
 - of its data: numbers, names, signals and the arguments of the library's objects;
 - of the values that its equations take at some test points;
@@ -33,7 +34,7 @@ from ...signals.signal import Signal
 from ...timeline.simulate import simulate
 from ..scenario import Scenario
 from .digest import CODE, Digest, function_parts, is_library, is_ours, object_parts
-from .expressions import Variables
+from .expressions import SymbolicVariables
 
 # Raise this with any change to the digests, and read the older records in `released`.
 VERSION = 1
@@ -47,11 +48,15 @@ _OPERATIONS = "operations ({})".format(
     ", ".join(versions()[name] for name in ("cosim-mpc", "casadi", "numpy", "scipy"))
 )
 
+# For the name of each part, its digests by their kind.
 Record = dict[str, dict[str, str]]
 
 
 def identify(scenario: Scenario, solver: str | None = None) -> Record:
-    """The digests of each part, under the words for it. ``solver`` replaces that of each MPC."""
+    """Return the scenario's record. ``solver``, if given, replaces that of each MPC.
+
+    The parts have English names, which are both keys in ``study.json`` and the words of an error message.
+    """
     controllers = scenario.controller if isinstance(scenario.controller, list | tuple) else [scenario.controller]
     mpcs = [controller for controller in controllers if isinstance(controller, MPC)]
     # A controller previews signals beyond the end of the run, and starts its plan later if it expects a latency.
@@ -59,9 +64,9 @@ def identify(scenario: Scenario, solver: str | None = None) -> Record:
     record: Record = {}
 
     def add(name: str, value: Any) -> None:
-        # Bytecode is told apart by the digest's name, so that the part has one name in every version of Python.
-        part = _Part(scenario, scenario.options["until"] + preview)
-        record[name.replace(CODE, "code")] = part.digests(_Code(value) if CODE in name else value)
+        # CODE includes the version of Python. It stays in the digest's kind, but must not be in the part's name.
+        part = _PartDigest(scenario, scenario.options["until"] + preview)
+        record[name.replace(CODE, "code")] = part.digests(_ComparedByCode(value) if CODE in name else value)
 
     if isinstance(scenario.plant, Model):
         for name, value in arguments(scenario.plant).items():
@@ -88,24 +93,26 @@ def identify(scenario: Scenario, solver: str | None = None) -> Record:
 
 
 def changes(before: Record, build: Callable[[], Record]) -> tuple[list[str], Record]:
-    """The names of the parts that have changed, and the present record.
+    """Return the names of the parts that differ from the record ``before``, and the present record.
 
-    What differs between two builds, such as a time stamp or a temporary folder, identifies nothing. But the numbers
-    of a model or an MPC must repeat: otherwise unseeded random data would hide any edit beside them.
+    ``build`` builds the scenario and returns its record. If there is a difference, it is called a second time: a part
+    that also differs between two builds, such as a time stamp or a temporary folder, is no evidence of an edit and is
+    ignored. The data and equations of a `Model` plant or an MPC are never ignored, since unseeded random numbers there
+    would hide any edit beside them.
     """
     now = build()
     changed = _differences(before, now)
-    unsteady = _differences(now, build()) if changed else []
-    excused = [
+    unrepeatable = _differences(now, build()) if changed else []
+    ignored = [
         (name, kind)
-        for name, kind in unsteady
+        for name, kind in unrepeatable
         if kind == CODE or not (name.startswith("the plant's ") or name.endswith("(MPC)"))
     ]
-    return list(dict.fromkeys(name for name, kind in changed if (name, kind) not in excused)), now
+    return list(dict.fromkeys(name for name, kind in changed if (name, kind) not in ignored)), now
 
 
 def _differences(first: Record, second: Record) -> list[tuple[str, str]]:
-    """Each part that only one record has, and each digest that both have and that differs."""
+    """Return (part, kind of digest) for each part that only one record has, and each shared digest that differs."""
     found = [(name, "data") for name in first | second if name not in first or name not in second]
     for name, digests in first.items():
         found += [(name, kind) for kind, digest in digests.items() if second.get(name, {}).get(kind, digest) != digest]
@@ -113,23 +120,26 @@ def _differences(first: Record, second: Record) -> list[tuple[str, str]]:
 
 
 @dataclasses.dataclass
-class _Code:
+class _ComparedByCode:
     """A value that is compared by its code."""
 
     value: Any
 
 
 @dataclasses.dataclass
-class _Traced:
-    """Equations, with the ``labels`` that tell what each stands for."""
+class _TracedFunction:
+    """A function as symbolic ``expressions`` of ``variables``, with ``labels`` that say what each stands for."""
 
     labels: Any
     expressions: ca.SX
-    variables: Variables
+    variables: SymbolicVariables
 
 
 def arguments(value: Any) -> dict[str, Any]:
-    """The arguments that one of the library's objects was made from, but for those at their defaults."""
+    """Return the constructor's arguments of one of the library's objects, without those at their defaults.
+
+    The equations of a `Model`, and the costs and constraints of an `MPC`, are returned in traced form.
+    """
     if not dataclasses.is_dataclass(value):
         parameters = inspect.signature(type(value)).parameters
         if not all(hasattr(value, name) for name in parameters):
@@ -145,13 +155,15 @@ def arguments(value: Any) -> dict[str, Any]:
     }
     given = _without_defaults({name: getattr(value, name) for name in defaults}, defaults)
     if isinstance(value, Model):
-        variables = Variables()
+        variables = SymbolicVariables()
         given = {name: item for name, item in given.items() if name not in ("ode", "step", "residuals", "outputs")}
-        return given | {"equations": _Traced(*variables.equations(value), variables)}
+        return given | {"equations": _TracedFunction(*variables.equations(value), variables)}
     return _with_traces(given, [value.model], [value.parameters]) if isinstance(value, MPC) else given
 
 
 def _without_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of ``given`` that differ from their ``defaults``."""
+
     def is_default(value: Any, default: Any) -> bool:
         if is_ours(default) and dataclasses.is_dataclass(default):
             return type(value) is type(default) and not arguments(value) and not arguments(default)
@@ -163,24 +175,31 @@ def _without_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
 
 
 def _with_traces(given: Mapping[str, Any], models: list[Model], parameters: Iterable[Any]) -> dict[str, Any]:
-    """The arguments, with each cost and constraint traced. One that only its own problem can trace stays a function."""
+    """Return the arguments with each cost and constraint traced, in the variables of ``models`` and ``parameters``.
+
+    A function that cannot be traced outside its own optimisation problem is left as it is, and is compared by its code.
+    """
     result = dict(given)
     for name in _TRACED:
         if callable(given.get(name)) and not is_ours(given[name]):
-            variables = Variables()
+            variables = SymbolicVariables()
             try:
-                result[name] = _Traced(*variables.trace(given[name], models, parameters), variables)
+                result[name] = _TracedFunction(*variables.trace(given[name], models, parameters), variables)
             except InputError:
                 continue
     return result
 
 
-class _Part(Digest):
-    """Sorts what one part holds into data, equations and code."""
+class _PartDigest(Digest):
+    """Computes the digests of one part of a record.
+
+    A first pass hashes the data. It puts a placeholder for each function and sets the function aside, to be hashed by
+    its equations or its code afterwards.
+    """
 
     def __init__(self, scenario: Scenario, until: float) -> None:
         super().__init__(scenario, until)
-        self._equations: list[_Traced] = []
+        self._equations: list[_TracedFunction] = []
         self._code: list[Any] = []
         self._reading_code = False
 
@@ -198,11 +217,13 @@ class _Part(Digest):
         return found
 
     def _content(self, value: Any) -> str | bytes | list[Any]:
-        if isinstance(value, _Traced):
+        if isinstance(value, _TracedFunction):
             self._equations.append(value)
             return "function"
-        if not self._reading_code and (isinstance(value, _Code) or inspect.isroutine(value) or inspect.isclass(value)):
-            self._code.append(value.value if isinstance(value, _Code) else value)
+        if not self._reading_code and (
+            isinstance(value, _ComparedByCode) or inspect.isroutine(value) or inspect.isclass(value)
+        ):
+            self._code.append(value.value if isinstance(value, _ComparedByCode) else value)
             return "function"
         if isinstance(value, Signal):
             function = getattr(value._source, "function", None)
@@ -216,6 +237,6 @@ class _Part(Digest):
             try:
                 return [value.ppf([0.001, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999])]
             except TypeError:
-                # A family of distributions, whose parameters are given with each call.
+                # A SciPy distribution is identified by its quantiles. One that is not frozen has none to give.
                 pass
         return super()._object(value)

@@ -1,4 +1,8 @@
-"""Reading a study's ``study.json``, and the names of its runs."""
+"""The layout of a study's folder.
+
+The manifest, ``study.json``, says which study the folder holds. Each run is a file in ``runs/``. A sweep writes its
+result to ``summary.nc``, and a search for a delay margin to ``margin.nc``.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +17,29 @@ import numpy as np
 from ...results.recorder import to_json
 from ...results.schema import FORMAT_VERSION
 
-MANIFEST, SUMMARY, MARGIN = "study.json", "summary.nc", "margin.nc"
+MANIFEST = "study.json"
+SUMMARY = "summary.nc"
+MARGIN = "margin.nc"
 # The revision of the results. When a version changes what a scenario computes, raise it and say here which runs differ.
 REVISION = 2
 CHANGED_IN = {
-    2: "runs with a Kalman filter or moving horizon whose input changes within a period; with several controllers and "
-    "noise, dropouts or shared processors; with fallbacks or modifiers under late or lost jobs and readings; with "
-    "integer inputs; with dead times in a cost or constraint; or with a solve that reached time_limit",
+    2: (
+        "runs with several controllers and noisy or lost readings; "
+        "with a Kalman filter or moving horizon whose input changes within a period; "
+        "with jobs on shared processors; "
+        "with late jobs, or a fallback under Compensated; "
+        "with modifiers and late, slow or lost readings; "
+        "with constraints on differences of moves, or dead times in a cost or constraint; "
+        "with integer inputs, or a solve that reached time_limit; "
+        "with a badly scaled sampled linear model, or fitted dead times; "
+        "with a scenario function that takes a seed; "
+        "or with a latency that with_timing now keeps"
+    ),
 }
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
-    """None if it is damaged, or from a newer cosim."""
+    """Return the contents of the folder's ``study.json``, or None if it is damaged or from a newer cosim."""
     try:
         study = json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))
         complete = {"scenario", "settings", "solver", "grid", "seeds"} <= set(study)
@@ -36,11 +51,14 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def run_file(swept: Mapping[str, Any], seed: int) -> str:
-    """A case's file within the folder. Values are hashed, so that no text of the user's becomes a path."""
+    """Return the path of a case's run within the folder, from the values of its swept settings and its seed.
+
+    The values are hashed, so that no text of the user's becomes a path.
+    """
     key = to_json([canonical(swept[name]) for name in sorted(swept)])
     return f"runs/{hashlib.sha256(key.encode()).hexdigest()[:16]}-seed{seed}.nc"
 
 
 def canonical(value: Any) -> Any:
-    """1 and 1.0 are one setting."""
+    """Convert any number to a float, so that 1 and 1.0 are the same value of a setting."""
     return float(value) if isinstance(value, int | float | np.number) and not isinstance(value, bool) else value

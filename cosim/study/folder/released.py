@@ -1,14 +1,21 @@
 """Checks a scenario against the ``study.json`` of the releases 9989b6f and 1053e3e, which had no versioned record.
 
-They stored a ``fingerprint``: the settings, and the equations' values at one point. The second added digests in
-``details`` and ``plants``. The phrases here are keys in those files, so they cannot be reworded.
+Both releases stored a ``fingerprint`` of one example case: its options as JSON, and the values of its equations at one
+point. The second release added hashes, under ``details`` for the example case and under ``plants`` for other cases.
+This module computes the same from a present scenario. Its English phrases are keys in those files, so they cannot be
+reworded.
+
+Some scenarios are built differently now, because a fault of the releases has been corrected. Their folders must resume
+too. So if a scenario does not match, it is compared again with those corrections undone.
 """
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -17,17 +24,20 @@ import numpy as np
 from ...base.errors import InputError
 from ...control.mpc import formulation
 from ...modeling.equations import Equations
-from ...modeling.linear.channels import ChannelModel
+from ...modeling.linear.channels import ChannelModel, ReducedModel
 from ...modeling.model import Model, equations
 from ...problems.criteria import Criteria
 from ...sets.polytope import Polytope
 from ...signals.signal import Signals
-from ..scenario import Scenario
+from ..scenario import Scenario, TimingLatencies
 from .digest import CODE, Digest, function_parts, is_ours, object_parts
 from .identity import NO_RESULT, PLANT_OBJECT, arguments, changes
 
+Build = Callable[[], Scenario]
+# In an entry of ``plants``, this starts each key that is not about a plant object.
 _CONTROL = "control: "
-# All the arguments that a PID, a Schedule or a Task had. The fingerprint itself shows a later one of any other object.
+# All the arguments that a PID, a Schedule or a Task had in the releases. A controller that uses a newer one cannot be
+# the stored one. For any other object, a newer argument shows in the fingerprint itself.
 _PERIODIC_ARGUMENTS = {
     *("period", "name", "priority", "function", "writes", "values", "output", "input", "setpoint", "gain"),
     *("integral_time", "derivative_time", "derivative_filter", "limits", "initial"),
@@ -35,6 +45,7 @@ _PERIODIC_ARGUMENTS = {
 
 
 def has_fingerprint(stored: Mapping[str, Any], scenario: Scenario) -> bool:
+    """Return whether the scenario has the ``stored`` fingerprint, up to round-off."""
     if any(set(arguments(controller)) - _PERIODIC_ARGUMENTS for controller in scenario._periodic.values()):
         return False
     now = _fingerprint(scenario)
@@ -43,26 +54,94 @@ def has_fingerprint(stored: Mapping[str, Any], scenario: Scenario) -> bool:
     return np.allclose(stored["numbers"], now["numbers"], rtol=1e-6, atol=1e-9)
 
 
-def as_first_realised(scenario: Scenario) -> Scenario:
-    """With its transfer functions as the first release realised them: by channel, and with no operating point."""
+def variants(build: Build, is_first_release: bool) -> Iterator[tuple[Build, list[str]]]:
+    """Yield ``build``, and then functions that build the scenario with more and more corrections undone.
 
-    def literal(model: Any) -> Any:
+    Each comes with the remarks that tell the user how the stored runs differ from new ones.
+    """
+    yield build, []
+    reversals = {
+        "their with_timing dropped a latency that it now keeps": _without_kept_latencies,
+        "their linear models were sampled with a larger round-off error": _with_unbalanced_sampling,
+        "their MPC's model lost its fitted dead times": _with_unfitted_dead_times,
+    }
+    if is_first_release:
+        remark = "their transfer functions had no operating point or minimal realisation"
+        reversals = {remark: _with_first_realisation} | reversals
+
+    def undo(scenario: Scenario, remarks: tuple[str, ...]) -> Scenario:
+        for remark in remarks:
+            # If the older form is not valid now, the scenario stays as it is and simply fails to match.
+            with contextlib.suppress(InputError):
+                scenario = reversals[remark](scenario)
+        return scenario
+
+    example = build()
+    relevant = [remark for remark in reversals if undo(example, (remark,)) is not example]
+    for count in range(1, len(relevant) + 1):
+        for remarks in itertools.combinations(relevant, count):
+            yield functools.partial(lambda chosen: undo(build(), chosen), remarks), list(remarks)
+
+
+def _without_kept_latencies(scenario: Scenario) -> Scenario:
+    """In the releases, `Scenario.with_timing` set a latency that was not passed to zero."""
+    latency = scenario.options.get("latency")
+    if not isinstance(latency, TimingLatencies) or not latency.kept:
+        return scenario
+    return scenario._with(latency=latency | dict.fromkeys(latency.kept, 0.0))
+
+
+def _with_unbalanced_sampling(scenario: Scenario) -> Scenario:
+    """The releases sampled a linear model without balancing its matrix before taking the exponential."""
+
+    def convert(model: Model) -> Model:
+        resample = getattr(model.step, "without_balancing", None)
+        return model if resample is None else dataclasses.replace(model, step=resample().step)
+
+    return _with_models(scenario, convert)
+
+
+def _with_unfitted_dead_times(scenario: Scenario) -> Scenario:
+    """In the second release, an MPC that took a minimal realisation got the transfer functions' original dead times."""
+    model = scenario._mpc and scenario._mpc.model
+    if not isinstance(model, ReducedModel):
+        return scenario
+    delays = {name: model.by_channel.delays.get(name, delay) for name, delay in model.delays.items()}
+    return scenario if delays == model.delays else scenario._with_mpc(model=dataclasses.replace(model, delays=delays))
+
+
+def _with_first_realisation(scenario: Scenario) -> Scenario:
+    """The first release realised transfer functions channel by channel, and with no operating point."""
+
+    def convert(model: Model) -> Model:
         return model.in_form_of(model.literal) if isinstance(model, ChannelModel) and model.literal else model
 
-    with contextlib.suppress(InputError):
-        if scenario._mpc is not None:
-            scenario = scenario._with_mpc(model=literal(scenario._mpc.model))
-    return Scenario(literal(scenario.plant), scenario.controller, **scenario.options)
+    return _with_models(scenario, convert)
 
 
-def changed_digests(stored: Mapping[str, str], build: Callable[[], Scenario], of_case: bool) -> list[str]:
-    """Which of the ``details``, or of the parts of one of the ``plants``, have changed. A missing one has not."""
+def _with_models(scenario: Scenario, convert: Callable[[Model], Model]) -> Scenario:
+    """Convert the plant and the MPC's model. If they are one object they stay so, since the fingerprint shows that."""
+    plant = convert(scenario.plant) if isinstance(scenario.plant, Model) else scenario.plant
+    if scenario._mpc is not None:
+        model = plant if scenario._mpc.model is scenario.plant else convert(scenario._mpc.model)
+        if model is not scenario._mpc.model:
+            with contextlib.suppress(InputError):
+                scenario = scenario._with_mpc(model=model)
+    return scenario if plant is scenario.plant else Scenario(plant, scenario.controller, **scenario.options)
+
+
+def changed_digests(stored: Mapping[str, str], build: Build, of_case: bool) -> list[str]:
+    """Return the names of the ``stored`` hashes that the scenario no longer matches.
+
+    ``stored`` is an entry of ``plants`` if ``of_case`` is true, and otherwise the ``details``. What the release did not
+    store is not compared.
+    """
 
     def record() -> dict[str, dict[str, str]]:
         scenario = build()
         parts = _case_parts(scenario) if of_case else _details(scenario)
         if "class" in stored:
-            # An object has given way to a model with equations.
+            # The stored plant was a Python object. If it is a Model now, that must show as a change of class.
             parts.setdefault("class", "Model")
         return {name: _digest(scenario, parts[name]) if name in parts else {} for name in stored}
 
@@ -74,10 +153,12 @@ def changed_digests(stored: Mapping[str, str], build: Callable[[], Scenario], of
 
 
 def _criteria(scenario: Scenario) -> Criteria | None:
+    """Return the traced cost and constraints of the scenario's MPC, or None if it has no MPC."""
     return None if scenario._mpc is None else formulation(scenario._mpc).settings.criteria
 
 
 def _fingerprint(scenario: Scenario) -> dict[str, Any]:
+    """Return the releases' fingerprint: ``numbers`` from the equations and bounds, and ``parts`` from the options."""
     mpc = scenario._mpc
     until = scenario.options["until"]
     criteria = _criteria(scenario)
@@ -101,6 +182,7 @@ def _fingerprint(scenario: Scenario) -> dict[str, Any]:
 
 
 def _evaluate(model: Equations, until: float, criteria: Criteria | None) -> list[Any]:
+    """Return the equations and the cost at a point near the initial one, the bounds, and samples of the signals."""
     layouts = (model.states, model.algebraics, model.inputs)
     point = [layout.initial + 0.01 * layout.declared for layout in layouts]
     numbers = [function(*point, model.nominal) for function in (model.rhs, model.residual, model.output)]
@@ -114,7 +196,7 @@ def _evaluate(model: Equations, until: float, criteria: Criteria | None) -> list
 
 
 def _describe(value: Any) -> Any:
-    """Settings as JSON. Defaults are left out, so that an option added in a later version changes nothing."""
+    """Return an option as JSON. Defaults are left out, so that an option added in a later version changes nothing."""
     if dataclasses.is_dataclass(value):
         given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value) if field.init)
         return {"type": type(value).__name__} | {
@@ -132,6 +214,7 @@ def _describe(value: Any) -> Any:
 
 
 def _details(scenario: Scenario) -> dict[str, Any]:
+    """Return the values whose hashes the second release stored under ``details``, by their keys there."""
     options = scenario.options
     mpc = scenario._mpc
     parts: dict[str, Any] = {f"the {CODE} of cost=": options.get("cost")}
@@ -158,6 +241,7 @@ def _details(scenario: Scenario) -> dict[str, Any]:
 
 
 def _case_parts(scenario: Scenario) -> dict[str, Any]:
+    """Return the values whose hashes the second release stored in an entry of ``plants``, by their keys there."""
     whole = _fingerprint(scenario)
     control: dict[str, Any] = {
         "the structure or conditions": whole["parts"],
@@ -174,7 +258,10 @@ def _case_parts(scenario: Scenario) -> dict[str, Any]:
 
 
 class _ReleasedDigest(Digest):
-    """Notes whether it met one of the library's objects, whose attributes are no longer those of the release."""
+    """A digest that notes whether it is comparable with a release's.
+
+    It is not if it includes one of the library's own objects, whose attributes have changed since.
+    """
 
     comparable = True
 
@@ -185,6 +272,7 @@ class _ReleasedDigest(Digest):
 
 
 def _digest(scenario: Scenario, part: Any) -> dict[str, str]:
+    """Return the hash of a part, or nothing if it cannot be compared with the stored one."""
     reader = _ReleasedDigest(scenario, scenario.options["until"])
     digest = reader.of(part)
     return {"digest": digest} if reader.comparable else {}

@@ -12,7 +12,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 
 # The summary's row for each latency and seed.
-Rows = Mapping[tuple[float, int], dict[str, Any]]
+CaseRows = Mapping[tuple[float, int], dict[str, Any]]
 # A smaller fall, as a share of the allowed or of the reached rise, is not worth a warning.
 _RIPPLE = 0.05
 # In allowed rises. Beyond that, as in a limit cycle, a fall casts no doubt on the margin.
@@ -32,14 +32,14 @@ def entries(row: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     return found
 
 
-class Criterion:
+class MarginCriterion:
     """Compares the mean over some seeds with their mean at zero latency. ``rows`` grows as the search goes on.
 
     A run that the plant ended, as by diverging, counts as infinitely bad. One that gave no result counts as NaN:
     it is out of bounds too, but shows nothing about the loop.
     """
 
-    def __init__(self, rows: Rows, seeds: Sequence[int], metric: str, within: float, relative: bool) -> None:
+    def __init__(self, rows: CaseRows, seeds: Sequence[int], metric: str, within: float, relative: bool) -> None:
         self._rows, self._metric, self._within, self._relative = rows, metric, within, relative
         self._values: dict[tuple[float, int], Array] = {}
         if mistakes := [mistake for seed in seeds for mistake in rows[0, seed]["mistakes"]]:

@@ -18,16 +18,16 @@ from ...results import files
 from ...results.metrics import PREFIX, check_metrics
 from ...results.progress import bar
 from ..cases import Case, check_axes, first_that_builds
-from ..catalog import Recipe
+from ..catalog import ScenarioFactory
 from ..cluster.workers import Workers
-from ..folder.folder import Folder
+from ..folder.folder import StudyFolder
 from ..folder.manifest import MARGIN
 from ..scenario import Scenario
 from ..sweep import collect
 from ..table import summarise
-from .criterion import Criterion
-from .findings import NAMES, Findings
-from .search import SCAN, Ladder, search
+from .criterion import MarginCriterion
+from .findings import NAMES, MarginFindings
+from .search import SCAN, LatencyGrid, search
 
 # For the progress bar only: the usual number of halvings.
 _HALVINGS = 6
@@ -84,46 +84,46 @@ def find_delay_margin(
     >>> found.outcome, float(found.margin)
     ('found', 0.29)
     """
-    recipe, within = Recipe(scenario), errors.non_negative("within", within)
-    ladder = _ladder(recipe, setting, up_to)
-    scan = ladder.spread(ladder.rungs[-1], SCAN)
-    seeds = check_axes(recipe, {setting: scan}, settings, seeds)[1]
+    factory, within = ScenarioFactory(scenario), errors.non_negative("within", within)
+    ladder = _ladder(factory, setting, up_to)
+    scan = ladder.spread(ladder.points[-1], SCAN)
+    seeds = check_axes(factory, {setting: scan}, settings, seeds)[1]
     name = metric if isinstance(metric, str) else _name(metric)
     extra = check_metrics({} if isinstance(metric, str) else {name: metric})
-    base = recipe.settings(dict(settings or {}) | {setting: 0})
+    base = factory.settings(dict(settings or {}) | {setting: 0})
     # At zero, the record would not show what the scenario does with the setting.
     example, built = first_that_builds(
-        recipe, [Case(base | {setting: at}, seeds[0]) for at in (*scan, ladder.rungs[0])]
+        factory, [Case(base | {setting: at}, seeds[0]) for at in (*scan, ladder.points[0])]
     )
     rows: dict[tuple[float, int], dict[str, Any]] = {}
     with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(Workers(recipe, solver, scheduler, workers))
+        cluster = stack.enter_context(Workers(factory, solver, scheduler, workers))
         path = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        folder = stack.enter_context(Folder(path, recipe, solver))
+        folder = stack.enter_context(StudyFolder(path, factory, solver))
         _claim(folder, example, built, setting, seeds)
         show = stack.enter_context(bar("Searching", 1, progress))
 
         def run(wanted: Sequence[tuple[float, int]]) -> None:
             new = [case for case in wanted if case not in rows]
             done, expected = len(rows), max((1 + SCAN + 2 * _HALVINGS) * len(seeds), len(rows) + 2 * len(new))
-            folder.add(setting, [latency for latency, _ in new])
+            folder.add_values(setting, [latency for latency, _ in new])
             cases = [Case(base | {setting: latency}, seed) for latency, seed in new]
             on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
             found = collect(folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
             rows.update(zip(new, found))
 
         criterion = None
-        run([(ladder.rungs[0], seed) for seed in seeds])
+        run([(ladder.points[0], seed) for seed in seeds])
         if all(row["status"] == "complete" for row in rows.values()):
-            criterion = Criterion(rows, seeds, name, within, relative)
+            criterion = MarginCriterion(rows, seeds, name, within, relative)
             search(criterion, ladder, seeds, run)
-        findings = Findings(rows, seeds, setting, criterion)
-        tried = [ladder.rungs[0]] if criterion is None else criterion.tried(seeds)
+        findings = MarginFindings(rows, seeds, setting, criterion)
+        tried = [ladder.points[0]] if criterion is None else criterion.tried(seeds)
         table = [rows[case] for case in itertools.product(tried, seeds)]
-        about = {"scenario": recipe.name, "settings": base, "solver": solver or built._solver}
+        about = {"scenario": factory.name, "settings": base, "solver": solver or built._solver}
         result = summarise(table, {setting: tried, "seed": seeds}, about, built._time_units)
         result = result.rename({key: PREFIX + key for key in NAMES if key in result})
-        if recipe.numbers(setting) is int:
+        if factory.numbers(setting) is int:
             # It may well count samples.
             result[setting].attrs.pop("units", None)
         result = result.assign(findings.variables(result[setting].attrs.get("units", "")))
@@ -145,15 +145,15 @@ def find_delay_margin(
     return result
 
 
-def _ladder(recipe: Recipe, setting: str, up_to: float) -> Ladder:
-    kind = recipe.numbers(setting)
+def _ladder(factory: ScenarioFactory, setting: str, up_to: float) -> LatencyGrid:
+    kind = factory.numbers(setting)
     if kind is None:
-        raise InputError(f"A delay margin needs numbers for {setting}, which takes {recipe.describe(setting)}.")
+        raise InputError(f"A delay margin needs numbers for {setting}, which takes {factory.describe(setting)}.")
     if setting in NAMES:
         raise InputError(f"A setting called {setting!r} cannot be searched: the result uses that name.")
     if errors.positive("up_to", up_to) < 1 and kind is int:
         raise InputError(f"The setting {setting} takes whole numbers, so up_to must be at least 1, not {up_to!r}.")
-    return Ladder(up_to, kind is int)
+    return LatencyGrid(up_to, kind is int)
 
 
 def _name(metric: Any) -> str:
@@ -163,10 +163,10 @@ def _name(metric: Any) -> str:
     return name if name.isidentifier() else "metric"
 
 
-def _claim(folder: Folder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
+def _claim(folder: StudyFolder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
     """The folder is that of a sweep over all the latencies and seeds that any search there has tried."""
     grid, earlier_seeds = folder.earlier_axes()
     kind = type(example.settings[setting])
     earlier = [kind(v) if isinstance(v, float) and kind(v) == v else v for v in grid.get(setting, [])]
     values = earlier or [example.settings[setting]]
-    folder.claim(example, built, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))
+    folder.register(example, built, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...base.errors import listing
 from ...results.recorder import text
-from .criterion import Criterion, Rows, ended_early
+from .criterion import CaseRows, MarginCriterion, ended_early
 from .search import bracket
 
 MEANINGS = {
@@ -24,10 +24,10 @@ MEANINGS = {
 NAMES = (*MEANINGS, "searched", "bound", "entry")
 
 
-class Findings:
+class MarginFindings:
     """``criterion`` is None if a run at zero latency has failed, so that there is nothing to compare with."""
 
-    def __init__(self, rows: Rows, seeds: Sequence[int], setting: str, criterion: Criterion | None) -> None:
+    def __init__(self, rows: CaseRows, seeds: Sequence[int], setting: str, criterion: MarginCriterion | None) -> None:
         self._rows, self._seeds, self._setting = rows, seeds, setting
         self.margin, self._beyond, self._own = np.nan, np.nan, [np.nan] * len(seeds)
         if criterion is None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from .criterion import Criterion
+from .criterion import MarginCriterion
 
 # The latencies of the first scan, and of the second that a metric gets if it is not monotone.
 SCAN, _FINE_SCAN = 8, 16
@@ -19,7 +19,10 @@ _DECADES = 4
 
 
 def search(
-    criterion: Criterion, ladder: Ladder, seeds: list[int], run: Callable[[Sequence[tuple[float, int]]], None]
+    criterion: MarginCriterion,
+    ladder: LatencyGrid,
+    seeds: list[int],
+    run: Callable[[Sequence[tuple[float, int]]], None],
 ) -> None:
     """What it tries depends on the runs' results alone, so a resumed search ends as an unbroken one does."""
 
@@ -30,7 +33,7 @@ def search(
                 return
             run(cases)
 
-    run(list(itertools.product(ladder.spread(ladder.rungs[-1], SCAN), seeds)))
+    run(list(itertools.product(ladder.spread(ladder.points[-1], SCAN), seeds)))
     halve([seeds])
     if criterion.comeback(seeds) or criterion.fall(seeds):
         run(list(itertools.product(ladder.spread(bracket(criterion.verdicts(seeds))[0], _FINE_SCAN), seeds)))
@@ -42,7 +45,7 @@ def search(
         halve([[seed] for seed in seeds])
 
 
-class Ladder:
+class LatencyGrid:
     """Zero, then round numbers at most 2 % apart from a ten-thousandth of ``top``, and ``top`` itself.
 
     All searches share these rungs, so that one with another bound, range or metric finds runs that it can use.
@@ -53,7 +56,7 @@ class Ladder:
         steps = [float(f"{step}e{power - 2}") for power in range(last - _DECADES, last + 1) for step in _DECADE]
         steps = [step for step in steps if top / 10**_DECADES <= step < top]
         rungs = {0.0, *steps, float(top)}
-        self.rungs: list[float] = sorted({int(rung) for rung in rungs} if whole else rungs)
+        self.points: list[float] = sorted({int(rung) for rung in rungs} if whole else rungs)
 
     def spread(self, top: float, count: int) -> list[float]:
         """About evenly from zero, which is left out, to ``top``."""
@@ -64,12 +67,12 @@ class Ladder:
         low, high = bracket(within)
         if high is None:
             return None
-        inside = [rung for rung in self.rungs if low < rung < high]
+        inside = [rung for rung in self.points if low < rung < high]
         return min(inside, key=lambda rung: abs(rung - (low + high) / 2), default=None)
 
     def _nearest(self, value: float) -> float:
-        i = bisect.bisect_left(self.rungs, value)
-        return min(self.rungs[max(i - 1, 0) : i + 1], key=lambda rung: abs(rung - value))
+        i = bisect.bisect_left(self.points, value)
+        return min(self.points[max(i - 1, 0) : i + 1], key=lambda rung: abs(rung - value))
 
 
 def bracket(within: Mapping[float, bool]) -> tuple[float, float | None]:

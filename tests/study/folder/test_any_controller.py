@@ -10,8 +10,8 @@ import cosim
 from cosim import MPC, PID, Scenario, Schedule, Signal, Task, Tracking, Var
 from cosim.cli.app import app
 from cosim.study.cases import Case
-from cosim.study.catalog import Recipe
-from cosim.study.folder.folder import Folder
+from cosim.study.catalog import ScenarioFactory
+from cosim.study.folder.folder import StudyFolder
 
 PLANT = cosim.Model(
     states={"F": Var(0.0), "T": Var(0.0)},
@@ -78,10 +78,10 @@ def claim(path, build, values=("a",)):
     def scenario(which: str = "a"):
         return Scenario(PLANT, build(which), until=4)
 
-    folder = Folder(path, Recipe(scenario), None)
-    folder.claim(Case({"which": "a"}, 0), scenario(), {"which": list(values)}, [0])
+    folder = StudyFolder(path, ScenarioFactory(scenario), None)
+    folder.register(Case({"which": "a"}, 0), scenario(), {"which": list(values)}, [0])
     for value in values:
-        folder.note(Case({"which": value}, 0), is_new=True)
+        folder.record_run(Case({"which": value}, 0), is_new=True)
     (path / "runs").mkdir(exist_ok=True)
     (path / "runs" / "done.nc").touch()
 

@@ -162,3 +162,17 @@ def test_a_run_that_is_open_in_xarray_can_be_read_again_and_again(tmp_path):
     subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"MALLOC_PERTURB_": "165"}, check=True
     )
+
+
+def test_a_changed_first_guess_stops_a_resume(tmp_path):
+    def sweep(guess):
+        def guessed():
+            return cosim.Scenario(lag(), regulator(guess=guess), until=1)
+
+        return cosim.sweep(guessed, out=tmp_path, **HERE)
+
+    sweep({"u": 0.1})
+    for other in ({"u": 0.2}, None):
+        with pytest.raises(cosim.InputError, match="a change in the guess of controller 1"):
+            sweep(other)
+    assert sweep({"u": 0.1}).status == "complete"

@@ -43,6 +43,7 @@ EDITS = {
     "a signal's function": lambda k: scenario(
         lag().with_parameters(load=Signal.from_function(lambda t: k * (1.0001 < t < 1.0002)))
     ),
+    "a first guess": lambda k: scenario(guess={"u": k / 10}),
     "a zone": lambda k: scenario(zone=cosim.Zone({"x": (0, k)}, l2=1)),
     "a scheme's option": lambda k: scenario(scheme=cosim.AdvancedStep(cosim.PathFollowing(steps=k))),
     "an observer's gain": lambda k: scenario(estimator=cosim.OutputDisturbance(1 / k)),

@@ -15,9 +15,9 @@ import cosim
 from cosim import InputError, Signal, Var
 from cosim.cli.app import app
 from cosim.study.cases import Case
-from cosim.study.catalog import Recipe
+from cosim.study.catalog import ScenarioFactory
 from cosim.study.cluster import workers as cluster
-from cosim.study.folder.folder import Folder
+from cosim.study.folder.folder import StudyFolder
 
 HERE = {"setting": "latency", "scheduler": "synchronous"}
 TANK = cosim.Model(states={"h": Var(1.0)}, inputs={"q": Var(0.0)}, ode=lambda v: {"h": v.q})
@@ -159,13 +159,15 @@ def edited(factor=1, dead_time=0.5, weight=1, power=1, spread=0.1, pulse=1.0, en
             metrics={"own": lambda run: run.u.max() ** power},
         )
 
-    return Recipe(scenario)
+    return ScenarioFactory(scenario)
 
 
 @pytest.mark.parametrize("edit", ["dead_time", "weight", "power", "spread", "pulse", "end", "drift", "tiny"])
 def test_the_runs_of_an_edited_scenario_are_not_reused(edit, tmp_path):
-    def claim(recipe):
-        Folder(tmp_path, recipe, None).claim(Case({"latency": 0.1}, 0), recipe.function(), {"latency": [0.1]}, [0])
+    def claim(factory):
+        StudyFolder(tmp_path, factory, None).register(
+            Case({"latency": 0.1}, 0), factory.function(), {"latency": [0.1]}, [0]
+        )
 
     claim(edited())
     (tmp_path / "runs").mkdir()

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosim import InputError
-from cosim.study.margin.criterion import Criterion
-from cosim.study.margin.findings import Findings
-from cosim.study.margin.search import Ladder, search
+from cosim.study.margin.criterion import MarginCriterion
+from cosim.study.margin.findings import MarginFindings
+from cosim.study.margin.search import LatencyGrid, search
 
 NONE = xr.DataArray(0.0)
 
@@ -33,9 +33,9 @@ def outcome(value):
 
 def searched(formula, within=1.0, up_to=8.0, seeds=(0,), metric="m", relative=True, whole=False):
     rows, seeds = {(0, seed): row(formula(0, seed)) for seed in seeds}, list(seeds)
-    criterion = Criterion(rows, seeds, metric, within, relative)
-    search(criterion, Ladder(up_to, whole), seeds, lambda cases: rows.update({c: row(formula(*c)) for c in cases}))
-    findings = Findings(rows, seeds, "lag", criterion)
+    criterion = MarginCriterion(rows, seeds, metric, within, relative)
+    search(criterion, LatencyGrid(up_to, whole), seeds, lambda cases: rows.update({c: row(formula(*c)) for c in cases}))
+    findings = MarginFindings(rows, seeds, "lag", criterion)
     return xr.Dataset(findings.variables("s"), attrs=findings.attributes() | {"warnings": findings.warnings})
 
 
