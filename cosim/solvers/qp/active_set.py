@@ -12,11 +12,9 @@ from ...base.errors import NumericalError
 from ...base.stopwatch import stopped
 from . import least_distance
 from .elimination import Elimination, Terms
-from .least_distance import CROWDED, INFEASIBLE, NOT_FINITE, Factorised
-from .loops import plain
-from .marks import remove_penalty, stiffen
+from .least_distance import CROWDED, INFEASIBLE, NOT_FINITE, Factorised, WorkingSet
+from .loops import add, dot, entry, plain
 from .riccati import factorise
-from .working_set import WorkingSet
 
 # The active-set method's work grows with the square of the active rows, and the sparse method's with the cube of a
 # stage's size. They are about level at this many rows, and this many more for each entry of q.
@@ -184,3 +182,70 @@ def workspace(n: int, nr: int, nq: int, nu: int, most: int) -> tuple[WorkingSet,
     basis, triangle, member = np.empty((size, n * nu)), np.empty((size, size)), np.empty(size, np.int64)
     active = WorkingSet(basis, triangle, member, np.empty(size), np.empty(size), np.empty(n * nr))
     return active, (np.empty((2, n * nr)), np.empty((2, n * nu)), np.empty((2, nq)))
+
+
+EQUALITY = 2
+# In scaled units: the slack within which a row is active, and the multiplier from which it is strongly so.
+ACTIVE = 1e-6
+_NEARLY_ACTIVE = 0.05
+
+
+@entry
+def classify(values: Array, nd: int, mu: Array, lower: Array, upper: Array, marks: Array) -> tuple[int, int]:
+    """Marks the equalities, and the strongly active, active and nearly active rows.
+
+    Returns the numbers of strongly active ones, equalities included, and of nearly active ones.
+    ``marks`` must be zero on entry.
+    """
+    row = strong = near = 0
+    for k in range(len(mu)):
+        for i in range(mu.shape[1]):
+            above, below = upper[k, i] - values[k, nd + i], values[k, nd + i] - lower[k, i]
+            side, slack = (1, above) if above <= below else (-1, below)
+            if lower[k, i] == upper[k, i]:
+                marks[0, row] = marks[1, row] = EQUALITY
+                strong += 1
+            elif side * mu[k, i] > max(slack, ACTIVE):
+                marks[1, row], strong = side, strong + 1
+            if slack < ACTIVE:
+                marks[2, row] = side
+            if slack < _NEARLY_ACTIVE:
+                marks[3, row], near = side, near + 1
+            row += 1
+    return strong, near
+
+
+@entry
+def stiffen(hessian: Array, rows: Array, held: Array, nx: int, rho: float, shift: float, penalty: Array) -> None:
+    """H += Σ penalty · aaᵀ over the held rows a, and ``shift`` on the diagonal of the free variables.
+
+    With ρ = 1, each penalty makes its row about as stiff as its stage's Hessian.
+    """
+    n, nr, nq = rows.shape
+    for k in range(n):
+        size = 1.0
+        for i in range(nq):
+            for j in range(nq):
+                size = max(size, abs(hessian[k, i, j]))
+        for r in range(nr):
+            if held[k * nr + r]:
+                a = rows[k, r]
+                penalty[k, r] = rho * size / max(dot(a, a), 1e-12)
+                for i in range(nq):
+                    add(hessian[k, i], penalty[k, r] * a[i], a)
+        for i in range(nx, nq):
+            hessian[k, i, i] += shift
+
+
+@entry
+def remove_penalty(rows: Array, held: Array, penalty: Array, q: Array, mu: Array) -> bool:
+    """μ += penalty · aᵀq, the force that the penalty took over. Returns whether a held inequality pulls away."""
+    n, nr, _ = rows.shape
+    pulls = False
+    for k in range(n):
+        for r in range(nr):
+            mark = held[k * nr + r]
+            if mark:
+                mu[k, r] += penalty[k, r] * dot(q[k], rows[k, r])
+                pulls |= mark != EQUALITY and mark * mu[k, r] < -ACTIVE
+    return pulls

@@ -16,10 +16,9 @@ from ...base.arrays import Array, largest
 from ...base.errors import NumericalError
 from ...problems.stage import Data, Iterate
 from ..kkt import Derivatives, Point
-from .active_set import ActiveSetQP, Crowded, QPSolution, solve_sparse
+from .active_set import ACTIVE, EQUALITY, ActiveSetQP, Crowded, QPSolution, classify, solve_sparse
 from .elimination import Elimination, Terms
 from .loops import plain
-from .marks import ACTIVE, EQUALITY, classify
 from .riccati import factorise, optimum
 
 Method = Literal["linear", "predictor", "predictor-corrector"]

@@ -11,17 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ..evaluation import evaluate_point
-from ..kkt import Derivatives, Point
-from .active_set import PENALTIES, empty_factorised, most_rows, workspace
-from .condensing import condense, condense_terms, expand
-from .elimination import empty_stages
-from .least_distance import SOLVED, Factorised, fetch, solve
+from ..kkt import Derivatives, Point, evaluate_point
+from .active_set import PENALTIES, classify, empty_factorised, most_rows, remove_penalty, stiffen, workspace
+from .elimination import condense, condense_terms, empty_stages, expand
+from .least_distance import SOLVED, Factorised, WorkingSet, fetch, solve
 from .loops import copy, entry, inner, integer, plain
-from .marks import classify, remove_penalty, stiffen
 from .riccati import factorise_into, optimum_into, scratch
 from .stage_lu import FACTORISED, Stages
-from .working_set import WorkingSet
 
 
 class Steps(NamedTuple):

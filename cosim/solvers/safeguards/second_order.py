@@ -15,10 +15,9 @@ from ...base.arrays import Array, largest
 from ...base.errors import NumericalError
 from ..backend import Backend, Budget, Minimum, Solution, SolverFailure
 from ..kkt import Derivatives, Point
-from ..qp.active_set import ActiveSetQP, Crowded, QPSolution
+from ..qp.active_set import ActiveSetQP, Crowded, QPSolution, classify, stiffen
 from ..qp.elimination import Elimination, Terms
 from ..qp.loops import plain
-from ..qp.marks import classify, stiffen
 from ..qp.riccati import factorise, optimum, respond
 
 _MOST_ESCAPES = 10
