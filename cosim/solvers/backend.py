@@ -1,4 +1,8 @@
-"""What all solvers have in common."""
+"""What all solvers have in common.
+
+A `Backend` returns a `Solution`, which it has checked against the KKT conditions, or raises a `SolverFailure`. A
+solve may take several attempts. They share a `Budget`, which holds their deadline and runs them in turn.
+"""
 
 from __future__ import annotations
 
@@ -16,18 +20,19 @@ from ..problems.stage import Data, Iterate
 from .kkt import Derivatives, Point
 from .qp.linearization import Linearization
 
-# Scaled KKT residuals: what solvers aim for, and the worst that is accepted from any of them.
+# The scaled KKT residual that the solvers aim for, and the largest that is accepted from any of them.
 TOLERANCE = 1e-8
 ACCEPTABLE = 1e-4
+# A Newton step that changes no variable by more than this relative amount confirms a solution.
 _NEGLIGIBLE = 1e-7
 
 T = TypeVar("T")
 
 
 class Solution(NamedTuple):
-    """A point that meets the KKT conditions, and the solver that really found it.
+    """A point that meets the KKT conditions, and the name of the solver that found it, which may be a fallback.
 
-    A ``remark`` says why its integers may not be the best.
+    ``remark`` is empty, unless an integer search could not prove the point optimal. Then it says why.
     """
 
     point: Point
@@ -36,11 +41,14 @@ class Solution(NamedTuple):
 
 
 class Minimum(Solution):
-    """A solution at which the solver has already seen the second-order conditions hold."""
+    """A solution that needs no further test of the second-order conditions, because its solver has made one."""
 
 
 class Budget:
-    """The deadline that all attempts of one solve share, and the count of their ``iterations``."""
+    """The deadline that all attempts of one solve share, and the total of their ``iterations``.
+
+    The deadline is ``time_limit`` seconds from now on the stopwatch, which does not count time spent compiling.
+    """
 
     def __init__(self, time_limit: float) -> None:
         self.iterations = 0
@@ -54,18 +62,21 @@ class Budget:
 
     @property
     def reason(self) -> str:
+        """The words for a time-out, in a message."""
         return f"the time limit of {self._time_limit:g} s has passed"
 
     def overdue(self, solver: str, point: Point | None = None) -> SolverFailure:
+        """The failure to raise when ``solver`` has run out of time, at ``point`` if that is known."""
         return SolverFailure(self.reason, solver, timed_out=True, point=point)
 
     def require_time(self, solver: str) -> None:
+        """Raise a time-out in the name of ``solver`` if the deadline has passed."""
         if not self.left:
             raise self.overdue(solver)
 
     @contextlib.contextmanager
     def share(self, fraction: float) -> Iterator[None]:
-        """The block may use only this fraction of the time that is left."""
+        """Bring the deadline forward within the block, so that it can use only this fraction of the remaining time."""
         deadline = self._deadline
         self._deadline -= (1 - fraction) * self.left
         try:
@@ -74,9 +85,10 @@ class Budget:
             self._deadline = deadline
 
     def first_success(self, attempt: Callable[[], T], *retries: Callable[[SolverFailure], T | None]) -> T:
-        """The result of the first attempt that succeeds, or else the last failure. None follows a time-out.
+        """Run ``attempt`` and then each of the ``retries``, until one succeeds. If none does, raise the last failure.
 
-        A retry is given the latest failure, and returns None if it is no remedy for that.
+        A retry is given the latest failure, and returns None if it cannot remedy that. Nothing is retried after a
+        time-out.
         """
         try:
             return attempt()
@@ -86,38 +98,46 @@ class Budget:
             if failure.timed_out:
                 break
             try:
-                if (result := retry(failure)) is not None:
-                    return result
+                result = retry(failure)
             except SolverFailure as error:
                 failure = error
+                continue
+            if result is not None:
+                return result
         raise failure
 
 
 class Backend(ABC):
-    """Solves instances of one problem. ``template`` shows which rows are bounded at which stages.
+    """A solver for the instances of one problem, which differ only in their `Data`.
 
-    No solve's `Budget` is longer than ``time_limit``.
+    ``template`` is one such instance. It fixes the number of stages, and which constraints have finite bounds at
+    which stages. ``time_limit`` is the longest `Budget` that a solve will be given, in seconds.
     """
 
     def __init__(self, derivatives: Derivatives, template: Data, time_limit: float) -> None:
-        self.derivatives, self.problem = derivatives, derivatives.problem
-        self.template, self.time_limit = template, time_limit
+        self.derivatives = derivatives
+        self.problem = derivatives.problem
+        self.template = template
+        self.time_limit = time_limit
 
     @abstractmethod
     def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
-        """Solve for ``guess.data``, or raise `NumericalError`. A ``warm`` guess is near, with multipliers."""
+        """Solve the instance ``guess.data`` from ``guess``, or raise `NumericalError`.
+
+        ``warm`` says that the guess is close to the solution, and that its multipliers are meaningful.
+        """
 
     def propose_integers(self, guess: Point, budget: Budget) -> Solution | None:
-        """The unchecked answer of the back end's own integer search, if it has one that succeeds."""
+        """The unchecked result of the back end's own mixed-integer solver, or None if it has none or that fails."""
         return None
 
     def checked(self, iterate: Iterate, data: Data, solver: str) -> Solution:
-        """A solver's word is not enough: the KKT conditions decide."""
+        """Accept a solver's result if it meets the KKT conditions, and otherwise raise `SolverFailure`."""
         point = self.derivatives.point(iterate, data)
         if point.residual <= ACCEPTABLE:
             return Solution(point, solver)
-        # Large weights or values magnify rounding, above all that of GEKKO's 11 digits. Such a point is a solution
-        # if a Newton step hardly moves it.
+        # Large weights or values magnify round-off in the residual, above all because GEKKO returns only 11 digits.
+        # Such a point is still a solution if a Newton step hardly moves it.
         with contextlib.suppress(NumericalError):
             step = Linearization(self.derivatives, point).step(data)
             if step.exact and largest((step.iterate.w - iterate.w) / (1 + np.abs(iterate.w))) < _NEGLIGIBLE:
@@ -126,18 +146,26 @@ class Backend(ABC):
 
 
 class SolverFailure(NumericalError):
-    """A solve that gave no solution. With ``timed_out``, the problem itself may be sound.
+    """A solve that gave no solution.
 
-    ``point`` is where the solver stopped, if that is known. `Solver.solve` sets the ``iterations`` of all attempts.
+    ``timed_out`` says that the deadline passed, so the problem itself may be sound. ``infeasible`` says that the
+    solver found the problem infeasible. ``point`` is where it stopped, if that is known. `Solver.solve` sets
+    ``iterations`` to the total of all attempts, and ``diagnose`` to a function that returns a sentence on the cause.
     """
 
     def __init__(self, reason: str, solver: str, timed_out: bool = False, point: Point | None = None) -> None:
         super().__init__(f"{solver} failed: {reason}")
-        self.solver, self.timed_out, self.point = solver, timed_out, point
+        self.solver = solver
+        self.timed_out = timed_out
+        self.point = point
         self.infeasible = "infeasib" in reason
         self.iterations = 0
-        # Finding the cause takes a solve of its own, so it waits until someone asks.
-        self.diagnose: Callable[[], str] = str
+        # A function, so that the diagnosis is worked out only if someone asks for it.
+        self.diagnose: Callable[[], str] = _no_diagnosis
+
+
+def _no_diagnosis() -> str:
+    return ""
 
 
 def explain(error: NumericalError) -> str:

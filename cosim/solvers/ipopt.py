@@ -1,4 +1,8 @@
-"""IPOPT in process, through CasADi."""
+"""The back end ``"ipopt"``: the interior-point solver IPOPT, called in this process through CasADi.
+
+`FlatNLP` writes the stages as the single nonlinear program that IPOPT takes. `Ipopt` tries a warm start and then a
+cold one, and `ConvexityTest` recognises the problems on which a warm start is hardly worth trying.
+"""
 
 from __future__ import annotations
 
@@ -14,24 +18,50 @@ from ..base.stopwatch import stopped
 from ..problems.stage import Data, Iterate, StageProblem
 from .backend import ACCEPTABLE, TOLERANCE, Backend, Budget, Solution, SolverFailure
 from .kkt import Derivatives, Point
-from .safeguards.redundancy import Redundancy
+from .safeguards.redundancy import RedundantEqualities
 
-# Up to this many operations over the horizon, and this many stages, one flat expression graph is worth building.
-_EXPAND_BELOW, _EXPAND_STAGES = 100_000, 200
+# Expanding all stages into one scalar expression graph makes evaluation quicker, but takes time to build. It pays up to
+# this many operations over the horizon, and this many stages.
+_EXPAND_BELOW = 100_000
+_EXPAND_STAGES = 200
+
+# A warm start must keep IPOPT from pushing the guess away from its bounds, and begin with a small barrier parameter.
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {f"warm_start_{name}": 1e-9 for name in _PUSHES}
+# A warm start that needs more iterations than this is stuck at a bound, and a cold start will finish sooner.
+_WARM["max_iter"] = 50
+# A convex QP is solved so quickly from cold that a warm start pays only if it ends within a few iterations.
+# Mehrotra's variant would be quicker still, but it has no safeguards and can crash the process.
+_VARIANTS: dict[str, dict[str, Any]] = {
+    "cold": {},
+    "warm": _WARM,
+    "warm_briefly": _WARM | {"max_iter": 8},
+}
+# IPOPT's time limit is fixed when the solver is built. To keep to a deadline, the remaining time is rounded up to one
+# of this many fractions of the whole limit, and a solver is built for each fraction that occurs.
+_PARTS = 20
 
 
-class Flat:
-    """``nlp`` and ``options`` are for `casadi.nlpsol`. Rows that ``template`` leaves unbounded are left out."""
+class FlatNLP:
+    """A stage-wise problem as one nonlinear program, with the ``nlp`` and ``options`` that `casadi.nlpsol` takes.
+
+    The variables are (u, z, x⁺) of each stage in turn. A stage's first rows are simple bounds, and become bounds on
+    the variables. The constraints are all stages' model equations, and then the remaining rows, except those that
+    have no finite bound in ``template``.
+    """
 
     def __init__(self, problem: StageProblem, template: Data) -> None:
-        n, simple, self._bounded = len(template.p), len(problem.bounded), problem.bounded
-        self._used = np.isfinite(template.lower[:, simple:]) | np.isfinite(template.upper[:, simple:])
+        n = len(template.p)
+        n_simple_bounds = len(problem.bounded)
+        self._bounded = problem.bounded
+        self._used = np.isfinite(template.lower[:, n_simple_bounds:]) | np.isfinite(template.upper[:, n_simple_bounds:])
 
-        w, x0 = ca.MX.sym("w", problem.width, n), ca.MX.sym("x0", problem.nx)
+        w = ca.MX.sym("w", problem.width, n)
+        x0 = ca.MX.sym("x0", problem.nx)
         p = ca.MX.sym("p", template.p.shape[1], n)
         before = ca.horzcat(x0, w[problem.width - problem.nx :, : n - 1]) if problem.nx else ca.MX(0, n)
         cost, defect, rows = problem.function.map(n)(ca.vertcat(before, w), p)
-        general = [ca.vec(rows[simple:, :])[np.flatnonzero(self._used).tolist()]] if self._used.any() else []
+        general = [ca.vec(rows[n_simple_bounds:, :])[np.flatnonzero(self._used).tolist()]] if self._used.any() else []
         self.nlp = {
             "x": ca.vec(w),
             "p": ca.vertcat(x0, ca.vec(p)),
@@ -47,13 +77,16 @@ class Flat:
         }
 
     def arguments(self, guess: Point, p: Array | None = None) -> tuple[Array, ...]:
-        """A solver's arguments, in CasADi's order. ``p`` replaces the guess's parameters."""
-        (w, lam, mu), data, simple = guess.iterate, guess.data, len(self._bounded)
+        """The solver's arguments (x0, p, lbx, ubx, lbg, ubg, lam_x0, lam_g0). ``p`` replaces the guess's parameters."""
+        w, lam, mu = guess.iterate
+        data = guess.data
+        n_simple_bounds = len(self._bounded)
 
         def split(rows: Array, unbounded: float, defects: Array) -> tuple[Array, Array]:
+            """Arrange values by row as CasADi's two vectors: one for the variables, and one for the constraints."""
             on_variables = np.full(w.shape, unbounded)
-            on_variables[:, self._bounded] = rows[:, :simple]
-            return on_variables.ravel(), np.concatenate((defects.ravel(), rows[:, simple:][self._used]))
+            on_variables[:, self._bounded] = rows[:, :n_simple_bounds]
+            return on_variables.ravel(), np.concatenate((defects.ravel(), rows[:, n_simple_bounds:][self._used]))
 
         lbx, lbg = split(data.lower, -np.inf, 0 * lam)
         ubx, ubg = split(data.upper, np.inf, 0 * lam)
@@ -61,31 +94,37 @@ class Flat:
         return w.ravel(), parameters, lbx, ubx, lbg, ubg, *split(mu, 0.0, lam)
 
     def iterate(self, guess: Point, x: Array, lam_x: Array, lam_g: Array) -> Iterate:
-        """A solver's results, by stage."""
+        """Arrange the solver's results by stage, in the shapes of ``guess``."""
         w, lam, _ = guess.iterate
-        mu, simple = np.zeros(guess.iterate.mu.shape), len(self._bounded)
-        mu[:, :simple] = lam_x.reshape(w.shape)[:, self._bounded]
-        mu[:, simple:][self._used] = lam_g[lam.size :]
+        mu = np.zeros(guess.iterate.mu.shape)
+        n_simple_bounds = len(self._bounded)
+        mu[:, :n_simple_bounds] = lam_x.reshape(w.shape)[:, self._bounded]
+        mu[:, n_simple_bounds:][self._used] = lam_g[lam.size :]
         return Iterate(x.reshape(w.shape), lam_g[: lam.size].reshape(lam.shape), mu)
 
 
-class Convexity:
-    """For a problem of ``n`` stages."""
+class ConvexityTest:
+    """Recognises whether a problem of n stages is a linear program or a convex quadratic one."""
 
     def __init__(self, derivatives: Derivatives, n: int) -> None:
-        self._linear, self._hessian = False, None
+        self._linear = False
+        self._hessian = None
         if not derivatives.quadratic:
             return
         function = derivatives.problem.function
         s, p = (ca.SX.sym(name, function.numel_in(i)) for i, name in enumerate("sp"))
         hessian = ca.hessian(function(s, p)[0], s)[0]
-        involved, self._linear = sorted(set(hessian.row())), hessian.is_zero()
-        self._size, self._stages = len(involved), n if ca.depends_on(hessian, p) else 1
+        # Only the variables that appear in the Hessian are tested. One stage is enough, unless the Hessian depends on
+        # the parameters.
+        involved = sorted(set(hessian.row()))
+        self._linear = hessian.is_zero()
+        self._size = len(involved)
+        self._stages = n if ca.depends_on(hessian, p) else 1
         if not self._linear:
             blocks = compile_dense("hessian", [s, p], [hessian[involved, involved]])
             self._hessian = BufferedFunction(blocks, self._stages)
 
-    def holds(self, p: Array) -> bool:
+    def is_convex_qp(self, p: Array) -> bool:
         """Whether the problem is a QP whose every stage is convex, with these parameters."""
         if self._hessian is None:
             return self._linear
@@ -98,31 +137,18 @@ class Convexity:
             return False
         return True
 
-    def jams(self, guess: Point) -> bool:
-        """The solution of an LP jumps from one vertex to another, which no warm start follows."""
+    def defeats_warm_start(self, guess: Point) -> bool:
+        """Whether a warm start would stall: the solution of a linear program jumps from one vertex to another."""
         return self._linear and guess.residual > ACCEPTABLE
 
 
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {f"warm_start_{name}": 1e-9 for name in _PUSHES}
-# A warm start that needs more iterations is jammed against a bound, and a cold one ends sooner.
-_WARM["max_iter"] = 50
-# A convex QP is solved so quickly from cold that a warm start pays only if it ends within a few iterations.
-# Mehrotra's variant would be quicker still, but it has no safeguards and can crash the process.
-_VARIANTS: dict[str, dict[str, Any]] = {
-    "cold": {},
-    "warm": _WARM,
-    "warm_briefly": _WARM | {"max_iter": 8},
-}
-# IPOPT's time limit is fixed when it is built. So it is built anew for each such part of the limit that has passed.
-_PARTS = 20
-
-
 class Ipopt(Backend):
+    """Solves with IPOPT. The variants of its options share one set of derivative functions."""
+
     @stopped()
     def __init__(self, derivatives: Derivatives, template: Data, time_limit: float) -> None:
         super().__init__(derivatives, template, time_limit)
-        self._flat = flat = Flat(self.problem, template)
+        self._flat = flat = FlatNLP(self.problem, template)
         ipopt = {
             "print_level": 0,
             "sb": "yes",
@@ -141,47 +167,52 @@ class Ipopt(Backend):
 
         @cache
         @stopped()
-        def kernel(name: str, parts: int) -> BufferedFunction:
+        def nlp_solver(name: str, parts: int) -> BufferedFunction:
+            """IPOPT with the options of one of the `_VARIANTS`, and ``parts`` / `_PARTS` of the time limit."""
             if name == "cold" and parts == _PARTS:
                 return BufferedFunction(cold)
             options = ipopt | _VARIANTS[name] | {"max_wall_time": time_limit * parts / _PARTS}
             settings = flat.options | shared | {"ipopt": options, "expand": False}
             return BufferedFunction(ca.nlpsol(name, "ipopt", cold.oracle(), settings))
 
-        self._kernel = kernel
-        self._convexity = Convexity(derivatives, len(template.p))
-        kernel(self._warm_variant(template), _PARTS)
-        self._redundancy = Redundancy(derivatives)
+        self._nlp_solver = nlp_solver
+        self._convexity = ConvexityTest(derivatives, len(template.p))
+        # Build the usual variant now, so that the first solve does not have to.
+        nlp_solver(self._warm_variant(template), _PARTS)
+        self._redundancy = RedundantEqualities(derivatives)
 
     def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         return self._redundancy.solve(lambda start: self._solve(start, warm, budget), guess, budget)
 
     def _warm_variant(self, data: Data) -> str:
-        return "warm_briefly" if self._convexity.holds(data.p) else "warm"
+        return "warm_briefly" if self._convexity.is_convex_qp(data.p) else "warm"
 
     def _solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
-        if not warm or self._convexity.jams(guess):
+        if not warm or self._convexity.defeats_warm_start(guess):
             return self._attempt(guess, "cold", budget)
         variant = self._warm_variant(guess.data)
 
         def from_cold(failure: SolverFailure) -> Solution | None:
-            # The search for a feasible point is the same however it was started, so it is not repeated.
+            # A full warm start's verdict of infeasibility stands, since IPOPT's restoration phase would do the same
+            # from a cold start.
             return None if variant == "warm" and failure.infeasible else self._attempt(guess, "cold", budget)
 
         return budget.first_success(lambda: self._attempt(guess, variant, budget), from_cold)
 
     def _attempt(self, guess: Point, variant: str, budget: Budget) -> Solution:
+        """Run IPOPT once, and return its checked solution or raise `SolverFailure`."""
         budget.require_time("ipopt")
-        kernel = self._kernel(variant, min(max(math.ceil(_PARTS * budget.left / self.time_limit), 1), _PARTS))
+        parts_left = math.ceil(_PARTS * budget.left / self.time_limit)
+        nlp_solver = self._nlp_solver(variant, min(max(parts_left, 1), _PARTS))
         data = guess.data
         try:
-            x, _, _, lam_x, lam_g, _ = kernel(*self._flat.arguments(guess))
+            x, _, _, lam_x, lam_g, _ = nlp_solver(*self._flat.arguments(guess))
         except RuntimeError as error:
             raise SolverFailure(str(error).splitlines()[-1], "ipopt") from None
         iterate = self._flat.iterate(guess, x, lam_x, lam_g)
-        status = kernel.statistics()
+        status = nlp_solver.statistics()
         budget.iterations += status.get("iter_count", 0)
-        # A step too small to represent means that rounding has the last word, and the check below decides.
+        # If the step became too small, round-off prevents further progress, and the KKT check decides.
         if not status["success"] and status["return_status"] != "Search_Direction_Becomes_Too_Small":
             reason = status["return_status"].replace("_", " ").lower()
             if "time" in reason:

@@ -1,4 +1,16 @@
-"""Exact derivatives of a stage-wise problem, and the residual of its optimality conditions."""
+"""Evaluates a stage-wise problem: its functions, its exact derivatives, and the residual of its KKT conditions.
+
+`Derivatives` compiles a `StageProblem`'s functions once, and returns a `Point` for each iterate. The kernels at the
+end of the file loop over the stages.
+
+A stage has the variables s = (x, u, z, x⁺): its state, free variables, dependent variables and next state. Its
+constraints are the nd *defects*, which are the residuals of the model equations and have multipliers λ, and the nr
+*rows*, which lie between bounds and have multipliers μ. Everything is scaled. The kernels see a point as two arrays
+with one line per stage:
+
+- ``arguments`` holds s, the parameters p, λ and μ.
+- ``values`` holds the defects, the rows, the Lagrangian's gradient in s, and the cost.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +23,19 @@ import numpy as np
 from ..base.arrays import Array, compile_dense
 from ..base.program import Program, evaluate
 from ..problems.stage import Data, Iterate, StageProblem
-from .qp.loops import clear, copy, entry, inner, plain
+from .qp.loops import clear, contiguous, copy, entry_kernel, inner_kernel
 
+# The ``shift`` with which `evaluate_point` takes an iterate as it is.
 _UNSHIFTED = (-1, 0)
+# Multipliers above this size scale the dual part of the KKT residual down. It is IPOPT's option s_max.
+_LARGE_MULTIPLIER = 100.0
 
 
 class Point:
-    """An iterate with its function values. ``arguments`` and ``values`` are laid out as in `evaluation`.
+    """An iterate, the data of the problem instance, and the function values there.
 
-    ``residual`` is the largest error in the scaled KKT conditions. It is infinite if anything is NaN.
+    ``arguments`` and ``values`` are laid out as the module describes. ``cost`` is summed over the stages.
+    ``residual`` is the largest error in the scaled KKT conditions, and is infinite if anything is NaN.
     """
 
     __slots__ = ("arguments", "cost", "data", "iterate", "residual", "values")
@@ -27,34 +43,45 @@ class Point:
     def __init__(
         self, iterate: Iterate, data: Data, arguments: Array, values: Array, cost: float, residual: float
     ) -> None:
-        self.iterate, self.data, self.arguments, self.values = iterate, data, arguments, values
-        self.cost, self.residual = cost, residual
+        self.iterate = iterate
+        self.data = data
+        self.arguments = arguments
+        self.values = values
+        self.cost = cost
+        self.residual = residual
 
     @property
     def stages(self) -> Array:
-        """The rows (x, u, z, x⁺)."""
+        """The variables (x, u, z, x⁺) of each stage."""
         return self.arguments[:, : len(self.data.x0) + self.iterate.w.shape[1]]
 
     @property
     def defect(self) -> Array:
+        """The residuals of each stage's model equations."""
         return self.values[:, : self.iterate.lam.shape[1]]
 
     @property
     def rows(self) -> Array:
+        """The values of each stage's constraint rows."""
         start = self.iterate.lam.shape[1]
         return self.values[:, start : start + self.iterate.mu.shape[1]]
 
     @property
     def gradient(self) -> Array:
-        """The Lagrangian's, in (u, z, x⁺)."""
+        """The Lagrangian's gradient in each stage's (u, z, x⁺)."""
         return self.values[:, -1 - self.iterate.w.shape[1] : -1]
 
     def violation(self) -> Array:
+        """How far each row is outside its bounds, by stage. It is zero for a row within them."""
         return np.maximum(np.maximum(self.data.lower - self.rows, self.rows - self.data.upper), 0.0)
 
 
-class Matrices(NamedTuple):
-    """By stage, the nonzeros of the defects' Jacobians in (x, u) and in (z, x⁺), of the rows', and of the Hessian."""
+class StageMatrices(NamedTuple):
+    """The nonzeros of each stage's derivatives.
+
+    ``independent`` is the defects' Jacobian in (x, u), and ``dependent`` their Jacobian D in (z, x⁺). ``rows`` is
+    the rows' Jacobian, and ``hessian`` the Lagrangian's Hessian.
+    """
 
     independent: Array
     dependent: Array
@@ -62,17 +89,24 @@ class Matrices(NamedTuple):
     hessian: Array
 
 
-class Pattern:
-    """Where a stage's `Matrices` have their nonzeros, and what their elimination needs. See `Stages`."""
+class SparsityPattern:
+    """Where the `StageMatrices` have their nonzeros, and the workspace with which `qp.elimination` factorises them.
+
+    ``ends`` and ``place`` are as in `qp.stage_lu.StageFactors`. ``of_inputs`` selects the nonzeros of the defects'
+    Jacobian in u. ``order`` is the order in which the columns of D are eliminated.
+    """
 
     def __init__(self, function: ca.Function, nx: int, nu: int) -> None:
         parts = [function.sparsity_out(i) for i in range(4)]
-        dependent, (nd, _), (ns, _) = parts[1], parts[1].shape, parts[3].shape
-        a, b, c, d = np.cumsum([part.nnz() for part in parts]).tolist()
-        self.ends = (a, b, c, d)
+        dependent = parts[1]
+        nd, _ = parts[1].shape
+        ns, _ = parts[3].shape
+        independent_end, dependent_end, rows_end, hessian_end = np.cumsum([part.nnz() for part in parts]).tolist()
+        self.ends = (independent_end, dependent_end, rows_end, hessian_end)
         self.place = np.concatenate([np.array(part.get_triplet(), np.uint32).T for part in parts]).copy("C")
-        self.of_inputs = slice(parts[0].colind(nx), a)
-        # Whichever rows become pivots, the fill is within that of the Cholesky factor of DᵀD.
+        self.of_inputs = slice(parts[0].colind(nx), independent_end)
+        # Whichever rows become pivots, the fill-in is within that of the Cholesky factor of DᵀD. So the columns take
+        # the approximate minimum degree ordering of that matrix.
         self.order = np.array((ca.mtimes(dependent.T, dependent) + ca.Sparsity.diag(nd)).amd() if nd else [], np.uint32)
         product = np.empty((ns, nx + nu))
         self._products = (np.eye(ns, nx + nu), product, product.reshape(-1))
@@ -80,7 +114,7 @@ class Pattern:
         self.vector_work = np.empty((4, ns))
 
     def make_room(self, room: int) -> None:
-        """For this many nonzeros in the factors of a stage, and no fewer than before the elimination."""
+        """Allocate the workspace for ``room`` nonzeros in a stage's LU factors, and at least for those of D."""
         self.room = room = max(room, self.ends[1] - self.ends[0])
         lists = np.empty((room, 4), np.int64), np.empty((len(self.order), 5), np.int64)
         self.matrix_work = (np.empty(room), *lists, *self._products)
@@ -92,8 +126,10 @@ class Derivatives:
     def __init__(self, problem: StageProblem) -> None:
         self.problem = problem
         f = problem.function
-        s, p = ca.SX.sym("s", f.numel_in(0)), ca.SX.sym("p", f.numel_in(1))
-        lam, mu = ca.SX.sym("lam", f.numel_out(1)), ca.SX.sym("mu", f.numel_out(2))
+        s = ca.SX.sym("s", f.numel_in(0))
+        p = ca.SX.sym("p", f.numel_in(1))
+        lam = ca.SX.sym("lam", f.numel_out(1))
+        mu = ca.SX.sym("mu", f.numel_out(2))
         self._arguments = [s, p, lam, mu]
         cost, self._defect, self._rows = f(s, p)
         self._gradient = ca.gradient(cost + ca.dot(lam, self._defect) + ca.dot(mu, self._rows), s)
@@ -104,6 +140,7 @@ class Derivatives:
         self._widths = (problem.nx, p.numel(), problem.width, lam.numel(), mu.numel())
 
     def point(self, iterate: Iterate, data: Data) -> Point:
+        """Evaluate an iterate for the given data."""
         if not len(iterate.w) == len(iterate.lam) == len(iterate.mu) == len(data.p):
             raise ValueError("the iterate and the data differ in their number of stages")
         arguments, values = self._allocate(len(data.p))
@@ -112,23 +149,31 @@ class Derivatives:
         return Point(iterate, data, arguments, values, cost, residual)
 
     def best_shift(self, iterate: Iterate, data: Data, shifts: tuple[tuple[int, int], ...], enough: float) -> Point:
-        """Of the ``shifts`` of `evaluate_point`, the first with a residual below ``enough``, or else the lowest."""
-        given, best, least = self._checked(data, iterate), None, np.inf
+        """Shift an iterate along the horizon in several ways, and return the one with the lowest KKT residual.
+
+        Each of the ``shifts`` is as in `evaluate_point`. The search stops at a residual below ``enough``.
+        """
+        given = self._checked(data, iterate)
+        best = None
+        least = np.inf
         for shift in shifts:
             arguments, values = self._allocate(len(data.p))
             cost, residual = evaluate_point(self.first_order.handle, *given, shift, least, arguments, values)
             if best is None or residual < least:
-                best, least = (arguments, values, cost), residual
+                best = (arguments, values, cost)
+                least = residual
             if least < enough:
                 break
         assert best is not None
         return self.evaluated(data, *best, least)
 
     def evaluated(self, data: Data, arguments: Array, values: Array, cost: float, residual: float) -> Point:
-        """The point that `evaluate_point` has written."""
+        """Wrap the arrays that `evaluate_point` has written as a `Point`, whose iterate is a view of them."""
         nx, n_p, width, nd, _ = self._widths
-        lam = nx + width + n_p
-        iterate = Iterate(arguments[:, nx : nx + width], arguments[:, lam : lam + nd], arguments[:, lam + nd :])
+        lam_start = nx + width + n_p
+        iterate = Iterate(
+            arguments[:, nx : nx + width], arguments[:, lam_start : lam_start + nd], arguments[:, lam_start + nd :]
+        )
         return Point(iterate, data, arguments, values, cost, residual)
 
     def _allocate(self, n: int) -> tuple[Array, Array]:
@@ -137,61 +182,71 @@ class Derivatives:
     def _checked(
         self, data: Data, iterate: Iterate
     ) -> tuple[tuple[Array, Array, Array, Array], tuple[Array, Array, Array]]:
-        """Kernels do not check their indices."""
-        (x0, p, lower, upper), (w, lam, mu) = data, iterate
+        """The data and the iterate as the kernels take them. Shapes are checked here, since kernels check no index."""
+        x0, p, lower, upper = data
+        w, lam, mu = iterate
         widths = (len(x0), p.shape[1], w.shape[1], lam.shape[1], mu.shape[1])
         if widths != self._widths or not lower.shape == upper.shape == (len(p), widths[4]):
             raise ValueError("the iterate or the data belong to another problem")
-        return (plain(x0), plain(p), plain(lower), plain(upper)), (plain(w), plain(lam), plain(mu))
+        return (contiguous(x0), contiguous(p), contiguous(lower), contiguous(upper)), (
+            contiguous(w),
+            contiguous(lam),
+            contiguous(mu),
+        )
 
     def change(self, point: Point, p: Array) -> Array:
         """The first-order change of a point's values when its parameters become ``p``."""
-        program, change = self._directional, np.empty(point.values.shape)
+        program = self._directional
+        change = np.empty(point.values.shape)
         work = np.empty(program.n_arguments)
-        move_parameters(program.handle, point.arguments, plain(p), self._sizes, work, change)
+        move_parameters(program.handle, point.arguments, contiguous(p), self._sizes, work, change)
         return change
 
-    def matrices(self, point: Point) -> Matrices:
+    def matrices(self, point: Point) -> StageMatrices:
+        """Evaluate the Jacobians and the Hessian at a point."""
         entries = np.empty((len(point.arguments), self.second_order.n_results))
         for arguments, results in zip(point.arguments, entries):
             evaluate(self.second_order.handle, arguments, results)
-        return Matrices(*np.split(entries, self.pattern.ends[:3], axis=1))
+        return StageMatrices(*np.split(entries, self.pattern.ends[:3], axis=1))
 
     def first_hessian(self, point: Point) -> Array:
-        """The first stage's Hessian of the Lagrangian, dense."""
-        hessian, (rows, columns) = np.zeros((self._sizes[1],) * 2), self.pattern.place[self.pattern.ends[2] :].T
+        """The Hessian of the Lagrangian in the first stage's variables, as a dense matrix."""
+        hessian = np.zeros((self._sizes[1],) * 2)
+        rows, columns = self.pattern.place[self.pattern.ends[2] :].T
         hessian[rows, columns] = self.matrices(point).hessian[0]
         return hessian
 
     def compile(self) -> None:
-        """Do now what the first use would otherwise pay for."""
+        """Build the derivative functions now, so that their cost does not fall into the first solve."""
         _ = self.pattern, self._directional, self.quadratic
 
     @cached_property
     def quadratic(self) -> bool:
-        """Whether the cost is quadratic and all else linear, so that one Hessian holds everywhere."""
+        """Whether the problem is a QP: the cost is quadratic and the constraints are linear."""
         s, _, lam, mu = self._arguments
         if ca.depends_on(self.second_order.function(*self._arguments)[3], ca.vertcat(s, lam, mu)):
             return False
-        # A kink shows in no second derivative, but it puts a comparison into the first.
+        # A kink, as in abs or max, shows in no second derivative, but it puts a comparison into the first.
         f = ca.Function("gradient", self._arguments, [self._gradient])
         return {f.instruction_id(i) for i in range(f.n_instructions())}.isdisjoint((ca.OP_SIGN, ca.OP_LE, ca.OP_LT))
 
     @cached_property
     def second_order(self) -> Program:
-        """From a stage's arguments to its `Matrices`."""
-        s, split = self._arguments[0], self.problem.nx + self.problem.nu
+        """The compiled function from a stage's arguments to its `StageMatrices`."""
+        s = self._arguments[0]
+        split = self.problem.nx + self.problem.nu
         jacobian = ca.jacobian(self._defect, s)
         hessian = ca.jacobian(self._gradient, s, {"symmetric": True})
         results = [jacobian[:, :split], jacobian[:, split:], ca.jacobian(self._rows, s), hessian]
         return Program(ca.Function("second_order", self._arguments, results, {"cse": True}))
 
     @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.second_order.function, self.problem.nx, self.problem.nu)
+    def pattern(self) -> SparsityPattern:
+        return SparsityPattern(self.second_order.function, self.problem.nx, self.problem.nu)
 
     @cached_property
     def _directional(self) -> Program:
+        """The compiled derivative of a stage's defects, rows and gradient along a change dp of its parameters."""
         p = self._arguments[1]
         dp = ca.SX.sym("dp", p.numel())
         results = [
@@ -201,7 +256,7 @@ class Derivatives:
         return Program(compile_dense("directional", [*self._arguments, dp], results))
 
 
-@entry
+@entry_kernel
 def evaluate_point(
     program: Array,
     data: tuple[Array, Array, Array, Array],
@@ -211,20 +266,28 @@ def evaluate_point(
     arguments: Array,
     values: Array,
 ) -> tuple[float, float]:
-    """The cost and the KKT residual. Both are infinite, and the rest is not evaluated, if a defect exceeds ``give_up``.
+    """Fill ``arguments`` and ``values`` for an iterate, and return the cost and the KKT residual.
 
-    With ``shift`` = (by, until), stage k is the iterate's stage k + by if that is before ``until``, and otherwise the
-    one equally far from the end. Then multipliers of absent bounds are dropped. A negative ``by`` changes nothing.
+    ``program`` evaluates one stage. If a defect exceeds ``give_up``, evaluation stops and both results are infinite.
+
+    ``shift`` = (by, until) moves the iterate along the horizon, for a warm start. Stage k takes the iterate's stage
+    k + by if that is before ``until``, and otherwise the stage that is as far from the iterate's end as k is from
+    the horizon's. A multiplier whose bound is infinite at its new stage becomes zero. A negative ``by`` means no
+    shift.
     """
     x0, p, lower, upper = data
     w, lam, mu = iterate
     by, until = shift
-    n, nx, nd, nr = len(p), len(x0), lam.shape[1], mu.shape[1]
+    n = len(p)
+    nx = len(x0)
+    nd = lam.shape[1]
+    nr = mu.shape[1]
     ns = nx + w.shape[1]
     for k in range(n):
         source = k + by if by >= 0 and k + by < until else k + len(w) - n
-        source = 0 if source < 0 else source if source < len(w) else len(w) - 1
-        stage, multipliers = arguments[k], arguments[k, ns + p.shape[1] :]
+        source = min(max(source, 0), len(w) - 1)
+        stage = arguments[k]
+        multipliers = arguments[k, ns + p.shape[1] :]
         copy(stage[:nx], arguments[k - 1, ns - nx :] if k else x0)
         copy(stage[nx:ns], w[source])
         copy(stage[ns : ns + p.shape[1]], p[k])
@@ -240,11 +303,14 @@ def evaluate_point(
     return _kkt_residual(arguments, values, lower, upper, nd)
 
 
-@entry
+@entry_kernel
 def move_parameters(
     program: Array, arguments: Array, p: Array, sizes: tuple[int, int], work: Array, change: Array
 ) -> None:
-    """change = ∂values/∂p Δp, for new parameters ``p``."""
+    """Write into ``change`` the first-order change ∂values/∂p · Δp, where Δp leads to the new parameters ``p``.
+
+    ``sizes`` holds the lengths of x and of s. Stages whose parameters stay the same are not evaluated.
+    """
     nx, ns = sizes
     width = arguments.shape[1]
     for k in range(len(p)):
@@ -259,9 +325,12 @@ def move_parameters(
     _join_gradients(change, change.shape[1] - 1 - ns, nx)
 
 
-@inner
+@inner_kernel
 def _join_gradients(values: Array, start: int, nx: int) -> None:
-    """A stage's first state is the previous stage's last, so their gradients add."""
+    """Add the gradient in each stage's x to that in the previous stage's x⁺, which is the same variable.
+
+    The gradient begins at column ``start``. Its x part becomes zero, in the first stage too, whose state is given.
+    """
     last = values.shape[1] - 1 - nx
     for k in range(len(values)):
         for i in range(nx):
@@ -270,17 +339,19 @@ def _join_gradients(values: Array, start: int, nx: int) -> None:
             values[k, start + i] = 0.0
 
 
-@inner
+@inner_kernel
 def _kkt_residual(arguments: Array, values: Array, lower: Array, upper: Array, nd: int) -> tuple[float, float]:
-    """The cost, and max(‖∇L‖, ‖μ·slack‖) / size or the largest violation. That is infinite if anything is NaN.
+    """Return the cost and the KKT residual, which is infinite if anything is NaN.
 
-    As in IPOPT, large multipliers loosen the conditions that they enter: size = max(1, ‖λ‖/100, ‖μ‖/100).
+    The residual is the larger of the constraint violation and max(‖∇L‖, ‖μ · slack‖) / size, in the maximum norm and
+    with each slack capped at 1. As in IPOPT, large multipliers loosen the test: size = max(1, ‖λ‖/100, ‖μ‖/100).
     """
     nr = lower.shape[1]
     cost = total = primal = dual = 0.0
-    multiplier = 100.0
+    multiplier = _LARGE_MULTIPLIER
     for k in range(len(values)):
-        multipliers, gradient = arguments[k, arguments.shape[1] - nd - nr :], values[k, nd + nr : -1]
+        multipliers = arguments[k, arguments.shape[1] - nd - nr :]
+        gradient = values[k, nd + nr : -1]
         cost += values[k, -1]
         for i in range(nd + nr):
             multiplier = max(multiplier, abs(multipliers[i]))
@@ -288,12 +359,17 @@ def _kkt_residual(arguments: Array, values: Array, lower: Array, upper: Array, n
         for i in range(nd):
             primal = max(primal, abs(values[k, i]))
         for i in range(nr):
-            mu, above, below = multipliers[nd + i], upper[k, i] - values[k, nd + i], values[k, nd + i] - lower[k, i]
-            primal = max(primal, -min(above, below))
-            dual = max(dual, abs(mu * min(above if mu > 0 else below, 1.0)))
-            if above != above or below != below:
+            mu = multipliers[nd + i]
+            to_upper = upper[k, i] - values[k, nd + i]
+            to_lower = values[k, nd + i] - lower[k, i]
+            primal = max(primal, -min(to_upper, to_lower))
+            dual = max(dual, abs(mu * min(to_upper if mu > 0 else to_lower, 1.0)))
+            if np.isnan(to_upper) or np.isnan(to_lower):
                 total = np.nan
         for i in range(len(gradient)):
             dual = max(dual, abs(gradient[i]))
             total += gradient[i]
-    return cost, max(primal, dual / (multiplier / 100)) if abs(total + cost) < np.inf else np.inf
+    # max() can lose a NaN, but the sum of everything cannot.
+    if not abs(total + cost) < np.inf:
+        return cost, np.inf
+    return cost, max(primal, dual / (multiplier / _LARGE_MULTIPLIER))

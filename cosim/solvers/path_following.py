@@ -1,4 +1,8 @@
-"""Following a solution from the data it was found for to new data (Suwartadi et al. 2017, Algorithm 2)."""
+"""The sensitivity update: following a solution from the data that it was found for to new data.
+
+The data move along a straight line, and one quadratic program (QP) is solved for each step along it, as in Algorithm
+2 of Suwartadi et al. (2017). `PathFollowing` holds the user's options, and `follow` runs the algorithm.
+"""
 
 from __future__ import annotations
 
@@ -13,22 +17,36 @@ from ..base.errors import InputError, NumericalError
 from ..problems.stage import Data
 from .qp.linearization import InfeasibleQP, Linearization, Method, QPStep
 
+# The shortest step, as a fraction of the path.
 _SHORTEST = 2.0**-10
+# Newton's method is expected to converge from a point whose scaled KKT residual is below this.
+_CONVERGENT_RESIDUAL = 0.1
 
 
 @dataclass(frozen=True)
 class PathFollowing:
-    """How a prepared solution is corrected for new data.
+    """How a prepared solution is corrected for new data, such as a measured state.
 
     Parameters
     ----------
-    method
-        ``"predictor-corrector"`` (Eq. 11 of Suwartadi et al.), ``"predictor"`` (Eq. 10) or ``"linear"``
-        (Eq. 6). Only the first notices, within a step, a constraint that becomes active or inactive.
-    steps
+    method : {"predictor-corrector", "predictor", "linear"}
+        The QP that each step solves: Eq. 11, Eq. 10 or Eq. 6 of Suwartadi et al. (2017). Only the first notices,
+        within a step, a constraint that becomes active or inactive.
+    steps : int
         The number of equal steps. A step whose QP is infeasible is halved and tried again.
-    tolerance
-        Choose the steps so that the scaled KKT residual ends below this. Predictor-corrector only.
+    tolerance : float, optional
+        Adapt the steps so that the scaled KKT residual ends below this. Only for the predictor-corrector.
+
+    Raises
+    ------
+    InputError
+        If the method is unknown, a number is out of range, or another method is given a tolerance.
+
+    Examples
+    --------
+    >>> scheme = cosim.AdvancedStep(update=cosim.PathFollowing(steps=4))
+    >>> scheme.update.method, scheme.update.steps
+    ('predictor-corrector', 4)
     """
 
     method: Method = "predictor-corrector"
@@ -45,8 +63,11 @@ class PathFollowing:
                 raise InputError(f"A tolerance needs the predictor-corrector: {self.method!r} corrects no error.")
 
 
-class Path(NamedTuple):
-    """The last step of a path, its data, the number of QPs solved, and whether each was solved as posed."""
+class FollowedPath(NamedTuple):
+    """The last step of a path, and the data that it ends at.
+
+    ``solves`` counts the QPs. ``exact`` is false if one of them could be solved only approximately.
+    """
 
     end: QPStep
     data: Data
@@ -54,40 +75,57 @@ class Path(NamedTuple):
     exact: bool
 
 
-def follow(options: PathFollowing, start: Linearization, goal: Data) -> Path:
-    origin, derivatives, tolerance = start.point.data, start.derivatives, options.tolerance
-    here, done, length, exact = start, 0.0, 1 / options.steps, True
+def follow(options: PathFollowing, start: Linearization, goal: Data) -> FollowedPath:
+    """Follow the solution from the point of ``start`` to the data ``goal``.
+
+    Raises `InfeasibleQP` if even the shortest step is infeasible, and `NumericalError` if the tolerance is not
+    reached.
+    """
+    origin = start.point.data
+    derivatives = start.derivatives
+    tolerance = options.tolerance
+    qp = start
+    fraction = 0.0
+    step_length = 1 / options.steps
+    exact = True
     for solves in range(1, 4 * limits.PATH_STEPS.largest):
-        ahead = 1.0 if done + length > 1 - 1e-9 else done + length
-        data = goal if ahead == 1 else Data(*(_between(a, b, ahead) for a, b in zip(origin, goal)))
+        next_fraction = 1.0 if fraction + step_length > 1 - 1e-9 else fraction + step_length
+        data = goal if next_fraction == 1 else Data(*(_between(a, b, next_fraction) for a, b in zip(origin, goal)))
         try:
-            step = here.step(data)
+            step = qp.step(data)
         except InfeasibleQP:
-            length = (ahead - done) / 2
-            if length < _SHORTEST:
-                raise InfeasibleQP(f"the update is infeasible beyond {done:.0%} of the way") from None
+            step_length = (next_fraction - fraction) / 2
+            if step_length < _SHORTEST:
+                raise InfeasibleQP(f"the update is infeasible beyond {fraction:.0%} of the way") from None
             continue
-        if ahead == 1 and tolerance is None:
-            return Path(step, goal, solves, exact and step.exact)
+        if next_fraction == 1 and tolerance is None:
+            return FollowedPath(step, goal, solves, exact and step.exact)
         point = derivatives.point(step.iterate, data)
         if tolerance is not None:
             residual = point.residual
-            if ahead == 1 and residual <= tolerance:
-                return Path(step, goal, solves, True)
+            if next_fraction == 1 and residual <= tolerance:
+                return FollowedPath(step, goal, solves, True)
             # A step is kept if Newton's method will plausibly converge from it.
-            if residual > max(1e-1, tolerance, here.point.residual) and ahead - done > _SHORTEST:
-                length = (ahead - done) / 2
+            if (
+                residual > max(_CONVERGENT_RESIDUAL, tolerance, qp.point.residual)
+                and next_fraction - fraction > _SHORTEST
+            ):
+                step_length = (next_fraction - fraction) / 2
                 continue
-            if done == 1 and residual > here.point.residual:
+            # At the end of the path, further steps are Newton corrections, which must lower the residual.
+            if fraction == 1 and residual > qp.point.residual:
                 break
-            length *= 2
-        here, done, exact = Linearization(derivatives, point, options.method), ahead, exact and step.exact
+            step_length *= 2
+        qp = Linearization(derivatives, point, options.method)
+        fraction = next_fraction
+        exact = exact and step.exact
     if tolerance is None:
         # Only infeasible QPs have made the steps this short, so the caller may try a relaxed problem.
-        raise InfeasibleQP(f"the update is infeasible but for tiny steps, which got {done:.0%} of the way")
-    raise NumericalError(f"the update stalled at a KKT residual of {here.point.residual:.1e}")
+        raise InfeasibleQP(f"the update is infeasible but for tiny steps, which got {fraction:.0%} of the way")
+    raise NumericalError(f"the update stalled at a KKT residual of {qp.point.residual:.1e}")
 
 
 def _between(start: Array, end: Array, fraction: float) -> Array:
+    """Interpolate linearly. Where either end is infinite, as an absent bound is, take ``end``."""
     both = np.isfinite(start) & np.isfinite(end)
     return end - (1 - fraction) * (np.where(both, end, 0.0) - np.where(both, start, 0.0))

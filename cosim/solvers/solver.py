@@ -1,4 +1,24 @@
-"""One problem with its chosen back end: guesses, warm starts and explanations of failure."""
+"""One problem with its chosen back end: solves, sensitivity updates and warm starts.
+
+`Solver.solve` makes these attempts in turn, under one deadline, until one succeeds:
+
+1. The problem as posed, from the guess.
+2. The same from a perturbed guess, if a constraint's gradient vanishes at the guess (`minimise`).
+3. The problem with its bounds widened to admit the plan of least violation, if that violation is tolerated. If
+   nothing need be violated, this is a restart from a feasible point.
+4. The same with slightly wider bounds.
+5. The plan of least violation itself, whose cost is not minimised.
+
+Each of the first four calls the back end, which has its own fallbacks:
+
+- `Sqp`: full Newton steps, then `Ipopt`.
+- `Ipopt`: a warm start, then a cold start.
+- `Gekko`: a tight tolerance, then a loose one, or `Ipopt` if it stopped far from feasibility or cannot run.
+- `MixedInteger`: HiGHS for a linear problem, then branch and bound.
+
+`Ipopt` and `Gekko` also try again if other equalities turn out to be redundant than they assumed
+(`RedundantEqualities`). `TreeSolver` differs from `Solver` only in how it shifts a warm start.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +39,7 @@ from .gekko.backend import Gekko
 from .integer.mixed_integer import MixedInteger
 from .ipopt import Ipopt
 from .kkt import Derivatives, Point
-from .path_following import Path, PathFollowing, follow
+from .path_following import FollowedPath, PathFollowing, follow
 from .qp.linearization import InfeasibleQP, Linearization
 from .safeguards.least_violation import ROUNDING, LeastViolation, Violation, diagnose
 from .safeguards.second_order import minimise
@@ -27,16 +47,20 @@ from .sqp import Sqp
 
 BACKENDS: dict[str, type[Backend]] = {"gekko": Gekko, "ipopt": Ipopt, "sqp": Sqp}
 DEFAULT_TIME_LIMIT = 600.0
-# How far beyond the least violation bounds are moved: first hardly at all, then enough for any solver.
-_ROOM = (1e-8, 1e-5)
+# The margins by which relaxed bounds exceed the least violation: first a negligible one, then one that leaves any
+# solver an interior to work in.
+_MARGINS = (1e-8, 1e-5)
+
+# Two KKT residuals count as equal if they differ by less than this fraction.
+_TIE = 1e-4
 
 
 class Answer(NamedTuple):
-    """A solution, and the solver that found it.
+    """The result of `Solver.solve`: a solution, and the name of the solver that found it.
 
-    ``relaxed`` is None if the problem was solved as posed. Otherwise it says which constraint had to give way, or
-    is empty if that was only by a rounding error. ``remark`` is as in `Solution`. ``iterations`` counts those of
-    all attempts, failed ones too; of HiGHS, it counts the nodes.
+    ``relaxed`` is None if the problem was solved as posed. Otherwise it says which constraint was relaxed, or is
+    empty if that was only by round-off. ``remark`` is as in `Solution`. ``iterations`` is the total of all attempts,
+    failed ones included. For HiGHS it counts the nodes of the search.
     """
 
     point: Point
@@ -47,6 +71,11 @@ class Answer(NamedTuple):
 
 
 class Solver:
+    """Solves the instances of one problem on the ``backend`` of that name, each within ``time_limit`` seconds.
+
+    ``template`` is the data of one instance, as for `Backend`. All compiling is done here, before the first solve.
+    """
+
     def __init__(
         self, problem: StageProblem, template: Data, backend: str, time_limit: float = DEFAULT_TIME_LIMIT
     ) -> None:
@@ -62,12 +91,14 @@ class Solver:
         self._least_linear_violation = LeastViolation(problem, time_limit, linearised=True)
 
     def _build(self, template: Data) -> tuple[Backend, Backend]:
-        """The chosen back end, and the one that begins with Newton steps, if there are no integers."""
+        """Return the chosen back end and an SQP back end. With integers, both are the same mixed-integer search."""
         backend = self._continuous(template)
         if self.problem.integers.size:
             search = MixedInteger(backend)
             return search, search
-        return backend, backend if isinstance(backend, Sqp) else Sqp(self.derivatives, template, backend.time_limit)
+        if isinstance(backend, Sqp):
+            return backend, backend
+        return backend, Sqp(self.derivatives, template, backend.time_limit)
 
     def solve(
         self,
@@ -78,11 +109,23 @@ class Solver:
         sqp: bool = False,
         budget: Budget | None = None,
     ) -> Answer:
-        """Solve for ``guess.data``, or for the least violation of it if that is at most ``tolerated``.
+        """Solve the instance ``guess.data``, or raise a `SolverFailure`, for which `explain` gives the cause.
 
-        Proving a problem infeasible takes a solver long, so for a ``doubtful`` one the least violation is found
-        first. A `SolverFailure` can be asked to explain itself. With ``sqp``, that solves in place of the back end.
-        All attempts share one time limit: that of the ``budget``, if this solve is part of a larger one.
+        Parameters
+        ----------
+        guess : Point
+            The starting point, with the data to solve for.
+        warm : bool
+            Whether the guess is close to the solution and has multipliers.
+        tolerated : float
+            The largest scaled violation by which the constraints of an infeasible problem may be relaxed.
+        doubtful : bool
+            Whether the problem is likely to be infeasible. Its least violation is then found first, since a solver
+            takes long to prove infeasibility.
+        sqp : bool
+            Whether to use SQP in place of the chosen back end, for the problem as posed.
+        budget : Budget, optional
+            The deadline of a larger solve that this one is part of. By default the time limit starts now.
         """
         budget = budget or Budget(self._time_limit)
         before = budget.iterations
@@ -100,7 +143,7 @@ class Solver:
             # The horizon of a batch has shrunk.
             with stopped():
                 self._backend, self._sqp = self._build(guess.data)
-        violation = self._violation(guess, budget) if doubtful else None
+        violation = self._find_violation(guess, budget) if doubtful else None
 
         def as_posed() -> Answer:
             if violation is not None and violation.size > TOLERANCE / 10:
@@ -108,34 +151,43 @@ class Solver:
             return Answer(*minimise(self._sqp if sqp else self._backend, guess, warm, budget))
 
         def relaxed(failure: SolverFailure) -> Answer | None:
-            least = violation or self._violation(guess, budget)
+            least = violation or self._find_violation(guess, budget)
             failure.diagnose = lambda: diagnose(self.problem, guess, least)
-            return self._within(least, budget) if least is not None and least.size <= tolerated else None
+            return self._solve_relaxed(least, budget) if least is not None and least.size <= tolerated else None
 
         return budget.first_success(as_posed, relaxed)
 
-    def _violation(self, guess: Point, budget: Budget) -> Violation | None:
+    def _find_violation(self, guess: Point, budget: Budget) -> Violation | None:
+        """The plan of least violation, or None if the search for it fails."""
         try:
             return self._least_violation.find(guess, guess.data, budget)
         except NumericalError:
             return None
 
-    def _within(self, violation: Violation, budget: Budget) -> Answer | None:
-        """The best plan that violates no more. If nothing is violated, this is a new start from a feasible point."""
-        relaxed = _note(violation)
-        for room in _ROOM if relaxed else _ROOM[:1]:
-            guess = self.derivatives.point(violation.iterate, violation.widened(room))
+    def _solve_relaxed(self, violation: Violation, budget: Budget) -> Answer | None:
+        """The best plan among those that violate the constraints no more than ``violation`` does.
+
+        These are attempts 3 to 5. If nothing is violated, only the first applies, and the result is None if it
+        fails.
+        """
+        relaxed = _relaxation_note(violation)
+        for margin in _MARGINS:
+            guess = self.derivatives.point(violation.iterate, violation.widened(margin))
             with contextlib.suppress(SolverFailure):
                 return Answer(*minimise(self._backend, guess, False, budget), relaxed=relaxed)
+            if not relaxed:
+                return None
         guess = self.derivatives.point(guess.iterate, self.problem.with_integers(guess.data, guess.iterate.w))
-        return Answer(guess, "ipopt", relaxed=f"{relaxed}, and the cost is not minimised") if relaxed else None
+        return Answer(guess, "ipopt", relaxed=f"{relaxed}, and the cost is not minimised")
 
     def follow(
         self, options: PathFollowing, start: Linearization, goal: Data, tolerated: float
-    ) -> tuple[Path, str | None]:
-        """The sensitivity update, or else one step to the linearised problem's least violation, as in `Answer`.
+    ) -> tuple[FollowedPath, str | None]:
+        """Update the solution at ``start`` to the data ``goal`` by path following. Integers keep their values.
 
-        The integers stay as they are at the start.
+        If the update is infeasible, the bounds are widened by the linearised problem's least violation, and a single
+        step is taken. Raises `InfeasibleQP` if that violation exceeds ``tolerated``. Returns the path, and a note
+        like `Answer.relaxed`.
         """
         goal = self.problem.with_integers(goal, start.point.iterate.w)
         try:
@@ -147,39 +199,45 @@ class Solver:
                 raise failure from None
             if violation.size > tolerated:
                 raise InfeasibleQP(f"{failure}: at best, {violation.describe()}") from None
-            whole = start if start.method == "predictor-corrector" else Linearization(self.derivatives, start.point)
-            for room in _ROOM:
+            # Only the predictor-corrector's QP has all the constraints, whose bounds are now widened.
+            full_qp = start if start.method == "predictor-corrector" else Linearization(self.derivatives, start.point)
+            for margin in _MARGINS:
                 with contextlib.suppress(InfeasibleQP):
-                    return follow(PathFollowing(), whole, violation.widened(room)), _note(violation)
+                    return follow(PathFollowing(), full_qp, violation.widened(margin)), _relaxation_note(violation)
             raise
 
     def advance(self, previous: Iterate, data: Data, by: int) -> Point:
-        """The best guess from the solution of ``by`` stages earlier.
+        """A warm start for ``data``, from the solution of ``by`` stages earlier.
 
-        A transient moves with time, but the approach to a terminal condition stays at the horizon's end. So
-        all stages are shifted, or the first half, or none, whichever is nearest to a solution.
+        A transient moves forward with time, but the approach to a terminal constraint stays at the end of the
+        horizon. So three guesses compete: with the first half of the stages shifted, with all, and with none. The
+        one with the lowest KKT residual is returned.
         """
         n = len(data.p)
-        # A plan that lost its first stages is still aligned with the horizon's end.
+        # Each pair is (by, until), as in `evaluate_point`. The stages from ``until`` on stay aligned with the end of
+        # the horizon, which also suits a horizon that has shrunk.
         shifts = ((by, n // 2), (by, n + by), (by, 0)) if by else ((0, n),)
         return self.derivatives.best_shift(previous, data, shifts, TOLERANCE)
 
 
-def _note(violation: Violation) -> str:
+def _relaxation_note(violation: Violation) -> str:
+    """The text of `Answer.relaxed` for a violation."""
     return f"relaxed: {violation.describe()}" if violation.size > ROUNDING else ""
 
 
-# Residuals that differ by a smaller share than this count as equal.
-_TIE = 1e-4
-
-
 class TreeSolver(Solver):
+    """A solver for a problem whose stages are the edges of a scenario tree."""
+
     def __init__(self, tree: ScenarioTree, template: Data, backend: str, time_limit: float) -> None:
         super().__init__(tree.problem, template, backend, time_limit)
         self._tree = tree
 
     def advance(self, previous: Iterate, data: Data, by: int) -> Point:
-        """A transient moves with time, but the fan of scenarios stays at the root. The nearer guess is taken."""
+        """A warm start: the previous solution either shifted or as it is, whichever has the lower KKT residual.
+
+        A transient moves forward with time, but the branching of the scenarios stays at the root, so either can be
+        the better guess.
+        """
         guesses = [self.derivatives.point(self._tree.shifted(previous, data, n), data) for n in dict.fromkeys((0, by))]
         unshifted = guesses[0]
         shifted = guesses[-1]

@@ -1,4 +1,9 @@
-"""Sequential quadratic programming: the sensitivity update's step, repeated until it converges."""
+"""The back end ``"sqp"``: sequential quadratic programming with the exact Hessian and full steps.
+
+Each iteration is the predictor-corrector step of the sensitivity update. The compiled `NewtonLoop` takes the
+ordinary steps, and `Linearization` those that it cannot. There is no line search: if the KKT residual stops falling,
+IPOPT solves the problem instead.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +19,16 @@ from .backend import TOLERANCE, Backend, Budget, Minimum, Solution, SolverFailur
 from .ipopt import Ipopt
 from .kkt import Derivatives, Point
 from .qp.linearization import InfeasibleQP, Linearization
-from .qp.newton import Newton, Steps
+from .qp.newton import NewtonLoop, NewtonResult
 
 _MOST_ITERATIONS = 25
+# The iteration is abandoned after more than this many steps in a row that fail to halve the best KKT residual.
 _PATIENCE = 5
+# Convergence counts as quadratic when a step starts below the first KKT residual and divides it by the second number.
 _NEAR = 1e-3
-# Above this size an iteration dwarfs Python's share, and returning after each lets Ctrl-C and the time limit act.
+_FAST_REDUCTION = 100
+# The largest problem for the compiled loop, measured as a point's size times a stage's states and inputs. Beyond it,
+# Python's overhead is negligible, and returning after each iteration lets Ctrl-C and the time limit take effect.
 _COMPILED_UP_TO = 300_000
 
 
@@ -28,35 +37,51 @@ class Sqp(Backend):
 
     def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         def on_ipopt(failure: SolverFailure) -> Solution | None:
-            return None if failure.infeasible else self._safety_net.solve(guess, warm, budget)
+            return None if failure.infeasible else self._fallback.solve(guess, warm, budget)
 
         return budget.first_success(lambda: self._iterate(guess, warm, budget), on_ipopt)
 
     def _iterate(self, guess: Point, warm: bool, budget: Budget) -> Solution:
-        point, best, stalled, is_minimum, left = guess, float("inf"), 0, False, _MOST_ITERATIONS
+        """Take Newton steps from the guess until the KKT conditions hold, or raise `SolverFailure`."""
+        point = guess
+        best_residual = float("inf")
+        stalled = 0
+        is_minimum = False
+        iterations_left = _MOST_ITERATIONS
         compiled = guess.arguments.size * (self.problem.nx + self.problem.nu) <= _COMPILED_UP_TO
         try:
-            while left:
+            while iterations_left:
+                # A cold guess takes at least one step, even if it happens to be stationary.
                 if point.residual <= TOLERANCE and (warm or point is not guess):
-                    return (Minimum if is_minimum else Solution)(point, "sqp")
-                best, stalled = (point.residual, 0) if point.residual < best / 2 else (best, stalled + 1)
+                    return Minimum(point, "sqp") if is_minimum else Solution(point, "sqp")
+                if point.residual < best_residual / 2:
+                    best_residual = point.residual
+                    stalled = 0
+                else:
+                    stalled += 1
                 if stalled > _PATIENCE or not budget.left:
                     break
-                # A stalled iteration goes step by step, so that each of its steps is counted.
-                steps = self._newton.run(point, TOLERANCE, 1 if stalled else left) if compiled else None
-                exact = compiled = steps is not None
+                # Once progress stalls, the compiled loop takes one step at a time, so that each counts as stalled.
+                steps = self._newton.run(point, TOLERANCE, 1 if stalled else iterations_left) if compiled else None
+                exact = True
                 if steps is None:
+                    compiled = False
                     qp = Linearization(self.derivatives, point)
                     step = qp.step(guess.data, budget.left)
-                    if not (exact := step.exact) and not warm:
-                        # Far from a solution and without curvature, a full step picks an arbitrary local optimum.
+                    exact = step.exact
+                    if not exact and not warm:
+                        # Far from a solution, a full step with a regularised Hessian picks an arbitrary local optimum.
                         break
-                    steps = Steps(self.derivatives.point(step.iterate, guess.data), 1, point.residual, qp.convex)
-                point, left, best = steps.point, left - steps.taken, steps.before if steps.taken > 1 else best
+                    steps = NewtonResult(self.derivatives.point(step.iterate, guess.data), 1, point.residual, qp.convex)
+                point = steps.point
+                iterations_left -= steps.taken
                 budget.iterations += steps.taken
-                # The QP's curvature holds at the new point if it is constant, or if Newton's method has settled.
-                settled = 100 * point.residual < steps.before < _NEAR
-                is_minimum = exact and (settled or (steps.convex and self.derivatives.quadratic))
+                if steps.taken > 1:
+                    best_residual = steps.previous_residual
+                # The last QP had positive curvature at the old point. That carries over to the new one if the Hessian
+                # is constant, or if the convergence has become quadratic.
+                converging = _FAST_REDUCTION * point.residual < steps.previous_residual < _NEAR
+                is_minimum = exact and (converging or (steps.convex and self.derivatives.quadratic))
         except TimeoutError:
             raise budget.overdue("sqp") from None
         except NumericalError as error:
@@ -68,23 +93,28 @@ class Sqp(Backend):
 
     @cached_property
     @stopwatch.stopped()
-    def _newton(self) -> Newton:
-        return Newton(self.derivatives, len(self.template.p))
+    def _newton(self) -> NewtonLoop:
+        return NewtonLoop(self.derivatives, len(self.template.p))
 
     @cached_property
-    def _safety_net(self) -> Ipopt:
+    def _fallback(self) -> Ipopt:
         return Ipopt(self.derivatives, self.template, self.time_limit)
 
 
 @warm_up
 def step_on_a_concave_problem() -> None:
-    """The maximum of u² is at a bound, which has to be held."""
-    stage, one = Stage(), np.ones(1)
+    """Call each of the solver's kernels once, so that none is compiled or loaded in the middle of a run.
+
+    The problem is to maximise u² within bounds. Its Hessian is negative, so the kernels that convexify a QP run too.
+    """
+    stage = Stage()
+    one = np.ones(1)
     u = stage.free("u", one, one)
     stage.cost = -stage.parameter("p") * u**2
     stage.bound("u", ["u"], -1.0, 1.0)
     problem = stage.finish()
-    derivatives, start = Derivatives(problem), problem.start(1)._replace(mu=np.ones((1, 1)))
+    derivatives = Derivatives(problem)
+    start = problem.start(1)._replace(mu=np.ones((1, 1)))
     data, goal = (problem.data(1, np.zeros(0), {"p": p}) for p in (1.0, 2.0))
     _ = Linearization(derivatives, derivatives.point(start, data)).step(goal).iterate
-    Newton(derivatives, 1).run(derivatives.point(start, goal), 0.0, 1)
+    NewtonLoop(derivatives, 1).run(derivatives.point(start, goal), 0.0, 1)

@@ -1,4 +1,8 @@
-"""The best steady state of a model."""
+"""The economically optimal steady state of a model, and a regularisation that makes the cost convex there.
+
+`SteadyOptimizer` writes the steady-state problem as a single stage and solves it. `steady_optimum` returns its
+solution, and `gershgorin` derives weights from the Hessian of its Lagrangian.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,19 @@ from .solver import Solver
 
 @dataclass(frozen=True)
 class SteadyState:
-    """A steady state: a dict of values by name for each group, and the cost per unit time or per step."""
+    """A steady state, as `steady_optimum` returns it.
+
+    Attributes
+    ----------
+    states : dict
+        The states and the algebraic variables, by name.
+    inputs : dict
+        The inputs, by name.
+    outputs : dict
+        The outputs, by name.
+    cost : float
+        The cost per unit time, or per step for a discrete-time model.
+    """
 
     states: dict[str, Any]
     inputs: dict[str, Any]
@@ -50,10 +66,30 @@ def steady_optimum(
 
     Parameters
     ----------
-    cost, constraints, parameters
-        As for `MPC`. Fix an input with a constraint such as ``v.q == 1``.
-    time
+    model : Model
+        The model whose steady states are searched.
+    cost : callable
+        Returns the stage cost, as for `MPC`.
+    constraints : callable, optional
+        Returns the constraints, as for `MPC`. Fix an input with a constraint such as ``v.q == 1``.
+    parameters : dict, optional
+        Further parameters of the cost and the constraints, such as prices, as for `MPC`.
+    time : float, optional
         Take the signals as they are at this time. By default they have their nominal values.
+    solver : {"gekko", "ipopt", "sqp"}
+        The back end.
+
+    Returns
+    -------
+    SteadyState
+        The states, inputs and outputs at the optimum, and its cost.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+    NumericalError
+        If no optimum is found. The message gives the cause, such as a constraint that cannot be met.
 
     Examples
     --------
@@ -73,10 +109,12 @@ def steady_optimum(
 
 
 class SteadyOptimizer:
-    """Solves one steady-state problem for any values of the signals."""
+    """Solves one steady-state problem for any values of the signals. ``balances`` is as for `gershgorin`."""
 
     def __init__(self, criteria: Criteria, solver: str, balances: Callable[[Any], Any] | None = None) -> None:
-        self._criteria, stage = criteria, Stage()
+        self._criteria = criteria
+        stage = Stage()
+        # The steady-state equations leave a conserved quantity undetermined, so it is fixed at its initial value.
         pins = conserved(criteria.model)
         steady_stage(stage, criteria, balances=balances, pins=None if balances else pins)
         self._problem = stage.finish(criteria.cost_scale(1.0))
@@ -87,7 +125,9 @@ class SteadyOptimizer:
         return self._problem.data(1, np.zeros(0), {"signals": signals, "pinned": self._pinned})
 
     def solve(self, signals: Array) -> tuple[SteadyState, Point]:
-        problem, e = self._problem, self._criteria.model
+        """Return the optimal steady state in the user's units, and the solver's scaled point."""
+        problem = self._problem
+        e = self._criteria.model
         try:
             answer = self.solver.solve(self.solver.derivatives.point(problem.start(1), self._data(signals)))
         except SolverFailure as failure:
@@ -96,6 +136,7 @@ class SteadyOptimizer:
             warnings.warn(f"The steady state is {answer.remark}.", RuntimeWarning, stacklevel=3)
         point = answer.point
         x, u = (problem.value(point.iterate, name)[0] for name in "xu")
+        # Remove the solver's tolerance from the integers and the bounds. Adding zero turns −0 into 0.
         u = np.clip(np.where(e.inputs.integer, np.rint(u) + 0.0, u), e.inputs.lower, e.inputs.upper)
         z = problem.value(point.iterate, "algebraic steady")[0] if len(e.algebraics) else np.zeros(0)
         y = Evaluator(e).output(x, z, u, e.settled(u, signals))
@@ -114,18 +155,41 @@ def gershgorin(
     balances: Callable[[Any], Any] | None = None,
     solver: str = "gekko",
 ) -> Regularization:
-    """Weights Q_i = Σ_{j≠i} |H_ij| − H_ii + margin, about the best steady state.
+    """Weights of a quadratic term that makes an economic cost convex about its optimal steady state.
 
-    H is the Hessian of the steady-state Lagrangian in the states and inputs, in the user's units. By
-    Gershgorin's theorem, no eigenvalue of H + Q is below ``margin``. A weight is never negative.
+    The weights are Q_i = Σ_{j≠i} |H_ij| − H_ii + margin, or zero if that is negative. H is the Hessian of the
+    steady-state Lagrangian in the states and inputs, in the user's units. By Gershgorin's circle theorem, no
+    eigenvalue of H + Q is below ``margin``.
 
     Parameters
     ----------
-    cost, constraints, parameters, solver
-        As for `steady_optimum`.
-    balances
+    model : Model
+        The model, which must have no algebraic variables.
+    cost : callable
+        Returns the stage cost, as for `steady_optimum`.
+    margin : float
+        The lower bound on the eigenvalues of H + Q. It cannot be negative.
+    constraints : callable, optional
+        Returns the constraints, as for `steady_optimum`.
+    parameters : dict, optional
+        Further parameters of the cost and the constraints, as for `steady_optimum`.
+    balances : callable, optional
         Returns a dict of expressions that are zero at steady state, one for each state. H depends on how
         they are written, such as d(Mx)/dt or dx/dt. By default they are the model's own.
+    solver : {"gekko", "ipopt", "sqp"}
+        The back end that finds the steady state.
+
+    Returns
+    -------
+    Regularization
+        The weights, with the optimal steady state as their reference.
+
+    Raises
+    ------
+    InputError
+        If the margin is negative, or the model has algebraic variables.
+    NumericalError
+        If no optimal steady state is found.
 
     Examples
     --------
@@ -143,7 +207,8 @@ def gershgorin(
     criteria = Criteria(e, cost, constraints, parameters)
     optimizer = SteadyOptimizer(criteria, solver, balances)
     best, point = optimizer.solve(criteria.nominal)
-    problem, nu = optimizer.solver.problem, len(e.inputs)
+    problem = optimizer.solver.problem
+    nu = len(e.inputs)
     size = nu + len(e.states)
     scaled = optimizer.solver.derivatives.first_hessian(point)[:size, :size]
     hessian = problem.cost_scale * scaled / np.outer(problem.scale[:size], problem.scale[:size])

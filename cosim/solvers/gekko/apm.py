@@ -1,6 +1,8 @@
-"""A CasADi function's instructions as expressions in GEKKO's modelling language.
+"""Translates a CasADi function into expressions in APMonitor (APM), GEKKO's modelling language.
 
-Only generated names and numbers are written, so nothing that a user typed becomes solver source.
+`translate` walks the function's instructions, and fills in the text template that `_FORMS` has for each operation.
+APM has no comparisons, rounding or atan2, so those are built from functions that it has. Only generated names and
+numbers are written, so nothing that a user typed becomes solver source.
 """
 
 from __future__ import annotations
@@ -15,19 +17,28 @@ import numpy as np
 from ...base.arrays import operation_name
 from ...base.errors import InputError
 
-# An equation may hold 15,000 characters. Longer subexpressions become intermediates, and so do those that are
-# written more than once and are not trivially short.
-_LONGEST, _WORTH_SHARING = 4000, 40
+# An APM equation may have 15,000 characters. A subexpression becomes a named intermediate variable if it has more
+# characters than the first limit, or than the second if it is used more than once.
+_LONGEST = 4000
+_WORTH_SHARING = 40
 
 
 def _positive(text: str) -> str:
-    """The language has no comparison. This is exactly 1 or 0, with derivatives of exactly 0, at zero too."""
+    """An expression that is 1 where ``text`` is positive, and otherwise 0.
+
+    The error function is so steep that it saturates: the value is exactly 0 or 1 and the derivatives are exactly 0.
+    The offset of 30 makes that true at zero too.
+    """
     return f"((1+erf(1e80*({text})-30))/2)"
 
 
-_BELOW, _ABOVE = _positive("{1}-{0}"), _positive("{0}-{1}")
-_PLUS, _MINUS = _positive("{0}"), _positive("-{0}")
-# Adding 1.5 × 2⁵² rounds to a whole number. The sine then cancels the slope of 1 that the sum seems to have.
+# In the templates, {0} and {1} are the operands. These stand for {0} < {1}, {0} > {1}, {0} > 0 and {0} < 0.
+_BELOW = _positive("{1}-{0}")
+_ABOVE = _positive("{0}-{1}")
+_PLUS = _positive("{0}")
+_MINUS = _positive("-{0}")
+# Adding and subtracting 1.5 × 2⁵² rounds a float to a whole number, but APM differentiates that to 1. The sine term is
+# zero at whole numbers, and cancels this derivative.
 _ROUNDED = "(({0}+6755399441055744.0)-6755399441055744.0)"
 _NEAREST = f"({_ROUNDED}-sin({2 * np.pi!r}*{_ROUNDED})/{2 * np.pi!r})"
 # atan2 by the half-angle formula, mirrored for the left half-plane.
@@ -87,30 +98,32 @@ _FORMS = {
 
 
 class Translation(NamedTuple):
-    """The intermediates, named i1, i2... in order, and one expression for each entry of each result."""
+    """The expressions of the intermediate variables i1, i2, ..., and one for each entry of each result."""
 
     intermediates: list[str]
     results: list[list[str]]
 
 
 def number(value: float) -> str:
+    """A constant as APM text, in parentheses if it is negative."""
     if not np.isfinite(value):
         raise InputError(f"An equation contains the constant {value}, which GEKKO cannot take.")
     return f"({float(value)!r})" if np.signbit(value) else repr(float(value))
 
 
 def translate(function: ca.Function, arguments: Sequence[Sequence[str]]) -> Translation:
-    """``arguments`` holds the text for each entry of each argument."""
+    """Translate a scalar (SX) function. ``arguments`` holds the text for each entry of each of its arguments.
+
+    Raises `InputError` for an operation or a constant that APM cannot express.
+    """
     uses = _uses(function)
     intermediates: list[str] = []
     results = [[""] * function.nnz_out(i) for i in range(function.n_out())]
     work: dict[int, str] = {}
     for k in range(function.n_instructions()):
-        op, inputs, output = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
+        op = function.instruction_id(k)
+        inputs = function.instruction_input(k)
+        output = function.instruction_output(k)
         if op == ca.OP_OUTPUT:
             results[output[0]][output[1]] = work[inputs[0]]
         elif op == ca.OP_INPUT:
@@ -131,7 +144,7 @@ def translate(function: ca.Function, arguments: Sequence[Sequence[str]]) -> Tran
 
 
 def _uses(function: ca.Function) -> Counter[int]:
-    """How often each instruction's result is written out."""
+    """How often each instruction's result appears in later expressions. A template may repeat an operand."""
     uses: Counter[int] = Counter()
     writer: dict[int, int] = {}
     for k in range(function.n_instructions()):

@@ -1,4 +1,10 @@
-"""GEKKO's executable: whether it has IPOPT here, how it is started and ended, and what it says."""
+"""Runs GEKKO's executable, interprets its failures, and warns when it cannot be used.
+
+`local_model` makes an empty model, and `solve` runs the executable on it under a deadline. GEKKO reports most
+failures alike, so `_cause` reads its output to tell a problem without a solution (`GekkoNoSolution`) from an
+executable that does not work here (`GekkoUnavailable`). In the second case the back end falls back on IPOPT, and a
+`FallbackNotice` tells the user once.
+"""
 
 from __future__ import annotations
 
@@ -20,20 +26,25 @@ from typing import Any
 from ...base.stopwatch import stopped
 from ..backend import Budget
 
-APOPT, _IPOPT = 1, 3
+# The values of GEKKO's option SOLVER.
+APOPT = 1
+_IPOPT = 3
 _OTHER_SOLVERS = ("APOPT Solver", "BPOPT Solver")
 _VIOLATION = re.compile(r"Constraint violation\.+: +(\d\.\d+e[-+]\d+)")
 _ITERATIONS = re.compile(r"Number of Iterations\.+: +(\d+)")
+# Phrases in GEKKO's errors which mean that it could not read the model.
 _CANNOT_READ = ("max equation length", "model expression", "equation definition", "insufficient memory")
 NO_IPOPT = "it has no IPOPT on this platform, and its other solvers are not dependable"
 
+_current: ContextVar[FallbackNotice] = ContextVar("notice")
 
-class Unusable(Exception):
+
+class GekkoUnavailable(Exception):
     """GEKKO did not get as far as a verdict on the problem, so another solver should be asked."""
 
 
-class Unsolved(Exception):
-    """GEKKO ran, and found no solution. ``violation`` is that of the constraints where it stopped, or NaN."""
+class GekkoNoSolution(Exception):
+    """GEKKO ran, and found no solution. ``violation`` is the constraint violation where it stopped, or NaN."""
 
     def __init__(self, reason: str, violation: float) -> None:
         super().__init__(reason)
@@ -48,14 +59,14 @@ def ships_with_ipopt() -> bool:
 
 @contextlib.contextmanager
 def local_model(solver: int = _IPOPT) -> Iterator[Any]:
-    """An empty model on this machine, whose folder does not outlive the block."""
+    """An empty GEKKO model that solves on this machine. Its temporary folder is deleted after the block."""
     with stopped():
         from gekko import GEKKO
 
     try:
         m = GEKKO(remote=False)
     except OSError as error:
-        raise Unusable(f"it has no folder to work in ({error})") from None
+        raise GekkoUnavailable(f"it has no folder to work in ({error})") from None
     try:
         m.options.SOLVER = solver
         m.options.WEB = 0
@@ -69,11 +80,15 @@ def local_model(solver: int = _IPOPT) -> Iterator[Any]:
 
 
 def solve(m: Any, budget: Budget) -> str:
-    """Solve ``m`` and return the log, or raise `Unusable`, `Unsolved` or `TimeoutError`. No process outlives this."""
-    if not (seconds := budget.left):
+    """Solve the model ``m`` and return the log. The child process has always ended when this returns.
+
+    Raises `GekkoUnavailable`, `GekkoNoSolution` or `TimeoutError`.
+    """
+    seconds = budget.left
+    if not seconds:
         raise TimeoutError
     m.options.MAX_TIME = seconds
-    process = _Process(int(m.options.SOLVER))
+    process = _PopenProxy(int(m.options.SOLVER))
     try:
         with process.in_gekko(), contextlib.redirect_stdout(io.StringIO()):
             m.solve(disp=False)
@@ -84,7 +99,7 @@ def solve(m: Any, budget: Budget) -> str:
         budget.iterations += sum(map(int, _ITERATIONS.findall(process.output)))
     # An executable without IPOPT takes another solver instead.
     if int(m.options.SOLVER) != process.solver or process.used_another_solver():
-        raise Unusable(NO_IPOPT)
+        raise GekkoUnavailable(NO_IPOPT)
     return process.output
 
 
@@ -94,42 +109,47 @@ def is_usable() -> bool:
 
 
 def start_error() -> str:
-    """GEKKO's own error on a trivial problem, or nothing."""
+    """Solve a trivial problem, and return the error if GEKKO's executable fails on it, or else ""."""
     try:
         with local_model() as m:
             m.Obj((m.Var() - 1) ** 2)
             solve(m, Budget(5.0))
-    except (Unusable, Unsolved, TimeoutError) as error:
+    except (GekkoUnavailable, GekkoNoSolution, TimeoutError) as error:
         return "" if str(error) == NO_IPOPT else str(error)
     return ""
 
 
-def _cause(error: Exception, process: _Process) -> Exception:
+def _cause(error: Exception, process: _PopenProxy) -> Exception:
+    """The exception to raise in place of GEKKO's own ``error``, judged by what its process printed."""
     text = _line(str(error).replace("@error:", ""))
     if process.used_another_solver():
-        return Unusable(NO_IPOPT)
+        return GekkoUnavailable(NO_IPOPT)
     if "time limit" in text.lower():
         return TimeoutError()
     if any(phrase in text.lower() for phrase in _CANNOT_READ):
-        return Unusable(f"it cannot read the problem ({text})")
+        return GekkoUnavailable(f"it cannot read the problem ({text})")
     if process.child is None and (isinstance(error, OSError) or "not supported" in text):
-        return Unusable(f"it cannot start ({text})")
+        return GekkoUnavailable(f"it cannot start ({text})")
     if process.child is not None and "@error" not in process.output:
         said = _line(process.errors) or _line(process.output[-200:]) or text
-        return Unusable(f"its process ended with status {process.child.returncode} and no result ({said})")
+        return GekkoUnavailable(f"its process ended with status {process.child.returncode} and no result ({said})")
     # GEKKO reports only that there is no solution. IPOPT's last line says why.
     verdict = process.output.partition("EXIT:")[2].partition("\n")[0]
     reason = _line(verdict).split(". ")[0].rstrip(".!") or text
     violation = _VIOLATION.search(process.output)
-    return Unsolved(reason.lower(), float(violation[1] if violation else "nan"))
+    return GekkoNoSolution(reason.lower(), float(violation[1] if violation else "nan"))
 
 
 def _line(text: str) -> str:
+    """The text on one line, cut to a length that suits a message."""
     return " ".join(text.split())[:300]
 
 
-class _Process:
-    """Stands in for GEKKO's own `Popen`, which it gives no means to configure, end or hear from."""
+class _PopenProxy:
+    """Stands in for the `subprocess.Popen` that GEKKO creates.
+
+    GEKKO offers no way to configure its child process, to end it, or to read its output. This class does all three.
+    """
 
     def __init__(self, solver: int) -> None:
         self.solver = solver
@@ -138,6 +158,7 @@ class _Process:
 
     @contextlib.contextmanager
     def in_gekko(self) -> Iterator[None]:
+        """Make GEKKO start its executable through this object within the block, and kill the process afterwards."""
         names = vars(sys.modules["gekko.gekko"])
         original = names["subprocess"]
         names["subprocess"] = SimpleNamespace(**vars(subprocess) | {"Popen": self._start})
@@ -149,10 +170,10 @@ class _Process:
                 self.child.kill()
                 self.child.communicate()
 
-    def _start(self, command: list[str], **options: Any) -> _Process:
+    def _start(self, command: list[str], **options: Any) -> _PopenProxy:
         executable, *arguments = command
         if os.path.isfile(executable) and not os.access(executable, os.X_OK):
-            # The file belongs to another package, so it is a copy that gets the permission.
+            # The file lacks permission to execute. It belongs to another package, so a copy is made executable.
             with stopped():
                 executable = str(shutil.copy(executable, options["cwd"]))
                 Path(executable).chmod(0o700)
@@ -174,11 +195,18 @@ class _Process:
         return self.solver == _IPOPT and any(banner in self.output for banner in _OTHER_SOLVERS)
 
 
-class Notice:
+class FallbackNotice:
+    """The warning that IPOPT has taken over from GEKKO. Problems that share a notice warn only once between them.
+
+    With ``whole_run``, problems that are built after the warning still share this notice.
+    """
+
     def __init__(self, whole_run: bool = False) -> None:
-        self.given, self.whole_run = False, whole_run
+        self.given = False
+        self.whole_run = whole_run
 
     def give(self, reason: str) -> None:
+        """Warn, unless that has been done."""
         if not self.given:
             self.given = True
             message = (
@@ -188,10 +216,7 @@ class Notice:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-_current: ContextVar[Notice] = ContextVar("notice")
-
-
-def shared_notice() -> Notice:
+def shared_notice() -> FallbackNotice:
     """The notice for a new problem.
 
     A controller builds all its problems before it solves any. So outside a run, problems share a notice until
@@ -199,7 +224,7 @@ def shared_notice() -> Notice:
     """
     notice = _current.get(None)
     if notice is None or (notice.given and not notice.whole_run):
-        notice = Notice()
+        notice = FallbackNotice()
         _current.set(notice)
     return notice
 
@@ -207,7 +232,7 @@ def shared_notice() -> Notice:
 @contextlib.contextmanager
 def one_notice() -> Iterator[None]:
     """All problems that are built within the block share one notice."""
-    token = _current.set(Notice(whole_run=True))
+    token = _current.set(FallbackNotice(whole_run=True))
     try:
         yield
     finally:

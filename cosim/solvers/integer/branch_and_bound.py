@@ -20,7 +20,8 @@ from ..kkt import Point
 from ..safeguards.second_order import minimise
 
 NAME = "branch and bound"
-_WHOLE = 1e-6
+# A value this close to a whole number counts as an integer.
+_INTEGER_TOLERANCE = 1e-6
 # A node is explored only if it may lower the scaled cost by more than this share.
 _GAP = 1e-8
 
@@ -35,8 +36,11 @@ class _Branch(NamedTuple):
     upper: float
 
 
-class _Node(NamedTuple):
-    """A relaxation that waits to be solved. Its parent's cost is a ``bound`` on its own; ``order`` breaks ties."""
+class _OpenNode(NamedTuple):
+    """A relaxation that is still to be solved. ``bound`` is its parent's cost, and so a lower bound on its own.
+
+    Nodes sort by that bound, and then by the ``order`` in which they were made.
+    """
 
     bound: float
     order: int
@@ -44,9 +48,10 @@ class _Node(NamedTuple):
 
 
 def branch_and_bound(backend: Backend, guess: Point, budget: Budget) -> Solution:
-    """The best plan with whole integers. It has a remark if part of the tree was left unexplored.
+    """Return the best plan with whole integers. Its remark says why, if part of the tree was left unexplored.
 
-    Without a plan, it raises a `SolverFailure`. At the time limit, that has the last relaxation as its ``point``.
+    ``backend`` solves the relaxations. If no plan is found, this raises `SolverFailure`. After a time-out, the
+    failure's ``point`` is the last relaxation that was branched on, which the caller can round.
     """
     root = minimise(backend, guess, False, budget).point
     point: Point | None = root
@@ -54,24 +59,32 @@ def branch_and_bound(backend: Backend, guess: Point, budget: Budget) -> Solution
     best: Point | None = None
     cutoff = np.inf
     branch: _Branch | None = None
-    waiting: list[_Node] = []
+    open_nodes: list[_OpenNode] = []
     order = itertools.count()
-    doubt = ""
+    remark = ""
     while True:
         start = root
-        if point is not None and point.cost < cutoff and (children := _children(backend, point, branch)):
+        # A node is pruned if its relaxation failed, or cannot improve on the best plan so far.
+        if point is not None and not point.cost < cutoff:
+            point = None
+        children = None if point is None else _children(backend, point, branch)
+        if point is not None and children is not None:
             branch, farther = children
-            push = list.append if best is None else heapq.heappush
-            push(waiting, _Node(point.cost, next(order), farther))
+            node = _OpenNode(point.cost, next(order), farther)
+            # The open nodes are a stack until there is a plan, and a heap from then on.
+            if best is None:
+                open_nodes.append(node)
+            else:
+                heapq.heappush(open_nodes, node)
             start = latest = point
         else:
-            if point is not None and point.cost < cutoff:
+            if point is not None:
                 best = point
                 cutoff = best.cost - _GAP * (1 + abs(best.cost))
-                waiting = sorted(node for node in waiting if node.bound < cutoff)
-            if not waiting:
+                open_nodes = sorted(node for node in open_nodes if node.bound < cutoff)
+            if not open_nodes:
                 break
-            branch = (waiting.pop() if best is None else heapq.heappop(waiting)).branch
+            branch = (open_nodes.pop() if best is None else heapq.heappop(open_nodes)).branch
         try:
             point = _relaxation(backend, root, start, branch, budget)
         except SolverFailure as failure:
@@ -79,13 +92,13 @@ def branch_and_bound(backend: Backend, guess: Point, budget: Budget) -> Solution
             if failure.timed_out:
                 if best is None:
                     raise budget.overdue(NAME, latest) from None
-                doubt = budget.reason
+                remark = budget.reason
                 break
             if not failure.infeasible:
-                doubt = f"a relaxation was not solved ({failure})"
+                remark = f"a relaxation was not solved ({failure})"
     if best is None:
-        raise SolverFailure(doubt or "infeasible problem detected", NAME)
-    return Solution(best, NAME, doubt)
+        raise SolverFailure(remark or "infeasible problem detected", NAME)
+    return Solution(best, NAME, remark)
 
 
 def _children(backend: Backend, point: Point, parent: _Branch | None) -> tuple[_Branch, _Branch] | None:
@@ -93,7 +106,7 @@ def _children(backend: Backend, point: Point, parent: _Branch | None) -> tuple[_
     rows = backend.problem.integer_rows
     # A large integer that oversteps its bound within the solver's tolerance would be branched on for ever.
     values = np.clip(point.rows[:, rows], point.data.lower[:, rows], point.data.upper[:, rows])
-    fractional = np.argwhere(np.abs(values - np.rint(values)) > _WHOLE)
+    fractional = np.argwhere(np.abs(values - np.rint(values)) > _INTEGER_TOLERANCE)
     if not fractional.size:
         return None
     stage, i = fractional[0]
@@ -104,6 +117,7 @@ def _children(backend: Backend, point: Point, parent: _Branch | None) -> tuple[_
 
 
 def _relaxation(backend: Backend, root: Point, start: Point, branch: _Branch | None, budget: Budget) -> Point:
+    """Solve the root's problem with the bounds of ``branch`` and all its ancestors, warm-started from ``start``."""
     budget.require_time(NAME)
     lower = root.data.lower.copy()
     upper = root.data.upper.copy()

@@ -1,6 +1,9 @@
-"""Mixed-integer linear programs, which SciPy's HiGHS searches.
+"""Mixed-integer linear programs, which are solved by HiGHS through `scipy.optimize.milp`.
 
-HiGHS cannot be interrupted. So it gets only a moment in this process, which is enough for most problems. A longer
+`is_linear` recognises such a problem, and `Highs` extracts its coefficients and runs the search. A controller may
+add tiny quadratic terms to its cost, only to break ties between equally good plans. Those are left out here.
+
+HiGHS cannot be interrupted. So it gets only a second in this process, which is enough for most problems. A longer
 search starts again in a child process, which Ctrl-C or the deadline can end. Both give the same plan.
 """
 
@@ -19,21 +22,24 @@ from ...base.arrays import Array, BufferedFunction, compile_dense
 from ...base.stopwatch import stopped
 from ...problems.stage import Data, StageProblem
 from ..backend import Budget, Solution, SolverFailure
-from ..ipopt import Flat
+from ..ipopt import FlatNLP
 from ..kkt import Derivatives, Point
 
 NAME = "highs"
-# Seconds of search in this process, and the fewest that are worth a child process, which has to load SciPy.
+# The seconds of search in this process.
 _IN_PROCESS = 1.0
+# With fewer seconds left than this, a child process is not worth starting, since it has to load SciPy.
 _START_UP = 2.0
 # HiGHS looks at the clock only now and then. A child that runs over by this share of its time is ended.
 _GRACE = 0.15
 # The statuses of `scipy.optimize.milp`.
 _OPTIMAL, _STOPPED, _INFEASIBLE, _UNBOUNDED = range(4)
-# A coefficient below this share of the largest beside it is round-off. No scaled coefficient exceeds the second.
+# A coefficient below this fraction of the largest in its row is round-off.
 _ROUND_OFF = 1e-14
+# No coefficient exceeds this after scaling.
 _LARGEST = 1e7
-# HiGHS may print whatever its options say, so the answer goes through a copy of the standard output.
+# The child's program. HiGHS may print whatever its options say, so the standard output is redirected, and the result
+# goes through a duplicate of the original.
 _CHILD = """
 import os, pickle, signal, sys, time
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -56,6 +62,7 @@ def is_linear(problem: StageProblem) -> bool:
     weights = ca.SX(p)
     weights[problem.tie_weights.tolist()] = 0
     function = ca.Function("stage", [s, p], problem.function(s, weights))
+    # Walk the function's instructions, and track which intermediate results depend on the variables.
     varies = [False] * function.sz_w()
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
@@ -96,7 +103,7 @@ class Highs:
         self._milp = milp
         self._derivatives = derivatives
         problem = derivatives.problem
-        self._flat = Flat(problem, template)
+        self._flat = FlatNLP(problem, template)
         x, p, cost, rows = (self._flat.nlp[name] for name in "xpfg")
         self._coefficients = ca.Function("coefficients", [x, p], [ca.gradient(cost, x), ca.jacobian(rows, x), rows])
         self._integrality = np.tile(np.isin(np.arange(problem.width), problem.integers), len(template.p))
@@ -107,7 +114,7 @@ class Highs:
         self._curvature = BufferedFunction(compile_dense("curvature", [s, p], [curvature]), len(template.p))
 
     def tied(self, data: Data) -> Array:
-        """By stage, the integers that a tie-breaking term settles. The search leaves them arbitrary."""
+        """Mark, by stage, the integer variables that have a tie-breaking term. The search leaves those arbitrary."""
         return self._curvature.first(0.0, data.p) != 0
 
     def search(self, guess: Point, budget: Budget) -> Solution:
@@ -135,6 +142,7 @@ class Highs:
         return Solution(self._derivatives.point(iterate, guess.data), NAME, reason if result.status == _STOPPED else "")
 
     def _search_longer(self, program: dict[str, Any], budget: Budget) -> Any:
+        """Search again with all the remaining time, in a child process if there is time to start one."""
         if budget.left < _START_UP:
             return self._milp(**program, options={"mip_rel_gap": 0, "time_limit": budget.left})
         child = subprocess.run(
@@ -172,7 +180,11 @@ class Highs:
 
 
 def _divisor(coefficients: Array, at_most: float = np.inf) -> float:
-    """The geometric mean of the smallest and the largest magnitude, which centres their range on 1."""
+    """The number by which to divide a row of coefficients, so that their magnitudes are centred on 1.
+
+    It is the geometric mean of the smallest and the largest, capped by ``at_most`` unless that leaves one above
+    `_LARGEST`.
+    """
     sizes = np.abs(coefficients)
     largest = sizes.max(initial=0.0)
     if largest == 0:

@@ -1,7 +1,8 @@
-"""Problems with integers: a search chooses them, and an ordinary back end solves and checks what is left.
+"""The back end for problems with integers: a search chooses them, and a continuous back end solves for the rest.
 
-HiGHS searches a linear problem. Any other goes to branch and bound, and first to the back end's own search if it has
-one. That one's proposal never stands alone, since APOPT can report success at a point that is no minimum.
+HiGHS searches a linear problem, and branch and bound any other. Before branch and bound, the continuous back end may
+propose integers with a solver of its own, as GEKKO does with APOPT. That proposal only competes with the search's
+result, since APOPT can report success at a point that is not a minimum.
 """
 
 from __future__ import annotations
@@ -22,14 +23,19 @@ from .highs import Highs, is_linear
 
 # Scaled costs that differ by less than this are equal, and the earlier candidate is kept.
 _TIE = 1e-7
+# The scaled violation up to which a plan is feasible.
 _FEASIBLE = 1e-6
-# Shares of the time that is left. What a search leaves is for the continuous problem.
+# The fractions of the remaining time that a proposal and a search may use. The rest is for the continuous problem.
 _PROPOSAL_SHARE = 0.3
 _SEARCH_SHARE = 0.8
 
 
 class MixedInteger(Backend):
-    """The data of a solution hold its integers by equal bounds, so it has multipliers and can be updated."""
+    """Wraps a ``continuous`` back end in a search for the integers.
+
+    In the data of a solution, each integer is fixed by equal bounds. The solution is thus that of a continuous
+    problem: it has multipliers, and the sensitivity update applies to it.
+    """
 
     @stopped()
     def __init__(self, continuous: Backend) -> None:
@@ -39,13 +45,16 @@ class MixedInteger(Backend):
 
     @cached_property
     def _relaxed(self) -> Backend:
+        """The solver for the relaxations of branch and bound."""
         return Sqp(self.derivatives, self.template, self.time_limit)
 
     def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
         rows = self.problem.integer_rows
+        # If the bounds already fix every integer, there is nothing to search.
         if np.array_equal(guess.data.lower[:, rows], guess.data.upper[:, rows]):
             return self._continuous.solve(guess, warm, budget)
-        if (highs := self._highs) is None:
+        highs = self._highs
+        if highs is None:
             return self._solve_nonlinear(guess, budget)
 
         def unless_infeasible(failure: SolverFailure) -> Solution | None:
@@ -57,6 +66,7 @@ class MixedInteger(Backend):
         return budget.first_success(lambda: self._solve_linear(highs, guess, budget), unless_infeasible)
 
     def _solve_linear(self, highs: Highs, guess: Point, budget: Budget) -> Solution:
+        """Search with HiGHS. Then choose the integers that only a tie-breaking term determines, by branch and bound."""
         try:
             with budget.share(_SEARCH_SHARE):
                 found = highs.search(guess, budget)
@@ -77,6 +87,7 @@ class MixedInteger(Backend):
         return self._best([found], guess, budget)
 
     def _solve_nonlinear(self, guess: Point, budget: Budget) -> Solution:
+        """Search by branch and bound, and compare its result with the continuous back end's proposal."""
         with budget.share(_PROPOSAL_SHARE):
             proposal = self._continuous.propose_integers(guess, budget)
         proposals = [] if proposal is None else [proposal]
@@ -92,13 +103,15 @@ class MixedInteger(Backend):
     def _best(
         self, candidates: list[Solution], guess: Point, budget: Budget, failure: SolverFailure | None = None
     ) -> Solution:
-        """The cheapest of the candidates, each with its continuous problem solved.
+        """Fix each candidate's rounded integers, solve the continuous problem, and return the cheapest result.
 
-        The last one is the search's, unless that ended in a ``failure``. If it is in doubt, the guess competes too.
+        The last candidate is the search's result, unless the search ended in ``failure``. If the search failed or
+        was cut short, the rounded guess is a candidate too, and the result has a remark that it is not proven
+        optimal.
         """
         searched = None if failure else candidates[-1]
-        doubt = str(failure) if searched is None else searched.remark
-        if doubt:
+        why_unproven = str(failure) if searched is None else searched.remark
+        if why_unproven:
             candidates = [*candidates, Solution(guess, "rounding")]
         best = None
         tried = set()
@@ -117,7 +130,7 @@ class MixedInteger(Backend):
                 failure = failure or error
                 if not error.timed_out and candidate is not searched:
                     continue
-                doubt = doubt or str(error)
+                why_unproven = why_unproven or str(error)
                 if not _is_feasible(start):
                     continue
                 # A feasible plan is worth more than none, though it may lack multipliers.
@@ -127,7 +140,8 @@ class MixedInteger(Backend):
         if best is None:
             assert failure is not None
             raise failure
-        return Minimum(best.point, best.solver, doubt and f"the best feasible plan found, not proven optimal: {doubt}")
+        remark = f"the best feasible plan found, not proven optimal: {why_unproven}" if why_unproven else ""
+        return Minimum(best.point, best.solver, remark)
 
 
 def _is_feasible(point: Point) -> bool:

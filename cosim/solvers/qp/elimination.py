@@ -1,4 +1,16 @@
-"""Eliminates each stage's dependent variables, which leaves a linear-quadratic control problem."""
+"""Eliminates each stage's dependent variables from the QP, which leaves a linear-quadratic control problem.
+
+A stage's step is split into q = (dx, du), for the state and the free variables, and d = (dz, dx⁺), for the dependent
+variables and the next state. The linearised model equations c + Jq + Dd = 0 determine d, so the whole step is Zq +
+e, with Z = (I, −D⁻¹J) and e = (0, −D⁻¹c). What remains is::
+
+    minimise Σ ½ qᵀHq + gᵀq    subject to    dx⁺ = [A B] q + b,    lower ≤ r₀ + Cq ≤ upper.
+
+`Elimination` holds the matrices, and `LinearTerms` the vectors, which change with the parameters. The kernels
+`condense` and `condense_terms` compute them, and `expand` maps a solution back to all variables. In their equations,
+L is the Lagrangian and W its Hessian. The inequality constraints ("rows") have values r, Jacobian R and multipliers
+μ. The package's docstring has the derivation.
+"""
 
 from __future__ import annotations
 
@@ -10,34 +22,35 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.program import evaluate
 from ...problems.stage import Iterate
-from ..kkt import Derivatives, Pattern, Point
-from .loops import add, clear, copy, entry, inner, is_zero, multiply, scale
-from .riccati import substitute
+from ..kkt import Derivatives, Point, SparsityPattern
+from .loops import add, clear, copy, entry_kernel, inner_kernel, is_zero, multiply, scale
+from .riccati import change_variables
 from .stage_lu import (
     FACTORISED,
     NOT_FINITE,
     OUT_OF_ROOM,
     SINGULAR,
-    Remainder,
-    Stages,
-    close_defects,
+    StageFactors,
+    WorkingMatrix,
     factorise,
     reduce_gradient,
+    solve_dependent,
 )
 
 _NO_MULTIPLIERS = np.zeros((0, 0))
 
 
-class Terms(NamedTuple):
-    """By stage, the cost's ``slope`` g, the dynamics' ``offset`` b, and the ``rows`` at q = 0."""
+class LinearTerms(NamedTuple):
+    """The vectors of the reduced QP, with a row per stage: g (``gradient``), b (``offset``) and r₀ (``rows``)."""
 
-    slope: Array
+    gradient: Array
     offset: Array
     rows: Array
 
 
-def empty_stages(pattern: Pattern, n: int, nd: int, ends: tuple[int, int, int, int]) -> Stages:
-    return Stages(
+def allocate_factors(pattern: SparsityPattern, n: int, nd: int, ends: tuple[int, int, int, int]) -> StageFactors:
+    """Allocate the derivatives and LU factors of n stages with nd model equations each."""
+    return StageFactors(
         ends,
         pattern.place,
         np.empty((n, pattern.ends[3])),
@@ -50,22 +63,31 @@ def empty_stages(pattern: Pattern, n: int, nd: int, ends: tuple[int, int, int, i
 
 
 class Elimination:
-    """A problem linearised at a point, in the steps q = (dx, du) of each stage.
+    """The matrices of the reduced QP at a point.
 
-    With ``curvature`` off, the identity takes the place of the Hessian.
+    With nq = nx + nu and nr constraint rows, ``dynamics`` is [A B] with shape (n, nx, nq), ``hessian`` is H with
+    shape (n, nq, nq), and ``rows`` is C with shape (n, nr, nq). If ``curvature`` is false, H is the identity. Raises
+    `NumericalError` if a derivative is not finite or D is singular.
     """
 
     def __init__(self, derivatives: Derivatives, point: Point, curvature: bool = True) -> None:
         self._pattern = pattern = derivatives.pattern
-        self.nx, self.nu = nx, nu = derivatives.problem.nx, derivatives.problem.nu
-        (n, nd), nr, nq = point.iterate.lam.shape, point.iterate.mu.shape[1], nx + nu
+        self.nx = nx = derivatives.problem.nx
+        self.nu = nu = derivatives.problem.nu
+        n, nd = point.iterate.lam.shape
+        nr = point.iterate.mu.shape[1]
+        nq = nx + nu
+        # Without curvature, the range of the Hessian's nonzeros is made empty.
         ends = pattern.ends if curvature else (*pattern.ends[:3], pattern.ends[2])
-        self.dynamics, self.hessian = np.empty((n, nx, nq)), np.empty((n, nq, nq))
+        self.dynamics = np.empty((n, nx, nq))
+        self.hessian = np.empty((n, nq, nq))
         outcome = OUT_OF_ROOM if point.residual < np.inf else NOT_FINITE
+        # The fill-in depends on the pivots, so the storage for the LU factors grows until they fit.
         while outcome == OUT_OF_ROOM:
             self.rows = np.zeros((n, nr, nq))
-            self.stages = empty_stages(pattern, n, nd, ends)
-            program, work = derivatives.second_order.handle, pattern.matrix_work
+            self.stages = allocate_factors(pattern, n, nd, ends)
+            program = derivatives.second_order.handle
+            work = pattern.matrix_work
             outcome = condense(
                 program, point.arguments, self.stages, pattern.order, work, self.dynamics, self.hessian, self.rows
             )
@@ -78,111 +100,136 @@ class Elimination:
         if not curvature:
             self.hessian[:] = np.eye(nq)
 
-    def terms(self, values: Array, mu: Array) -> Terms:
-        """The linear terms for a point's ``values``, in whose gradient the rows have the multipliers ``mu``."""
+    def terms(self, values: Array, mu: Array) -> LinearTerms:
+        """The QP's vectors for a `Point`'s ``values``, which were evaluated with the row multipliers ``mu``."""
         n, nx, nq = self.dynamics.shape
-        slope, offset, rows = np.zeros((n, nq)), np.zeros((n, nx)), np.zeros(mu.shape)
-        condense_terms(self.stages, values, mu, self._pattern.vector_work, slope, offset, rows)
-        return Terms(slope, offset, rows)
+        gradient = np.zeros((n, nq))
+        offset = np.zeros((n, nx))
+        rows = np.zeros(mu.shape)
+        condense_terms(self.stages, values, mu, self._pattern.vector_work, gradient, offset, rows)
+        return LinearTerms(gradient, offset, rows)
 
-    def changed(self, terms: Terms, change: Array) -> Terms:
-        """The terms after a change of the values."""
-        slope, offset, rows = terms.slope.copy(), terms.offset.copy(), terms.rows.copy()
-        condense_terms(self.stages, change, _NO_MULTIPLIERS, self._pattern.vector_work, slope, offset, rows)
-        return Terms(slope, offset, rows)
+    def changed(self, terms: LinearTerms, change: Array) -> LinearTerms:
+        """The QP's vectors after ``change`` has been added to the point's values."""
+        gradient = terms.gradient.copy()
+        offset = terms.offset.copy()
+        rows = terms.rows.copy()
+        condense_terms(self.stages, change, _NO_MULTIPLIERS, self._pattern.vector_work, gradient, offset, rows)
+        return LinearTerms(gradient, offset, rows)
 
     def iterate(self, start: tuple[Array, Array, Array], riccati: Array, shift: float, q: Array, mu: Array) -> Iterate:
-        """Where a QP's solution leads, from a point's arguments and what `terms` was given."""
+        """The new variables and multipliers after the QP's solution (q, mu). The arguments are those of `expand`."""
         n, nd = self.stages.pivot_row.shape
-        w, lam = np.empty((n, self.nu + nd)), np.empty((n, nd))
+        w = np.empty((n, self.nu + nd))
+        lam = np.empty((n, nd))
         expand(self.stages, start, riccati, shift, (q, mu), self._pattern.vector_work, w, lam)
         return Iterate(w, lam, mu)
 
     def direction(self, point: Point, riccati: Array, q: Array) -> Array:
-        """The step of (u, z, x⁺) along q that keeps the linearised defects as they are."""
+        """The step Zq of each stage's (u, z, x⁺), which leaves the linearised model equations unchanged."""
         mu = np.zeros(self.rows.shape[:2])
         return self.iterate((np.zeros(point.arguments.shape), np.zeros(point.values.shape), mu), riccati, 0.0, q, mu).w
 
-    def input_slopes(self) -> Array:
-        """By stage, the defects' derivatives in the free variables, but for those that are zero everywhere."""
+    def input_jacobian(self) -> Array:
+        """The structural nonzeros of ∂c/∂u, the model equations' Jacobian in the free variables, by stage."""
         return self.stages.entries[:, self._pattern.of_inputs]
 
     def row_norms(self) -> Array:
-        """The length of each row's gradient before the elimination."""
-        part, squares = slice(*self.stages.ends[1:3]), np.zeros(self.rows.shape[:2])
+        """The Euclidean norm of each row of R, by stage."""
+        part = slice(*self.stages.ends[1:3])
+        squares = np.zeros(self.rows.shape[:2])
         np.add.at(squares.T, self.stages.place[part, 0], self.stages.entries[:, part].T ** 2)
         return np.sqrt(squares)
 
 
-@entry
+@entry_kernel
 def condense(
     program: Array,
     arguments: Array,
-    stages: Stages,
+    stages: StageFactors,
     order: Array,
     work: tuple[Array, Array, Array, Array, Array, Array],
     dynamics: Array,
     hessian: Array,
     rows: Array,
 ) -> int:
-    """Evaluates and factorises each stage. ``dynamics`` is the x⁺ part of Z, ``hessian`` is ZᵀHZ and ``rows`` is RZ.
+    """Evaluate each stage's derivatives, factorise D, and form the reduced QP's matrices. Return the outcome.
 
-    The first rows of ``basis`` must hold the identity, and ``whole`` is a flat view of ``product``.
+    ``dynamics`` becomes the x⁺ rows of Z, and ``hessian`` becomes ZᵀWZ. ``rows`` must be zero, and becomes RZ.
+    ``program`` computes the derivatives from a stage's ``arguments``. ``work`` is `SparsityPattern.matrix_work`: the
+    arrays of a `WorkingMatrix`, then Z with its identity block in place, then a matrix for products and a flat view
+    of that.
     """
-    value, node, line, basis, product, whole = work
-    ends, place, nx, nq = stages.ends, stages.place, dynamics.shape[1], dynamics.shape[2]
+    value, node, header, z_matrix, product, flat_product = work
+    ends = stages.ends
+    place = stages.place
+    nx = dynamics.shape[1]
+    nq = dynamics.shape[2]
     for k in range(len(arguments)):
-        entries, link, total = stages.entries[k], stages.link[k], 0.0
+        entries = stages.entries[k]
+        row_pair = stages.row_pair[k]
+        total = 0.0
         evaluate(program, arguments[k], entries)
         for t in range(len(entries)):
             total += entries[t]
         if not abs(total) < np.inf:
             return NOT_FINITE
-        outcome = factorise(stages, k, order, Remainder(value, node, line))
+        outcome = factorise(stages, k, order, WorkingMatrix(value, node, header))
         if outcome != FACTORISED:
             return outcome
 
-        clear(whole)
+        # The lower block of Z is −D⁻¹J: apply the recorded row operations to J.
+        clear(flat_product)
         for t in range(ends[0]):
             product[place[t, 0], place[t, 1]] = entries[t]
-        for t in range(stages.operations[k]):
-            target, source, factor = link[t, 0], link[t, 1], stages.factor[k, t]
+        for t in range(stages.n_operations[k]):
+            target = row_pair[t, 0]
+            source = row_pair[t, 1]
+            factor = stages.factor[k, t]
             for j in range(nq):
                 product[target, j] -= factor * product[source, j]
         for j in range(len(order)):
-            scale(basis[nq + j], -stages.inverse_pivot[k, j], product[stages.pivot_row[k, j]])
+            scale(z_matrix[nq + j], -stages.inverse_pivot[k, j], product[stages.pivot_row[k, j]])
         for i in range(nx):
-            copy(dynamics[k, i], basis[len(basis) - nx + i])
+            copy(dynamics[k, i], z_matrix[len(z_matrix) - nx + i])
 
+        # RZ, then WZ, then ZᵀWZ, in which the identity block of Z needs no multiplication.
         for t in range(ends[1], ends[2]):
-            add(rows[k, place[t, 0]], entries[t], basis[place[t, 1]])
-        clear(whole)
+            add(rows[k, place[t, 0]], entries[t], z_matrix[place[t, 1]])
+        clear(flat_product)
         for t in range(ends[2], ends[3]):
-            add(product[place[t, 0]], entries[t], basis[place[t, 1]])
-        multiply(hessian[k], basis[nq:], product[nq:])
+            add(product[place[t, 0]], entries[t], z_matrix[place[t, 1]])
+        multiply(hessian[k], z_matrix[nq:], product[nq:])
         for i in range(nq):
             for j in range(nq):
                 hessian[k, i, j] += product[i, j]
     return FACTORISED
 
 
-@entry
+@entry_kernel
 def condense_terms(
-    stages: Stages, values: Array, mu: Array, work: Array, slope: Array, offset: Array, rows: Array
+    stages: StageFactors, values: Array, mu: Array, work: Array, reduced_gradient: Array, offset: Array, rows: Array
 ) -> None:
-    """Adds to the QP's linear terms: Zᵀ(∇L − Rᵀμ + He) to ``slope``, e's x⁺ to ``offset``, and r + Re to ``rows``.
+    """Add Zᵀ(∇L − Rᵀμ + We) to ``reduced_gradient``, the x⁺ entries of e to ``offset``, and r + Re to ``rows``.
 
-    A change of parameters often leaves the defects alone, and then e = 0. It has no μ, which is then empty.
+    These are linear in ``values``, so ``values`` may also be the change that new parameters cause, with an empty
+    ``mu``. Such a change often leaves c alone, and then the work for e is skipped.
     """
-    nd, nr, nx, place = stages.pivot_row.shape[1], rows.shape[1], offset.shape[1], stages.place
-    step, gradient, lam, nq = work[0], work[1], work[2, :nd], slope.shape[1]
+    nd = stages.pivot_row.shape[1]
+    nr = rows.shape[1]
+    nx = offset.shape[1]
+    place = stages.place
+    step = work[0]
+    gradient = work[1]
+    lam = work[2, :nd]
+    nq = reduced_gradient.shape[1]
     for k in range(len(values)):
         copy(gradient, values[k, nd + nr :])
         for i in range(nr):
             rows[k, i] += values[k, nd + i]
         if not is_zero(values[k, :nd]):
             clear(step)
-            close_defects(stages, k, values[k], step, lam)
+            solve_dependent(stages, k, values[k], step, lam)
             for i in range(nx):
                 offset[k, i] += step[len(step) - nx + i]
             for t in range(stages.ends[1], stages.ends[2]):
@@ -193,12 +240,12 @@ def condense_terms(
         if not is_zero(gradient[nq:]):
             reduce_gradient(stages, k, gradient, lam)
         for i in range(nq):
-            slope[k, i] += gradient[i]
+            reduced_gradient[k, i] += gradient[i]
 
 
-@entry
+@entry_kernel
 def expand(
-    stages: Stages,
+    stages: StageFactors,
     start: tuple[Array, Array, Array],
     riccati: Array,
     shift: float,
@@ -207,20 +254,31 @@ def expand(
     w: Array,
     lam: Array,
 ) -> None:
-    """The variables and the defects' multipliers after the step Zq + e, from the last stage to the first.
+    """Write into ``w`` the variables (u, z, x⁺) after the step Zq + e, and into ``lam`` the new multipliers λ.
 
-    The change of λ cancels ∇L + H(Zq + e) + RᵀΔμ + (0, π) in d. What is left in q gives the costate π of the stage
-    before, on the closed loop of ``riccati``, where rounding errors do not grow.
+    ``start`` holds the point's arguments, values and μ, and ``solution`` holds the QP's q and μ. ``riccati`` and
+    ``shift`` are the factors and the regularisation with which the QP was solved.
+
+    The sweep runs from the last stage to the first. The change of λ is what makes the d part of ∇L + W(Zq + e) +
+    RᵀΔμ + (0, π) zero, where the costate π acts on x⁺. The q part then gives the costate of the stage before. It is
+    propagated through the Riccati feedback, because round-off would grow along unstable open-loop dynamics.
     """
     arguments, values, old_mu = start
     q, mu = solution
-    nd, nr, nq, ns, place = lam.shape[1], mu.shape[1], q.shape[1], work.shape[1], stages.place
+    nd = lam.shape[1]
+    nr = mu.shape[1]
+    nq = q.shape[1]
+    ns = work.shape[1]
+    place = stages.place
     nx = ns - w.shape[1]
-    step, gradient, change, costate = work[0], work[1], work[2, :nd], work[3, :nx]
+    step = work[0]
+    gradient = work[1]
+    change = work[2, :nd]
+    costate = work[3, :nx]
     clear(costate)
     for k in range(len(q) - 1, -1, -1):
         copy(step[:nq], q[k])
-        close_defects(stages, k, values[k], step, change)
+        solve_dependent(stages, k, values[k], step, change)
         copy(gradient, values[k, nd + nr :])
         for t in range(stages.ends[1], stages.ends[2]):
             gradient[place[t, 1]] += stages.entries[k, t] * (mu[k, place[t, 0]] - old_mu[k, place[t, 0]])
@@ -229,7 +287,7 @@ def expand(
             gradient[ns - nx + i] += costate[i]
         reduce_gradient(stages, k, gradient, change)
         add(gradient[nx:nq], shift, q[k, nx:])
-        substitute(riccati[k], nx, gradient)
+        change_variables(riccati[k], nx, gradient)
         copy(costate, gradient)
         for i in range(nx, ns):
             w[k, i - nx] = arguments[k, i] + step[i]
@@ -237,7 +295,8 @@ def expand(
             lam[k, i] = arguments[k, arguments.shape[1] - nr - nd + i] + change[i]
 
 
-@inner
-def _add_curvature(stages: Stages, k: int, step: Array, gradient: Array) -> None:
+@inner_kernel
+def _add_curvature(stages: StageFactors, k: int, step: Array, gradient: Array) -> None:
+    """gradient += W · step, at stage k."""
     for t in range(stages.ends[2], stages.ends[3]):
         gradient[stages.place[t, 0]] += stages.entries[k, t] * step[stages.place[t, 1]]

@@ -1,7 +1,13 @@
-"""Kernels for the shortest departure Δv from the unconstrained minimiser that keeps all rows within their bounds.
+"""The dual active-set method of Goldfarb and Idnani (1983), for the QP in its least-distance form.
 
-A row's normal in v is dense in the horizon, so it is worked out only when the row matters. Rows have flat numbers,
-stage after stage. A mark on a row is positive for its upper bound and negative for its lower bound.
+After the Riccati factorisation (see `riccati`), the QP is to minimise ½|Δv|², where Δv is the departure from the
+unconstrained minimiser, subject to bounds on the constraint rows, which are affine in Δv. `solve` starts at Δv = 0.
+It adds violated rows to the `WorkingSet` through `_add_row`, which drops the members whose multipliers reach zero.
+
+A row's normal (its gradient in v) is dense over the horizon, so it is computed only when it is needed, and then
+cached in the `FactorisedQP`. Rows are numbered through all stages: row i of stage k has the index k · nr + i. An
+array of flags has an entry for each row, which is positive for its upper bound, negative for its lower bound, and
+zero for neither. The package's docstring has the derivation.
 """
 
 from __future__ import annotations
@@ -12,20 +18,34 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from .loops import add, clear, copy, dot, entry, inner, integer, scale
-from .riccati import respond, sensitivity
+from .loops import add, as_int64, clear, copy, dot, entry_kernel, inner_kernel, scale
+from .riccati import constraint_normal, forward_sweep
 
-SOLVED, INFEASIBLE, CROWDED, NOT_FINITE = range(4)
-# In scaled units: the violation that counts, and the one that is put down to rounding in a row that cannot move.
-_VIOLATED, _ROUNDING = 1e-9, 1e-7
-_IMMOVABLE = 1e-12
+# The outcomes of `solve`. OVERFLOW means that too many rows are active, or that the working set changed too often.
+SOLVED, INFEASIBLE, OVERFLOW, NOT_FINITE = range(4)
+# The scaled violation above which a row enters the working set.
+_VIOLATED = 1e-9
+# A violation that no step can remove is put down to round-off, if it is no larger than this.
+_ROUNDING = 1e-7
+# A row whose normal is shorter than this does not depend on v.
+_ZERO_NORMAL = 1e-12
+# The iteration limit: so many for each place in the working set, and a few more.
 _CHANGES_PER_MEMBER = 5
+_EXTRA_CHANGES = 20
+
+# A unit normal is linearly dependent on the working set if its part orthogonal to the members is shorter than this.
+_DEPENDENT = 1e-7
+# A multiplier that falls more slowly than this is left out of the ratio test.
+_NO_EFFECT = 1e-11
+# Gram–Schmidt is repeated if less than this is left of a unit vector.
+_REORTHOGONALISE_BELOW = 0.1
 
 
-class Factorised(NamedTuple):
-    """A factorised problem, and the normals found so far.
+class FactorisedQP(NamedTuple):
+    """A QP's dynamics, Riccati factors and constraint rows, with a cache of the rows' normals.
 
-    A row's normal is ``length[row] * normals[slot[row]]``. Slot 0 stands for none, and ``slot[-1]`` is the last in use.
+    A row's normal is ``length[row] * normals[slot[row]]``, where ``normals`` holds unit vectors. Slot 0 means that
+    it has not been computed. The extra entry ``slot[-1]`` counts the slots in use.
     """
 
     dynamics: Array
@@ -36,207 +56,267 @@ class Factorised(NamedTuple):
     normals: Array
 
 
-@inner
-def _fetch(qp: Factorised, row: int, work: Array) -> bool:
-    """Makes sure that a row has its normal. False if there is no room."""
+@inner_kernel
+def _cache_normal(qp: FactorisedQP, row: int, work: Array) -> bool:
+    """Compute a row's normal unless it is cached. Return False if the cache is full."""
     if not qp.slot[row]:
         if qp.slot[-1] + 1 == len(qp.normals):
             return False
-        k, normal = row // qp.rows.shape[1], qp.normals[qp.slot[-1] + 1]
-        sensitivity(qp.dynamics, qp.riccati, k, qp.rows[k, row - k * qp.rows.shape[1]], work, normal)
+        k = row // qp.rows.shape[1]
+        normal = qp.normals[qp.slot[-1] + 1]
+        constraint_normal(qp.dynamics, qp.riccati, k, qp.rows[k, row - k * qp.rows.shape[1]], work, normal)
         length = math.sqrt(dot(normal, normal))
-        scale(normal, 1 / length if length > _IMMOVABLE else 0.0, normal)
+        scale(normal, 1 / length if length > _ZERO_NORMAL else 0.0, normal)
         qp.slot[-1] += 1
-        qp.slot[row], qp.length[row] = qp.slot[-1], max(length, _IMMOVABLE)
+        qp.slot[row] = qp.slot[-1]
+        qp.length[row] = max(length, _ZERO_NORMAL)
     return True
 
 
-@entry
-def fetch(qp: Factorised, marks: Array, independent: bool, basis: Array, parts: Array, work: Array) -> int:
-    """Works out the marked rows' normals. With ``independent``, unmarks and counts those that earlier ones span."""
-    size, dropped = integer(0), 0
-    for row in range(len(marks)):
-        if marks[row] and _fetch(qp, row, work) and independent:
+@entry_kernel
+def cache_normals(qp: FactorisedQP, flags: Array, independent: bool, basis: Array, parts: Array, work: Array) -> int:
+    """Cache the normals of the flagged rows.
+
+    With ``independent``, also clear the flag of each row that is linearly dependent on earlier ones, and return how
+    many were cleared. ``basis``, ``parts`` and ``work`` are workspace.
+    """
+    size = as_int64(0)
+    dropped = 0
+    for row in range(len(flags)):
+        if flags[row] and _cache_normal(qp, row, work) and independent:
             copy(basis[size], qp.normals[qp.slot[row]])
-            length = project(basis, size, parts)
-            if length > DEPENDENT and size + 1 < len(basis):
+            length = _orthogonalise(basis, size, parts)
+            if length > _DEPENDENT and size + 1 < len(basis):
                 scale(basis[size], 1 / length, basis[size])
                 size += 1
             else:
-                marks[row], dropped = 0, dropped + 1
+                flags[row] = 0
+                dropped += 1
     return dropped
 
 
-@inner
-def _worst_row(
+@inner_kernel
+def _most_violated_row(
     rows: Array, q: Array, bounds: tuple[Array, Array, Array], side: Array, allowed: Array, value: Array
 ) -> int:
-    """Evaluates all rows. Returns the one outside the working set that is furthest beyond its bounds, or −1."""
+    """Write every row's value at q into ``value``, and return the most violated row outside the working set.
+
+    Only a violation above ``allowed[row]`` counts. The result is −1 if there is none.
+    """
     base, lower, upper = bounds
-    worst, most, row = -1, 0.0, 0
+    worst = -1
+    most = 0.0
+    row = 0
     for k in range(len(q)):
         for i in range(rows.shape[1]):
             value[row] = base[k, i] + dot(q[k], rows[k, i])
             excess = max(value[row] - upper[k, i], lower[k, i] - value[row]) - allowed[row]
             if excess > most and not side[row]:
-                worst, most = row, excess
+                worst = row
+                most = excess
             row += 1
     return worst
 
 
-@entry
+@entry_kernel
 def solve(
-    qp: Factorised,
-    free: tuple[Array, Array, Array],
+    qp: FactorisedQP,
+    unconstrained: tuple[Array, Array, Array],
     bounds: tuple[Array, Array, Array],
-    marks: tuple[Array, Array],
+    flags: tuple[Array, Array],
     active: WorkingSet,
     work: tuple[Array, Array, Array],
     q: Array,
     mu: Array,
 ) -> int:
-    """Finds q and the multipliers, which must be zero on entry, for lower ≤ base + rows · q ≤ upper.
+    """Solve the QP with the constraints lower ≤ base + rows · q ≤ upper into ``q`` and ``mu``. Return the outcome.
 
-    ``free`` is the unconstrained minimiser's (x₀, v, b). The held rows enter the working set first and for good, then
-    the expected ones if they are violated, and then always the worst row. The work is bounded: the answer is
-    `CROWDED` if too many rows are active or change.
+    ``unconstrained`` holds the initial state, the unconstrained minimiser v*, and the dynamics' offsets b.
+    ``bounds`` is (base, lower, upper). ``mu`` must be zero on entry.
+
+    ``flags`` is (held, expected). The held rows enter the working set first, as equalities that never leave. The
+    rows that are expected to be active enter next if they are violated, which is a warm start. After that, the most
+    violated row enters, until there is none.
     """
-    (x0, optimum, offset), (_, lower, upper), (held, expected), (by_row, by_input, by_stage) = free, bounds, marks, work
-    value, allowed, v, dv = by_row[0], by_row[1], by_input[0], by_input[1]
-    total, nr, size, fixed = len(held), mu.shape[1], integer(0), integer(0)
-    holds = False
+    x0, optimum, offset = unconstrained
+    _, lower, upper = bounds
+    held, expected = flags
+    # The work arrays have an entry for each row, for each entry of v, and for each entry of one stage's q.
+    by_row, by_input, by_stage = work
+    value = by_row[0]
+    allowed = by_row[1]
+    v = by_input[0]
+    dv = by_input[1]
+    total = len(held)
+    nr = mu.shape[1]
+    size = as_int64(0)
+    n_held = as_int64(0)
+    any_held = False
     for row in range(total):
-        holds |= held[row] != 0
+        any_held |= held[row] != 0
     clear(dv)
     clear(active.side)
     allowed[:] = _VIOLATED
-    # The first turn evaluates the unconstrained minimiser. Then each row has a turn as held, and one as expected.
-    for turn in range(-1, 2 * total + _CHANGES_PER_MEMBER * len(active.basis) + 20):
-        listed = 0 <= turn < 2 * total
-        if listed:
+    # Turn −1 evaluates the rows at the unconstrained minimiser. The next ``total`` turns go through the held rows, and
+    # as many again through the expected ones. Each later turn takes the most violated row.
+    for turn in range(-1, 2 * total + _CHANGES_PER_MEMBER * len(active.basis) + _EXTRA_CHANGES):
+        from_flags = 0 <= turn < 2 * total
+        if from_flags:
             row = turn if turn < total else turn - total
-            mark = held[row] if turn < total else expected[row]
-            if not mark or active.side[row]:
+            flag = held[row] if turn < total else expected[row]
+            if not flag or active.side[row]:
                 continue
         else:
             for i in range(len(v)):
                 v[i] = optimum[i] + dv[i]
-            respond(qp.dynamics, qp.riccati, x0, v, offset, q)
+            forward_sweep(qp.dynamics, qp.riccati, x0, v, offset, q)
             if not dot(q[-1], q[-1]) + dot(v, v) < np.inf:
                 return NOT_FINITE
-            row, mark = _worst_row(qp.rows, q, bounds, active.side, allowed, value), 0
-            if row < 0 and (turn >= 0 or not holds):
+            row = _most_violated_row(qp.rows, q, bounds, active.side, allowed, value)
+            flag = 0
+            if row < 0 and (turn >= 0 or not any_held):
                 for j in range(size):
                     member = active.member[j]
-                    mu[member // nr, member % nr] += active.side[member] * active.weight[j] / qp.length[member]
+                    mu[member // nr, member % nr] += active.side[member] * active.multiplier[j] / qp.length[member]
                 return SOLVED
             if turn < 0:
                 continue
-        if size == len(active.basis) or not _fetch(qp, row, by_stage):
-            return CROWDED
-        k, i, normal, length = row // nr, row % nr, qp.normals[qp.slot[row]], qp.length[row]
-        now = value[row] + length * dot(dv, normal) if listed else value[row]
-        bound = upper[k, i] if mark > 0 or (mark == 0 and now > upper[k, i]) else lower[k, i]
-        if turn >= total and listed and not mark * (now - bound) > _VIOLATED / 100:
+        if size == len(active.basis) or not _cache_normal(qp, row, by_stage):
+            return OVERFLOW
+        k = row // nr
+        i = row % nr
+        normal = qp.normals[qp.slot[row]]
+        length = qp.length[row]
+        # While the flagged rows enter, ``value`` is still that at Δv = 0.
+        current = value[row] + length * dot(dv, normal) if from_flags else value[row]
+        bound = upper[k, i] if flag > 0 or (flag == 0 and current > upper[k, i]) else lower[k, i]
+        # An expected row enters only if it is violated, however slightly.
+        if turn >= total and from_flags and not flag * (current - bound) > _VIOLATED / 100:
             continue
-        side = 1.0 if now > bound else -1.0
-        size, unmet, raised = enter(active, size, fixed, row, side, normal, abs(now - bound) / length, dv)
+        side = 1.0 if current > bound else -1.0
+        size, unmet, row_multiplier = _add_row(
+            active, size, n_held, row, side, normal, abs(current - bound) / length, dv
+        )
         if turn < total:
-            fixed = size
+            n_held = size
         if not unmet * length <= _ROUNDING:
             return INFEASIBLE
+        # This row cannot be met exactly, but misses its bound only by round-off. That is tolerated from now on.
         if unmet:
             allowed[row] = _ROUNDING
-            mu[k, i] += side * raised / length
-    return CROWDED
-
-
-# What is left of a unit normal that counts as dependent on the others.
-DEPENDENT = 1e-7
-_NO_EFFECT = 1e-11
+            mu[k, i] += side * row_multiplier / length
+    return OVERFLOW
 
 
 class WorkingSet(NamedTuple):
-    """The members' unit normals are N = LQ, with ``triangle`` L and the orthonormal rows Q of ``basis``.
+    """The rows that are currently at their bounds (the members), with an LQ factorisation of their normals.
 
-    ``member`` has their flat row numbers, and ``weight`` their multipliers y in Δv = −Nᵀy. By flat row number,
-    ``side`` is 1 for a member at its upper bound, −1 for one at its lower bound, and 0 for the other rows.
+    The members' signed unit normals are the rows of N = LQ. ``triangle`` is the lower-triangular L, and ``basis`` is
+    Q, whose rows are orthonormal. ``member`` has the members' row indices, and ``multiplier`` the y of Δv = −Nᵀy.
+    ``rate`` is workspace for how fast y falls. ``side`` has an entry for every row: 1 for a member at its upper
+    bound, −1 for one at its lower bound, and otherwise 0. The number of members is passed separately, as ``size``.
     """
 
     basis: Array
     triangle: Array
     member: Array
-    weight: Array
+    multiplier: Array
     rate: Array
     side: Array
 
 
-@inner
-def project(basis: Array, size: int, parts: Array) -> float:
-    """Takes from ``basis[size]`` its ``parts`` along the rows before it, and returns the length of the rest.
+@inner_kernel
+def _orthogonalise(basis: Array, size: int, parts: Array) -> float:
+    """Orthogonalise ``basis[size]`` against the rows before it, and return the length of what is left.
 
-    Gram–Schmidt is repeated if much has cancelled, which keeps the rows orthogonal to rounding.
+    ``parts`` receives its components along those rows. Gram–Schmidt is repeated after heavy cancellation, which
+    keeps the basis orthogonal to round-off.
     """
-    rest, length = basis[size], 1.0
+    rest = basis[size]
+    length = 1.0
     for repeat in range(2):
         for j in range(size):
             part = dot(rest, basis[j])
             add(rest, -part, basis[j])
             parts[j] = parts[j] + part if repeat else part
         length = math.sqrt(dot(rest, rest))
-        if length > 0.1:
+        if length > _REORTHOGONALISE_BELOW:
             break
     return length
 
 
-@inner
-def enter(
-    active: WorkingSet, size: int, fixed: int, row: int, side: float, normal: Array, excess: float, dv: Array
+@inner_kernel
+def _add_row(
+    active: WorkingSet, size: int, n_held: int, row: int, side: float, normal: Array, excess: float, dv: Array
 ) -> tuple[int, float, float]:
-    """Raises the multiplier of a row that is ``excess`` beyond its bound, until the row is met and becomes a member.
+    """Add a row that is ``excess`` beyond its bound to the working set, by raising its multiplier until it is met.
 
-    With side · normal = Nᵀr + d and Nd = 0, a rise t changes Δv by −td, y by −tr and the excess by −t|d|². A member
-    whose multiplier reaches zero leaves, but for the first ``fixed``. Returns the new size, and the excess and the
-    multiplier of a row that cannot be met, or else zeros.
+    Split side · normal into Nᵀρ + δ with Nδ = 0. Raising the multiplier by t changes Δv by −tδ, the members'
+    multipliers y by −tρ, and the excess by −t|δ|². A member whose multiplier reaches zero first is dropped, unless
+    it is among the first ``n_held``.
+
+    Returns the new number of members, the remaining excess, and the row's multiplier. The last two are zero unless
+    the row cannot be met.
     """
-    basis, triangle, weight, rate, raised = active.basis, active.triangle, active.weight, active.rate, 0.0
+    basis = active.basis
+    triangle = active.triangle
+    multiplier = active.multiplier
+    rate = active.rate
+    new_multiplier = 0.0
     while True:
         scale(basis[size], side, normal)
-        length = project(basis, size, triangle[size])
-        rise, leaving = excess / length**2 if length > DEPENDENT else np.inf, size
+        length = _orthogonalise(basis, size, triangle[size])
+        step_length = excess / length**2 if length > _DEPENDENT else np.inf
+        leaving = size
+        # Back substitution gives ρ, and the ratio test finds the member whose multiplier reaches zero first.
         copy(rate[:size], triangle[size])
         for j in range(size - 1, -1, -1):
             rate[j] /= triangle[j, j]
             add(rate[:j], -rate[j], triangle[j])
-            if j >= fixed and rate[j] > _NO_EFFECT and weight[j] < rise * rate[j]:
-                rise, leaving = weight[j] / rate[j], j
-        if not rise < np.inf:
-            return size, excess, raised
-        add(weight[:size], -rise, rate)
-        add(dv, -rise, basis[size])
-        raised, excess = raised + rise, excess - rise * length**2
+            if j >= n_held and rate[j] > _NO_EFFECT and multiplier[j] < step_length * rate[j]:
+                step_length = multiplier[j] / rate[j]
+                leaving = j
+        if not step_length < np.inf:
+            return size, excess, new_multiplier
+        add(multiplier[:size], -step_length, rate)
+        add(dv, -step_length, basis[size])
+        new_multiplier += step_length
+        excess -= step_length * length**2
         if leaving == size:
             scale(basis[size], 1 / length, basis[size])
-            triangle[size, size], weight[size], active.member[size], active.side[row] = length, raised, row, side
+            triangle[size, size] = length
+            multiplier[size] = new_multiplier
+            active.member[size] = row
+            active.side[row] = side
             return size + 1, 0.0, 0.0
         size -= 1
-        _leave(active, leaving, size)
+        _drop_member(active, leaving, size)
 
 
-@inner
-def _leave(active: WorkingSet, leaving: int, size: int) -> None:
-    """Deletes a row of L, which leaves ``size``. Givens rotations of L's columns and Q's rows restore the triangle."""
-    basis, triangle = active.basis, active.triangle
+@inner_kernel
+def _drop_member(active: WorkingSet, leaving: int, size: int) -> None:
+    """Drop the member at position ``leaving``, after which ``size`` remain.
+
+    Its row of L is deleted. Givens rotations of L's columns and Q's rows then make L triangular again.
+    """
+    basis = active.basis
+    triangle = active.triangle
     active.side[active.member[leaving]] = 0.0
     for j in range(leaving, size):
-        active.member[j], active.weight[j] = active.member[j + 1], active.weight[j + 1]
+        active.member[j] = active.member[j + 1]
+        active.multiplier[j] = active.multiplier[j + 1]
         copy(triangle[j, : j + 2], triangle[j + 1])
     for j in range(leaving, size):
         radius = math.sqrt(triangle[j, j] ** 2 + triangle[j, j + 1] ** 2)
-        cosine, sine = triangle[j, j] / radius, triangle[j, j + 1] / radius
+        cosine = triangle[j, j] / radius
+        sine = triangle[j, j + 1] / radius
         for i in range(j, size):
-            a, b = triangle[i, j], triangle[i, j + 1]
-            triangle[i, j], triangle[i, j + 1] = cosine * a + sine * b, cosine * b - sine * a
+            a = triangle[i, j]
+            b = triangle[i, j + 1]
+            triangle[i, j] = cosine * a + sine * b
+            triangle[i, j + 1] = cosine * b - sine * a
         for i in range(basis.shape[1]):
-            a, b = basis[j, i], basis[j + 1, i]
-            basis[j, i], basis[j + 1, i] = cosine * a + sine * b, cosine * b - sine * a
+            a = basis[j, i]
+            b = basis[j + 1, i]
+            basis[j, i] = cosine * a + sine * b
+            basis[j + 1, i] = cosine * b - sine * a

@@ -1,7 +1,7 @@
-"""The vector operations that the solver's kernels are written in.
+"""The vector operations that the solver's Numba kernels are written in, and the decorators that compile them.
 
-No kernel of the solver allocates: its caller owns every array. That spares Numba its reference counts,
-in compiling and in running.
+No kernel of the solver allocates memory: its caller owns every array. The kernels can therefore be compiled without
+Numba's reference counting, which makes them quicker both to compile and to run.
 """
 
 from __future__ import annotations
@@ -14,27 +14,30 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import kernel
 
-# Sums may be reordered, but infinities and NaN keep their meaning.
+# ``_nrt`` is the reference counting. The compiler may reorder sums, but infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract": True, "reassoc": True}}
 _FLOAT = np.dtype(float)
-# The multiplications from which a matrix product repays the call to BLAS.
+# Above this number of multiplications, a matrix product is quicker in BLAS than in a loop.
 _WORTH_BLAS = 600
 
-entry = kernel(**_OPTIONS)
-# A kernel that only other kernels may call.
-inner = kernel(**_OPTIONS, no_cpython_wrapper=True)
+# For a kernel that Python may call.
+entry_kernel = kernel(**_OPTIONS)
+# For a kernel that only other kernels call.
+inner_kernel = kernel(**_OPTIONS, no_cpython_wrapper=True)
 _inlined = kernel(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
-# Numba compiles a kernel once more for each literal or narrower integer that it is given. This makes them all alike.
-integer: Callable[[Any], int] = cast(Any, np.int64)
+# Numba compiles a kernel again for each integer literal or narrower integer type that is passed to it. Converting such
+# arguments avoids that.
+as_int64: Callable[[Any], int] = cast(Any, np.int64)
 
 
-def plain(array: Array) -> Array:
-    """The array, or a copy of it, in the one layout that the kernels are compiled for."""
+def contiguous(array: Array) -> Array:
+    """Return the array as writable, C-contiguous float64, which the kernels are compiled for. Copy only if needed."""
     return array if array.flags.carray and array.dtype is _FLOAT else np.array(array, float, order="C")
 
 
 @_inlined
 def clear(y: Array) -> None:
+    """y = 0."""
     for i in range(len(y)):
         y[i] = 0.0
 
@@ -71,6 +74,7 @@ def dot(y: Array, x: Array) -> float:
 
 @_inlined
 def is_zero(y: Array) -> bool:
+    """Whether every entry is zero. The loop has no early exit, so that it can be vectorised."""
     found = False
     for i in range(len(y)):
         found |= y[i] != 0
@@ -80,19 +84,22 @@ def is_zero(y: Array) -> bool:
 # Numba's BLAS call needs the reference counts.
 @kernel(**_OPTIONS | {"_nrt": True}, no_cpython_wrapper=True)
 def multiply(c: Array, a: Array, b: Array) -> None:
-    """C = AᵀB. Taking four rows at a time saves three of four passes over C."""
+    """C = AᵀB. For small matrices, the loop takes four rows of A and B at a time, to make fewer passes over C."""
     if c.size * len(a) > _WORTH_BLAS:
         np.dot(a.T, b, c)
         return
-    whole = len(a) // 4
+    n_blocks = len(a) // 4
     for i in range(len(c)):
         for j in range(c.shape[1]):
             c[i, j] = 0.0
-        for block in range(whole):
+        for block in range(n_blocks):
             k = 4 * block
-            a0, a1, a2, a3 = a[k, i], a[k + 1, i], a[k + 2, i], a[k + 3, i]
+            a0 = a[k, i]
+            a1 = a[k + 1, i]
+            a2 = a[k + 2, i]
+            a3 = a[k + 3, i]
             for j in range(c.shape[1]):
                 c[i, j] += a0 * b[k, j] + a1 * b[k + 1, j] + a2 * b[k + 2, j] + a3 * b[k + 3, j]
-        for k in range(4 * whole, len(a)):
+        for k in range(4 * n_blocks, len(a)):
             for j in range(c.shape[1]):
                 c[i, j] += a[k, i] * b[k, j]

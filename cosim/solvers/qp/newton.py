@@ -1,7 +1,9 @@
-"""The SQP loop as one kernel, for as long as each QP is settled by the rows that were active before it.
+"""The full-step SQP loop as one compiled kernel, which avoids Python's overhead between iterations.
 
-It calls the same kernels as `Linearization`, on arrays that are allocated once. Anything unusual, such as a Hessian
-that needs a shift, ends it and is left to `Linearization`.
+An iteration calls the same kernels as `Linearization` does, on arrays that are allocated once: it eliminates the
+dependent variables, factorises the QP, solves it, and evaluates the new point. The loop handles only the ordinary
+case. It stops before a step that needs more, such as a regularised Hessian or another choice of the constraints that
+are held as equalities, and the caller then takes that step with `Linearization`.
 """
 
 from __future__ import annotations
@@ -12,36 +14,58 @@ import numpy as np
 
 from ...base.arrays import Array
 from ..kkt import Derivatives, Point, evaluate_point
-from .active_set import PENALTIES, classify, empty_factorised, most_rows, remove_penalty, stiffen, workspace
-from .elimination import condense, condense_terms, empty_stages, expand
-from .least_distance import SOLVED, Factorised, WorkingSet, fetch, solve
-from .loops import copy, entry, inner, integer, plain
+from .active_set import (
+    EQUALITY_ROWS,
+    PENALTIES,
+    STRONGLY_ACTIVE_ROWS,
+    augment_hessian,
+    classify,
+    correct_multipliers,
+    empty_factorised,
+    most_rows,
+    workspace,
+)
+from .elimination import allocate_factors, condense, condense_terms, expand
+from .least_distance import SOLVED, FactorisedQP, WorkingSet, cache_normals, solve
+from .loops import as_int64, contiguous, copy, entry_kernel, inner_kernel
 from .riccati import factorise_into, optimum_into, scratch
-from .stage_lu import FACTORISED, Stages
+from .stage_lu import FACTORISED, StageFactors
 
 
-class Steps(NamedTuple):
-    """Where the loop has ended, after how many steps, and the residual and the convexity before the last."""
+class NewtonResult(NamedTuple):
+    """The point after ``taken`` steps.
+
+    ``previous_residual`` is the KKT residual before the last step. ``convex`` says whether the last QP was strictly
+    convex with no constraint held.
+    """
 
     point: Point
     taken: int
-    before: float
+    previous_residual: float
     convex: bool
 
 
-class _Arrays(NamedTuple):
-    """One iteration's QP and its solution, named as in `Linearization`. ``still`` is a zero step of the first state."""
+class _IterationArrays(NamedTuple):
+    """The arrays of one iteration. All but ``flags``, ``held``, ``optimum`` and ``dx0`` have a row per stage.
+
+    - ``hessian`` is the reduced Hessian, and ``augmented`` the same with the ``penalty`` of each held row.
+    - ``flags`` is the result of `classify`, and ``held`` flags the rows that are held at their bounds.
+    - ``gradient``, ``offset`` and ``base`` are the QP's `LinearTerms`, and ``optimum`` is its unconstrained
+      minimiser.
+    - ``dx0`` is the step of the initial state, which is zero. ``q`` and ``new_mu`` are the QP's solution.
+    - ``w``, ``lam`` and ``mu`` are the variables and multipliers, as in `Iterate`.
+    """
 
     hessian: Array
-    stiffened: Array
+    augmented: Array
     penalty: Array
-    marks: Array
+    flags: Array
     held: Array
-    slope: Array
+    gradient: Array
     offset: Array
     base: Array
     optimum: Array
-    still: Array
+    dx0: Array
     q: Array
     w: Array
     lam: Array
@@ -49,111 +73,169 @@ class _Arrays(NamedTuple):
     new_mu: Array
 
 
-class Newton:
-    """For points of ``n`` stages."""
+class NewtonLoop:
+    """Owns the arrays of the compiled loop, for one problem with n stages."""
 
     def __init__(self, derivatives: Derivatives, n: int) -> None:
-        self._derivatives, problem = derivatives, derivatives.problem
-        nx, nu, nr = problem.nx, problem.nu, len(problem.lower)
-        nq, nd, self._most, self._room = nx + nu, problem.width - nu, most_rows(nx + nu), -1
-        shapes = {"slope": nq, "offset": nx, "base": nr, "penalty": nr, "q": nq, "w": nu + nd, "lam": nd}
+        self._derivatives = derivatives
+        problem = derivatives.problem
+        nx = problem.nx
+        nu = problem.nu
+        nr = len(problem.lower)
+        nq = nx + nu
+        nd = problem.width - nu
+        self._most_active = most_rows(nx + nu)
+        self._room = -1
+        shapes = {"gradient": nq, "offset": nx, "base": nr, "penalty": nr, "q": nq, "w": nu + nd, "lam": nd}
         shapes |= {"mu": nr, "new_mu": nr}
-        self._arrays = _Arrays(
+        self._arrays = _IterationArrays(
             hessian=np.empty((n, nq, nq)),
-            stiffened=np.empty((n, nq, nq)),
-            marks=np.empty((4, n * nr), np.int8),
+            augmented=np.empty((n, nq, nq)),
+            flags=np.empty((4, n * nr), np.int8),
             held=np.empty(n * nr, np.int8),
             optimum=np.empty(n * nu),
-            still=np.zeros(nx),
+            dx0=np.zeros(nx),
             **{name: np.empty((n, width)) for name, width in shapes.items()},
         )
-        self._qp = empty_factorised(np.empty((n, nx, nq)), np.empty((n, nq, nq)), np.empty((n, nr, nq)), self._most)
-        self._work = (*workspace(n, nr, nq, nu, self._most), scratch(nx, nq))
+        self._qp = empty_factorised(
+            np.empty((n, nx, nq)), np.empty((n, nq, nq)), np.empty((n, nr, nq)), self._most_active
+        )
+        self._work = (*workspace(n, nr, nq, nu, self._most_active), scratch(nx, nq))
 
-    def run(self, start: Point, tolerance: float, most_steps: int) -> Steps | None:
-        """Full steps, until the tolerance is met or one fails to halve the residual. None if not one can be taken."""
+    def run(self, start: Point, tolerance: float, most_steps: int) -> NewtonResult | None:
+        """Take full Newton steps until the KKT residual is within ``tolerance``, or a step fails to halve it.
+
+        Returns None if not even the first step can be taken. ``start`` is left unchanged.
+        """
         if not start.residual < np.inf or len(start.arguments) != len(self._arrays.q):
             return None
-        derivatives, pattern, (x0, p, lower, upper) = self._derivatives, self._derivatives.pattern, start.data
+        derivatives = self._derivatives
+        pattern = self._derivatives.pattern
+        x0, p, lower, upper = start.data
+        # The storage for the LU factors is allocated on first use, and again whenever the pattern's has grown.
         if self._room != pattern.room:
             n, nd = self._arrays.lam.shape
-            self._room, self._stages = pattern.room, empty_stages(pattern, n, nd, pattern.ends)
-        arguments, values = start.arguments.copy(), start.values.copy()
+            self._room = pattern.room
+            self._stages = allocate_factors(pattern, n, nd, pattern.ends)
+        arguments = start.arguments.copy()
+        values = start.values.copy()
         self._arrays.mu[:] = start.iterate.mu
-        taken, cost, residual, before, convex = _iterate(
+        taken, cost, residual, previous_residual, convex = _iterate(
             (derivatives.first_order.handle, derivatives.second_order.handle),
-            (plain(x0), plain(p), plain(lower), plain(upper)),
+            (contiguous(x0), contiguous(p), contiguous(lower), contiguous(upper)),
             (arguments, values),
             (self._stages, pattern.order, pattern.matrix_work, pattern.vector_work),
             self._qp,
             self._arrays,
             self._work,
-            (start.residual, tolerance, most_steps, self._most),
+            (start.residual, tolerance, most_steps, self._most_active),
         )
         point = derivatives.evaluated(start.data, arguments, values, cost, residual)
-        return Steps(point, taken, before, convex) if taken else None
+        return NewtonResult(point, taken, previous_residual, convex) if taken else None
 
 
+# The working set, the work arrays of `least_distance.solve`, and those of the Riccati recursion.
 _Work = tuple[WorkingSet, tuple[Array, Array, Array], tuple[Array, Array, Array]]
 
 
-@entry
+@entry_kernel
 def _iterate(
     programs: tuple[Array, Array],
     data: tuple[Array, Array, Array, Array],
     point: tuple[Array, Array],
-    elimination: tuple[Stages, Array, tuple[Array, Array, Array, Array, Array, Array], Array],
-    qp: Factorised,
-    a: _Arrays,
+    elimination: tuple[StageFactors, Array, tuple[Array, Array, Array, Array, Array, Array], Array],
+    qp: FactorisedQP,
+    arrays: _IterationArrays,
     work: _Work,
     limits: tuple[float, float, int, int],
 ) -> tuple[int, float, float, float, bool]:
-    """Moves ``point`` in place. Returns the steps taken, the cost, the last two residuals, and the last convexity."""
-    (arguments, values), (stages, order, matrix_work, vector_work) = point, elimination
-    residual, tolerance, most_steps, most = limits
-    taken, cost, before, convex = 0, 0.0, np.inf, False
-    while taken < most_steps and (taken == 0 or tolerance < residual < before / 2):
+    """Run the loop, and update ``point``, a `Point`'s (arguments, values), in place.
+
+    ``programs`` evaluate a stage's values and its derivatives. Returns the number of steps, the cost, the KKT
+    residuals after and before the last step, and whether the last QP was convex with no row held.
+    """
+    first_order, second_order = programs
+    _, _, lower, upper = data
+    arguments, values = point
+    stages, order, matrix_work, vector_work = elimination
+    working_set, active_set_work, riccati_work = work
+    residual, tolerance, most_steps, most_active = limits
+    taken = 0
+    cost = 0.0
+    previous_residual = np.inf
+    convex = False
+    while taken < most_steps and (taken == 0 or tolerance < residual < previous_residual / 2):
         qp.rows[:] = 0.0
-        if condense(programs[1], arguments, stages, order, matrix_work, qp.dynamics, a.hessian, qp.rows) != FACTORISED:
+        outcome = condense(second_order, arguments, stages, order, matrix_work, qp.dynamics, arrays.hessian, qp.rows)
+        if outcome != FACTORISED:
             break
-        a.marks[:] = 0
-        if classify(values, a.lam.shape[1], a.mu, data[2], data[3], a.marks)[0] > most:
+        arrays.flags[:] = 0
+        n_strongly_active, _ = classify(values, arrays.lam.shape[1], arrays.mu, lower, upper, arrays.flags)
+        if n_strongly_active > most_active:
             break
-        unaided = factorise_into(qp.dynamics, a.hessian, (work[2][1], work[2][2]), qp.riccati)
-        if not _hold(qp, a, work, unaided):
+        is_convex = factorise_into(qp.dynamics, arrays.hessian, (riccati_work[1], riccati_work[2]), qp.riccati)
+        if not _hold(qp, arrays, work, is_convex):
             break
-        a.slope[:], a.offset[:], a.base[:] = 0.0, 0.0, 0.0
-        condense_terms(stages, values, a.mu, vector_work, a.slope, a.offset, a.base)
-        optimum_into(qp.dynamics, qp.riccati, a.slope, a.offset, work[2][0], a.optimum)
-        free, bounds, mu = (a.still, a.optimum, a.offset), (a.base, data[2], data[3]), a.new_mu
+        arrays.gradient[:] = 0.0
+        arrays.offset[:] = 0.0
+        arrays.base[:] = 0.0
+        condense_terms(stages, values, arrays.mu, vector_work, arrays.gradient, arrays.offset, arrays.base)
+        optimum_into(qp.dynamics, qp.riccati, arrays.gradient, arrays.offset, riccati_work[0], arrays.optimum)
+        unconstrained = (arrays.dx0, arrays.optimum, arrays.offset)
+        held_and_expected = (arrays.held, arrays.flags[STRONGLY_ACTIVE_ROWS])
+        mu = arrays.new_mu
         mu[:] = 0.0
-        if solve(qp, free, bounds, (a.held, a.marks[1]), work[0], work[1], a.q, mu) != SOLVED:
-            break
-        if not unaided and remove_penalty(qp.rows, a.held, a.penalty, a.q, mu):
-            break
-        expand(stages, (arguments, values, a.mu), qp.riccati, 0.0, (a.q, mu), vector_work, a.w, a.lam)
-        for k in range(len(mu)):
-            copy(a.mu[k], mu[k])
-        taken, before, convex = taken + 1, residual, unaided
-        cost, residual = evaluate_point(
-            programs[0], data, (a.w, a.lam, a.mu), (integer(-1), integer(0)), np.inf, arguments, values
+        outcome = solve(
+            qp,
+            unconstrained,
+            (arrays.base, lower, upper),
+            held_and_expected,
+            working_set,
+            active_set_work,
+            arrays.q,
+            mu,
         )
-    return taken, cost, residual, before, convex
+        if outcome != SOLVED:
+            break
+        if not is_convex and correct_multipliers(qp.rows, arrays.held, arrays.penalty, arrays.q, mu):
+            break
+        expand(
+            stages, (arguments, values, arrays.mu), qp.riccati, 0.0, (arrays.q, mu), vector_work, arrays.w, arrays.lam
+        )
+        for k in range(len(mu)):
+            copy(arrays.mu[k], mu[k])
+        taken += 1
+        previous_residual = residual
+        convex = is_convex
+        unshifted = (as_int64(-1), as_int64(0))
+        cost, residual = evaluate_point(
+            first_order, data, (arrays.w, arrays.lam, arrays.mu), unshifted, np.inf, arguments, values
+        )
+    return taken, cost, residual, previous_residual, convex
 
 
-@inner
-def _hold(qp: Factorised, a: _Arrays, work: _Work, convex: bool) -> bool:
-    """Holds the equalities of a convex QP, and else the strongly active rows too. False if that leaves no minimum."""
-    for row in range(len(a.held)):
-        a.held[row] = a.marks[0 if convex else 1, row]
+@inner_kernel
+def _hold(qp: FactorisedQP, arrays: _IterationArrays, work: _Work, convex: bool) -> bool:
+    """Choose the held rows: the equalities if the QP is ``convex``, and otherwise all strongly active rows.
+
+    In the second case, factorise the augmented Hessian. Returns False if the loop cannot go on with these rows.
+    """
+    working_set, active_set_work, riccati_work = work
+    kind = EQUALITY_ROWS if convex else STRONGLY_ACTIVE_ROWS
+    for row in range(len(arrays.held)):
+        arrays.held[row] = arrays.flags[kind, row]
     factorised = convex
     for rho in PENALTIES:
         if not factorised:
-            for k in range(len(a.hessian)):
-                for i in range(a.hessian.shape[1]):
-                    copy(a.stiffened[k, i], a.hessian[k, i])
-            stiffen(a.stiffened, qp.rows, a.held, len(a.still), rho, 0.0, a.penalty)
-            factorised = factorise_into(qp.dynamics, a.stiffened, (work[2][1], work[2][2]), qp.riccati)
+            for k in range(len(arrays.hessian)):
+                for i in range(arrays.hessian.shape[1]):
+                    copy(arrays.augmented[k, i], arrays.hessian[k, i])
+            augment_hessian(arrays.augmented, qp.rows, arrays.held, len(arrays.dx0), rho, 0.0, arrays.penalty)
+            factorised = factorise_into(qp.dynamics, arrays.augmented, (riccati_work[1], riccati_work[2]), qp.riccati)
+    if not factorised:
+        return False
+    # The cached normals belong to the previous factorisation.
     qp.slot[:] = 0
-    # Without a row that follows from the others, the penalties would have to be worked out again.
-    return factorised and (fetch(qp, a.held, factorised, work[0].basis, work[0].rate, work[1][2]) == 0 or convex)
+    n_dependent = cache_normals(qp, arrays.held, factorised, working_set.basis, working_set.rate, active_set_work[2])
+    # Dependent rows are no longer held, so their penalties would have to be taken out of the Hessian again.
+    return convex or n_dependent == 0

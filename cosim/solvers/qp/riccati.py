@@ -1,11 +1,15 @@
-"""The Riccati factorisation of min Σ ½ qᵀHq + gᵀq with q = (x, u) and x⁺ = [A B] q + b.
+"""The Riccati recursion for the problem min Σ ½ qᵀHq + gᵀq, with q = (x, u) and x⁺ = [A B] q + b.
 
-With P the Hessian of the cost to go, each stage's G = H + [A B]ᵀP⁺[A B] is factorised as G_uu = UᵀU, G_ux = UᵀY and
-P = G_xx − YᵀY, and stored as [[P, ·], [Y, U]]. In v = Yx + Uu, a departure from the optimum costs ½|Δv|², so that
-inequalities make a least-distance problem. ``v`` is flat, stage after stage.
+The cost-to-go from a stage is ½ xᵀPx + pᵀx, and a superscript ⁺ marks the next stage. `factorise` splits each
+stage's G = H + [A B]ᵀP⁺[A B] into G_uu = UᵀU (Cholesky), G_ux = UᵀY and P = G_xx − YᵀY. It stores them as the block
+matrix ``riccati[k]`` = [[P, unused], [Y, U]].
 
-The work grows linearly with the horizon. Every recursion runs on the closed loop, so an unstable model loses no
-accuracy over a long horizon, as eliminating the states would.
+In the variables v = Yx + Uu, the cost is ½|v − v*|² plus a constant. `optimum` finds v*, `forward_sweep` recovers q
+from any v, and `constraint_normal` expresses a constraint in v. The vector v is flat, with nu entries for each stage
+in turn. ``dynamics[k]`` is [A B], and ``offset[k]`` is b.
+
+The work grows linearly with the horizon. Every sweep runs on the closed loop, so an unstable model loses no accuracy
+over a long horizon, as it would if the states were eliminated.
 """
 
 from __future__ import annotations
@@ -16,20 +20,20 @@ from functools import lru_cache
 import numpy as np
 
 from ...base.arrays import Array
-from .loops import add, clear, copy, dot, entry, inner, multiply
+from .loops import add, clear, copy, dot, entry_kernel, inner_kernel, multiply
 
-# A smaller pivot, relative to its diagonal entry, counts as no curvature.
+# A Cholesky pivot below this fraction of its diagonal entry counts as zero curvature.
 _PIVOT = 1e-11
 
 
 def factorise(dynamics: Array, hessian: Array) -> Array | None:
-    """The factorisation, or None if the problem is not strictly convex."""
+    """Return the factors, with the shape of ``hessian``, or None if the problem is not strictly convex."""
     riccati = np.empty(hessian.shape)
     return riccati if factorise_into(dynamics, hessian, scratch(*dynamics.shape[1:])[1:], riccati) else None
 
 
 def optimum(dynamics: Array, riccati: Array, gradient: Array, offset: Array) -> Array:
-    """The minimiser's v, which is the same from every first state."""
+    """Return v*, the unconstrained minimiser in v. It does not depend on the initial state."""
     n, nx, nq = dynamics.shape
     v = np.empty(n * (nq - nx))
     optimum_into(dynamics, riccati, gradient, offset, scratch(nx, nq)[0], v)
@@ -38,23 +42,25 @@ def optimum(dynamics: Array, riccati: Array, gradient: Array, offset: Array) -> 
 
 @lru_cache(maxsize=16)
 def scratch(nx: int, nq: int) -> tuple[Array, Array, Array]:
+    """Workspace for problems of one size: two vectors for the sweeps, and the matrices P⁺ and P⁺[A B]."""
     return np.empty((2, nq)), np.empty((nx, nx)), np.empty((nx, nq))
 
 
-@entry
+@entry_kernel
 def factorise_into(dynamics: Array, hessian: Array, work: tuple[Array, Array], riccati: Array) -> bool:
-    """Each stage's [[P, ·], [Y, U]] from G = H + [A B]ᵀP⁺[A B], from the last stage to the first."""
+    """Write the factors into ``riccati``, from the last stage to the first. Return False if a pivot is too small."""
     n, nx, nq = dynamics.shape
-    value, ahead = work
+    cost_to_go, product = work
     for i in range(nx):
-        clear(value[i])
+        clear(cost_to_go[i])
     for k in range(n - 1, -1, -1):
         g = riccati[k]
-        multiply(ahead, value, dynamics[k])
-        multiply(g, dynamics[k], ahead)
+        multiply(product, cost_to_go, dynamics[k])
+        multiply(g, dynamics[k], product)
         for i in range(nq):
             for j in range(nq):
                 g[i, j] += hessian[k, i, j]
+        # Cholesky elimination of the inputs turns their rows into [Y, U], and leaves the Schur complement P.
         for i in range(nx, nq):
             diagonal = g[i, i]
             for j in range(nx, i):
@@ -67,15 +73,19 @@ def factorise_into(dynamics: Array, hessian: Array, work: tuple[Array, Array], r
             for j in range(nq):
                 if (j < nx or j > i) and g[i, j] != 0:
                     add(g[j], -g[i, j], g[i])
+        # Round-off would otherwise let P drift from symmetry.
         for i in range(nx):
             for j in range(i + 1):
-                value[i, j] = value[j, i] = g[i, j] = g[j, i] = (g[i, j] + g[j, i]) / 2
+                cost_to_go[i, j] = cost_to_go[j, i] = g[i, j] = g[j, i] = (g[i, j] + g[j, i]) / 2
     return True
 
 
-@inner
-def substitute(stage: Array, nx: int, a: Array) -> None:
-    """Rewrites a linear function of (x, u) as one of (x, v): a_v = U⁻ᵀa_u and a_x −= Yᵀa_v, in place."""
+@inner_kernel
+def change_variables(stage: Array, nx: int, a: Array) -> None:
+    """Rewrite the linear function aᵀ(x, u) as one of (x, v), in place: a_v = U⁻ᵀa_u, and a_x becomes a_x − Yᵀa_v.
+
+    ``stage`` is one stage's factors.
+    """
     for i in range(nx, len(stage)):
         a[i] /= stage[i, i]
         add(a[:nx], -a[i], stage[i])
@@ -83,25 +93,26 @@ def substitute(stage: Array, nx: int, a: Array) -> None:
             a[j] -= a[i] * stage[i, j]
 
 
-@entry
+@entry_kernel
 def optimum_into(dynamics: Array, riccati: Array, gradient: Array, offset: Array, work: Array, v: Array) -> None:
-    """The slope of the cost to go is (p, −v) = substitute(g + [A B]ᵀ(P⁺b + p⁺))."""
+    """Write v* into ``v``. Backwards over the stages, (p, −v*) is g + [A B]ᵀ(P⁺b + p⁺) rewritten in (x, v)."""
     n, nx, nq = dynamics.shape
-    a, ahead = work[0], work[1]
+    a = work[0]
+    p_next = work[1]
     for k in range(n - 1, -1, -1):
         copy(a, gradient[k])
         if k < n - 1:
             for i in range(nx):
-                add(a, ahead[i] + dot(offset[k], riccati[k + 1, i]), dynamics[k, i])
-        substitute(riccati[k], nx, a)
+                add(a, p_next[i] + dot(offset[k], riccati[k + 1, i]), dynamics[k, i])
+        change_variables(riccati[k], nx, a)
         for i in range(nq - nx):
             v[k * (nq - nx) + i] = -a[nx + i]
-        a, ahead = ahead, a
+        copy(p_next[:nx], a)
 
 
-@entry
-def respond(dynamics: Array, riccati: Array, x0: Array, v: Array, offset: Array, q: Array) -> None:
-    """The q that a first state and v give: u = U⁻¹(v − Yx) and x⁺ = [A B] q + b."""
+@entry_kernel
+def forward_sweep(dynamics: Array, riccati: Array, x0: Array, v: Array, offset: Array, q: Array) -> None:
+    """Write into ``q`` the trajectory from the initial state ``x0``: u = U⁻¹(v − Yx) and x⁺ = [A B] q + b."""
     n, nx, nq = dynamics.shape
     copy(q[0, :nx], x0)
     for k in range(n):
@@ -115,18 +126,24 @@ def respond(dynamics: Array, riccati: Array, x0: Array, v: Array, offset: Array,
                 q[k + 1, i] = offset[k, i] + dot(q[k], dynamics[k, i])
 
 
-@entry
-def sensitivity(dynamics: Array, riccati: Array, stage: int, row: Array, work: Array, slope: Array) -> None:
-    """The slope in v of a linear function of one stage's q: (p, slope) = substitute([A B]ᵀp⁺), back from ``row``."""
+@entry_kernel
+def constraint_normal(dynamics: Array, riccati: Array, stage: int, row: Array, work: Array, normal: Array) -> None:
+    """Write into ``normal`` the gradient in v of rowᵀq, a linear function of one ``stage``'s q.
+
+    This is the adjoint of `forward_sweep`. At that stage, (p, normal) is ``row`` rewritten in (x, v). At each
+    earlier one, it is [A B]ᵀp⁺ rewritten likewise. Later stages have no effect.
+    """
     _, nx, nq = dynamics.shape
-    nu, a, ahead = nq - nx, work[0], work[1]
-    clear(slope)
+    nu = nq - nx
+    a = work[0]
+    p_next = work[1]
+    clear(normal)
     copy(a, row)
     for k in range(stage, -1, -1):
         if k < stage:
             clear(a)
             for i in range(nx):
-                add(a, ahead[i], dynamics[k, i])
-        substitute(riccati[k], nx, a)
-        copy(slope[k * nu : (k + 1) * nu], a[nx:])
-        a, ahead = ahead, a
+                add(a, p_next[i], dynamics[k, i])
+        change_variables(riccati[k], nx, a)
+        copy(normal[k * nu : (k + 1) * nu], a[nx:])
+        copy(p_next[:nx], a)

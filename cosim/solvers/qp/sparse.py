@@ -1,7 +1,9 @@
-"""The linear-quadratic control problem as one sparse QP, for when many rows are active or change.
+"""The linear-quadratic control problem as one sparse QP, for when many inequality constraints are active.
 
-PIQP's interior-point method takes about the same number of iterations however many rows are active, and each
-costs time in proportion to the horizon.
+`solve_sparse` stacks the stages into a `SparseQP`, which PIQP solves by an interior-point method. That takes about
+the same number of iterations however many constraints are active, and each costs time in proportion to the horizon.
+An interior point never quite reaches its bounds, so `polish` then guesses the active set from it and solves the KKT
+equations of that set exactly. A "row" is one constraint: a row of the constraint matrix, with its two bounds.
 """
 
 from __future__ import annotations
@@ -18,8 +20,17 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 
 _ITERATIONS = 150
-# A row that nothing moves may be off by this much, and a solution's rows too.
+# The violation up to which a row counts as met.
 _FEASIBLE = 1e-9
+# A row with no larger coefficient than this is a constant.
+_ZERO_ROW = 1e-14
+
+# Polishing tries this many active sets, with this many steps of iterative refinement on each.
+_ROUNDS = 12
+_REFINEMENTS = 8
+# The regularisation of the KKT matrix, and the relative residual at which the KKT conditions count as met.
+_PROXIMAL = 1e-9
+_TOLERANCE = 1e-11
 
 
 def solve_sparse(
@@ -31,7 +42,7 @@ def solve_sparse(
     rows: Array,
     lower: Array,
     upper: Array,
-    value: Array | None = None,
+    cost_to_go: Array | None = None,
     time_limit: float = np.inf,
 ) -> tuple[Array, Array] | None:
     """Minimise Σ ½ qᵀHq + gᵀq with q = (x, u), x⁺ = dynamics·q + offset, x₀ = dx0 and lower ≤ rows·q ≤ upper.
@@ -40,19 +51,19 @@ def solve_sparse(
     at an upper bound and exactly zero away from the bounds, or None if the problem is infeasible. Raises
     `TimeoutError` after ``time_limit`` seconds, and `NumericalError` if the problem is unbounded or beyond PIQP.
 
-    Each stage's Hessian must be positive semidefinite, unless ``value[k]`` is the Hessian P of the Riccati value
-    function of the state *after* stage k (so the last is zero). Adding ½ x⁺ᵀPx⁺ to a stage and taking it from the
-    next changes neither q nor the multipliers, and makes every stage of a convex problem convex.
+    Each stage's Hessian must be positive semidefinite, unless ``cost_to_go`` is given. Its entry k is the Riccati
+    matrix P of the state *after* stage k, so the last is zero. Adding ½ x⁺ᵀPx⁺ to each stage and subtracting it from
+    the next changes neither q nor the multipliers, and makes every stage of a convex problem convex.
     """
     deadline = perf_counter() + time_limit
     n, nx, nq = dynamics.shape
-    if value is not None and not _convex(hessian):
-        weighted = value @ dynamics
+    if cost_to_go is not None and not _is_convex(hessian):
+        weighted = cost_to_go @ dynamics
         gradient = gradient + (offset[:, None] @ weighted)[:, 0]
         hessian = hessian + dynamics.transpose(0, 2, 1) @ weighted
-        hessian[1:, :nx, :nx] -= value[:-1]
+        hessian[1:, :nx, :nx] -= cost_to_go[:-1]
 
-    # The first state is known, and leaves the problem.
+    # The initial state is known, so its terms move into the constants, in copies of the arrays.
     hessian, gradient, offset, rows, lower, upper = map(np.array, (hessian, gradient, offset, rows, lower, upper))
     gradient[0] += hessian[0, :, :nx] @ dx0
     offset[0] += dynamics[0, :, :nx] @ dx0
@@ -62,29 +73,38 @@ def solve_sparse(
     rows[0, :, :nx] = 0.0
 
     norms = np.abs(rows).max(axis=2, initial=0.0)
-    moved = norms > 1e-14
-    if (lower > upper + _FEASIBLE).any() or (np.maximum(lower, -upper)[~moved] > _FEASIBLE).any():
+    varies = norms > _ZERO_ROW
+    if (lower > upper + _FEASIBLE).any() or (np.maximum(lower, -upper)[~varies] > _FEASIBLE).any():
         return None
-    kept = moved & (np.isfinite(lower) | np.isfinite(upper))
-    mu, norms = np.zeros(lower.shape), norms[kept]
+    kept = varies & (np.isfinite(lower) | np.isfinite(upper))
+    mu = np.zeros(lower.shape)
+    norms = norms[kept]
+    # With one stage and no inputs, there is nothing to choose.
     if n * nq == nx:
         return dx0[None].copy(), mu
-    size = _cost_size(hessian, gradient.ravel()[nx:])
+    cost_scale = _cost_scale(hessian, gradient.ravel()[nx:])
     problem = SparseQP(
-        _block_diagonal((hessian + hessian.transpose(0, 2, 1)) / (2 * size))[nx:, nx:],
-        gradient.ravel()[nx:] / size,
+        _block_diagonal((hessian + hessian.transpose(0, 2, 1)) / (2 * cost_scale))[nx:, nx:],
+        gradient.ravel()[nx:] / cost_scale,
         _constraints(dynamics, rows[kept] / norms[:, None], np.nonzero(kept)[0])[:, nx:],
         np.concatenate((offset[:-1].ravel(), np.minimum(lower, upper)[kept] / norms)),
         np.concatenate((offset[:-1].ravel(), upper[kept] / norms)),
     )
-    if (solution := _solve(problem, deadline)) is None:
+    solution = _solve(problem, deadline)
+    if solution is None:
         return None
-    mu[kept] = solution[1][(n - 1) * nx :] * size / norms
-    return np.concatenate((dx0, solution[0])).reshape(n, nq), mu
+    x, y = solution
+    # The multipliers of the dynamics come first.
+    mu[kept] = y[(n - 1) * nx :] * cost_scale / norms
+    return np.concatenate((dx0, x)).reshape(n, nq), mu
 
 
-def _cost_size(hessian: Array, gradient: Array) -> float:
-    """PIQP's tolerances are absolute. A large penalty must not push the cost's other terms below them."""
+def _cost_scale(hessian: Array, gradient: Array) -> float:
+    """The number by which the cost is divided, since PIQP's tolerances are absolute.
+
+    It follows the lower quartile of the coefficients, so that one large penalty does not push the other terms below
+    the tolerances. But a cost that is small throughout is scaled up to 1, and no scaled coefficient exceeds 1e7.
+    """
     terms = np.abs(np.concatenate((gradient, hessian.diagonal(axis1=1, axis2=2).ravel())))
     terms = terms[terms > 0]
     if not terms.size:
@@ -92,7 +112,8 @@ def _cost_size(hessian: Array, gradient: Array) -> float:
     return float(max(min(terms.max(), 1.0), np.quantile(terms, 0.25) / 10, terms.max() / 1e7))
 
 
-def _convex(hessian: Array) -> bool:
+def _is_convex(hessian: Array) -> bool:
+    """Whether every stage's Hessian is positive semidefinite, to round-off."""
     shift = 1e-13 * (np.abs(hessian).max(initial=0.0) or 1.0)
     try:
         np.linalg.cholesky(hessian + shift * np.eye(hessian.shape[1]))
@@ -108,39 +129,50 @@ def _block_diagonal(blocks: Array) -> csc_matrix:
 
 
 def _constraints(dynamics: Array, rows: Array, stages: Array) -> csc_matrix:
-    """x⁺ - dynamics·q for every stage but the last, and then the rows, each at its stage."""
+    """The constraint matrix: x⁺ − dynamics·q for every stage but the last, then ``rows``, each at its stage."""
     n, nx, nq = dynamics.shape
     k, i, j = np.nonzero(dynamics[:-1])
     links = np.arange((n - 1) * nx)
     row, column = np.nonzero(rows)
     values = np.concatenate((-dynamics[k, i, j], np.ones(links.size), rows[row, column]))
-    down = np.concatenate((k * nx + i, links, links.size + row))
-    across = np.concatenate((k * nq + j, np.arange(n * nq).reshape(n, nq)[1:, :nx].ravel(), stages[row] * nq + column))
-    return csc_matrix((values, (down, across)), shape=(links.size + len(rows), n * nq))
+    row_index = np.concatenate((k * nx + i, links, links.size + row))
+    column_index = np.concatenate(
+        (k * nq + j, np.arange(n * nq).reshape(n, nq)[1:, :nx].ravel(), stages[row] * nq + column)
+    )
+    return csc_matrix((values, (row_index, column_index)), shape=(links.size + len(rows), n * nq))
 
 
 def _solve(problem: SparseQP, deadline: float) -> tuple[Array, Array] | None:
+    """Return the solution x and the multipliers y, or None if the QP is infeasible."""
     status, x, y = _interior_point(problem, deadline)
-    if status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED) and (exact := polish(problem, x, y, deadline)):
-        return exact
+    if status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+        exact = polish(problem, x, y, deadline)
+        if exact is not None:
+            return exact
     if status == piqp.PIQP_SOLVED:
         return x, np.where(problem.sides(x, y) != 0, y, 0.0)
-    # PIQP's own verdict of infeasibility is a heuristic, and it often runs out of iterations instead.
+    # PIQP's own test of infeasibility is a heuristic, and it often runs out of iterations instead. Minimising the
+    # violation decides the question.
     status, x, _ = _interior_point(problem.elastic(), deadline)
     if status == piqp.PIQP_SOLVED and problem.violation(x[: problem.gradient.size]) > _FEASIBLE:
         return None
-    # A feasible set with hardly any interior stalls the method. A wider one shows which rows are active.
+    # A feasible set with hardly any interior stalls the method. A relaxed or rescaled QP still shows which rows are
+    # active, and its solution is polished on the original one.
     size = max(np.abs(problem.gradient).max(), 1.0)
     for room, divisor in ((0.0, size), (1e-6, 1.0), (1e-6, size), (1e-4, size)):
-        _, x, y = _interior_point(problem.eased(room, divisor), deadline)
-        if exact := polish(problem, x, y * divisor, deadline):
+        _, x, y = _interior_point(problem.relaxed(room, divisor), deadline)
+        exact = polish(problem, x, y * divisor, deadline)
+        if exact is not None:
             return exact
     raise NumericalError("the quadratic program is unbounded, or too badly scaled to solve")
 
 
 def _interior_point(problem: SparseQP, deadline: float) -> tuple[piqp.Status, Array, Array]:
+    """Run PIQP, and return its status, x and the multipliers. Raise `TimeoutError` if the deadline cuts it short."""
     hessian, gradient, matrix, lower, upper = problem
-    equal, by_row, began = lower == upper, matrix.tocsr(), perf_counter()
+    equal = lower == upper
+    by_row = matrix.tocsr()
+    began = perf_counter()
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
@@ -149,9 +181,11 @@ def _interior_point(problem: SparseQP, deadline: float) -> tuple[piqp.Status, Ar
     solver.setup(
         hessian, gradient, by_row[equal].tocsc(), upper[equal], by_row[~equal].tocsc(), lower[~equal], upper[~equal]
     )
-    # PIQP has no clock. When time is short, the time of one iteration tells how many there is room for.
+    # PIQP has no time limit. If the setup's duration suggests that time may run out, one iteration is timed, and the
+    # iteration limit is set from that.
     if deadline - began < 10 * _ITERATIONS * (perf_counter() - began):
-        settings.max_iter, began = 1, perf_counter()
+        settings.max_iter = 1
+        began = perf_counter()
         solver.solve()
         now = perf_counter()
         settings.max_iter = int(np.clip(2 * (deadline - now) / (now - began), 1, _ITERATIONS))
@@ -161,18 +195,13 @@ def _interior_point(problem: SparseQP, deadline: float) -> tuple[piqp.Status, Ar
     ):
         raise TimeoutError("the time limit has passed")
     y = np.empty(lower.size)
-    y[equal], y[~equal] = solver.result.y, solver.result.z_u - solver.result.z_l
+    y[equal] = solver.result.y
+    y[~equal] = solver.result.z_u - solver.result.z_l
     return status, np.array(solver.result.x), y
 
 
-_ROUNDS = 12
-_REFINEMENTS = 8
-_PROXIMAL = 1e-9
-_TOLERANCE = 1e-11
-
-
 class SparseQP(NamedTuple):
-    """min ½ xᵀHx + gᵀx with lower ≤ matrix·x ≤ upper."""
+    """The problem min ½ xᵀHx + gᵀx with lower ≤ matrix·x ≤ upper. Its multipliers y are positive at upper bounds."""
 
     hessian: csc_matrix
     gradient: Array
@@ -181,7 +210,10 @@ class SparseQP(NamedTuple):
     upper: Array
 
     def sides(self, x: Array, y: Array) -> Array:
-        """For each row, 1 if it is at its upper bound or an equality, -1 at its lower bound, and otherwise 0."""
+        """Guess the active set: 1 for a row at its upper bound or an equality, −1 at its lower bound, otherwise 0.
+
+        A row counts as active if its multiplier exceeds its slack.
+        """
         values = self.matrix @ x
         at_upper = (self.lower == self.upper) | (y > np.maximum(self.upper - values, 0.0))
         return np.where(at_upper, 1, np.where(-y > np.maximum(values - self.lower, 0.0), -1, 0))
@@ -190,14 +222,14 @@ class SparseQP(NamedTuple):
         values = self.matrix @ x
         return float(np.maximum(self.lower - values, values - self.upper).max(initial=0.0))
 
-    def eased(self, room: float, divisor: float) -> SparseQP:
-        """With the inequalities widened by ``room``, and the cost divided."""
+    def relaxed(self, room: float, divisor: float) -> SparseQP:
+        """The QP with its inequalities widened by ``room``, and its cost divided by ``divisor``."""
         margin = room * (self.lower < self.upper)
         cost = self.hessian / divisor, self.gradient / divisor
         return SparseQP(*cost, self.matrix, self.lower - margin, self.upper + margin)
 
     def elastic(self) -> SparseQP:
-        """The LP for the least sum of violations, whose first variables are x."""
+        """The linear program that minimises the sum of violations. Its variables are x, then two slacks per row."""
         m, n = self.matrix.shape
         entries = hstack((self.matrix, identity(m), -identity(m))).tocoo()
         slacks = np.arange(2 * m)
@@ -214,64 +246,80 @@ class SparseQP(NamedTuple):
 
 
 def polish(problem: SparseQP, x: Array, y: Array, deadline: float) -> tuple[Array, Array] | None:
-    """A solution and its multipliers that meet the optimality conditions to rounding, or None if none is found.
+    """Refine an approximate solution x and its multipliers y until they meet the KKT conditions to round-off.
 
-    Rows that turn out violated join the active set, and those whose multiplier has the wrong sign leave it.
+    Each round solves the KKT equations for a guess of the active set. Rows that turn out violated join the set, and
+    those whose multiplier has the wrong sign leave it. Returns None if that does not settle before the deadline.
     """
     if not np.isfinite(x.sum() + y.sum()):
         return None
-    sides, inequality = problem.sides(x, y), problem.lower < problem.upper
-    primal = _TOLERANCE * max(1.0, np.abs(x).max())
-    dual = _TOLERANCE + 1e-14 * max(
+    sides = problem.sides(x, y)
+    inequality = problem.lower < problem.upper
+    primal_tolerance = _TOLERANCE * max(1.0, np.abs(x).max())
+    dual_tolerance = _TOLERANCE + 1e-14 * max(
         np.abs(part).max(initial=0.0) for part in (problem.gradient, problem.hessian @ x, y)
     )
     start = problem.matrix @ x
     for _ in range(_ROUNDS):
-        if perf_counter() > deadline or (found := _stationary(problem, sides, x, y)) is None:
+        if perf_counter() > deadline:
+            return None
+        found = _solve_kkt(problem, sides, x, y)
+        if found is None:
             return None
         point, multipliers, residual = found
-        values, missed = problem.matrix @ point, np.zeros(y.size, bool)
-        missed[sides != 0] = np.abs(residual[x.size :]) > primal
+        values = problem.matrix @ point
+        missed = np.zeros(y.size, bool)
+        missed[sides != 0] = np.abs(residual[x.size :]) > primal_tolerance
         excess = np.where(sides == 0, np.maximum(values - problem.upper, problem.lower - values), 0.0)
-        violated, wrong = excess > primal, inequality & (sides * multipliers < -dual)
-        if np.abs(residual[: x.size]).max() > dual:
-            # The cost still falls along a free direction, until a row blocks it.
-            violated = _first(violated, excess, values - start)
-            wrong[:] = False
+        violated = excess > primal_tolerance
+        wrong_sign = inequality & (sides * multipliers < -dual_tolerance)
+        if np.abs(residual[: x.size]).max() > dual_tolerance:
+            # The cost is unbounded on this active set, so add the first row that blocks the descent.
+            violated = _ratio_test(violated, excess, values - start)
+            wrong_sign[:] = False
             if not violated.any():
                 return None
         elif missed.any():
-            # The active rows contradict each other, and the multipliers drift until one of them reaches zero.
-            wrong = _first(inequality & missed & (sides * (multipliers - y) < 0), -sides * multipliers, multipliers - y)
+            # The active rows contradict each other, so their multipliers drift. Drop the first to reach zero.
+            wrong_sign = _ratio_test(
+                inequality & missed & (sides * (multipliers - y) < 0), -sides * multipliers, multipliers - y
+            )
             violated[:] = False
-            if not wrong.any():
+            if not wrong_sign.any():
                 return None
-        elif not (violated | wrong).any():
+        elif not (violated | wrong_sign).any():
             return point, np.where(inequality & (sides * multipliers < 0), 0.0, multipliers)
-        sides = np.select((violated, wrong), (np.where(values > problem.upper, 1, -1), 0), sides)
+        sides = np.select((violated, wrong_sign), (np.where(values > problem.upper, 1, -1), 0), sides)
     return None
 
 
-def _first(candidates: Array, overshoot: Array, change: Array) -> Array:
-    """The ratio test: of the candidates, the one that reaches its limit earliest along a step."""
-    chosen, among = np.zeros(candidates.size, bool), np.flatnonzero(candidates)
+def _ratio_test(candidates: Array, overshoot: Array, change: Array) -> Array:
+    """Mark the one candidate that reaches its limit first along a step.
+
+    The whole step changes each by ``change``, and takes it ``overshoot`` beyond its limit.
+    """
+    chosen = np.zeros(candidates.size, bool)
+    among = np.flatnonzero(candidates)
     if among.size:
         chosen[among[np.argmax(overshoot[among] / np.maximum(np.abs(change[among]), 1e-300))]] = True
     return chosen
 
 
-def _stationary(problem: SparseQP, sides: Array, x: Array, y: Array) -> tuple[Array, Array, Array] | None:
-    """Solve [H Aᵀ; A 0] (x, y) = (-g, bounds) on the active rows A, and give the residual too.
+def _solve_kkt(problem: SparseQP, sides: Array, x: Array, y: Array) -> tuple[Array, Array, Array] | None:
+    """Solve the KKT equations [H Aᵀ; A 0] (x, y) = (−g, bounds) of the active rows A. Return x, y and the residual.
 
-    The steps are proximal, so what dependent rows or a flat cost leave open stays as it was given.
+    The matrix is regularised, and iterative refinement starts from the given x and y. So whatever dependent rows or
+    a flat cost leave undetermined keeps its given value. Returns None if the factorisation fails.
     """
-    active, n = np.flatnonzero(sides), x.size
-    hessian, rows = problem.hessian.tocoo(), problem.matrix.tocsr()[active].tocoo()
+    active = np.flatnonzero(sides)
+    n = x.size
+    hessian = problem.hessian.tocoo()
+    rows = problem.matrix.tocsr()[active].tocoo()
     diagonal = np.arange(n + active.size)
     shift = np.where(diagonal < n, _PROXIMAL, -_PROXIMAL)
-    down = np.concatenate((hessian.row, n + rows.row, rows.col, diagonal))
-    across = np.concatenate((hessian.col, rows.col, n + rows.row, diagonal))
-    kkt = csc_matrix((np.concatenate((hessian.data, rows.data, rows.data, shift)), (down, across)))
+    row_index = np.concatenate((hessian.row, n + rows.row, rows.col, diagonal))
+    column_index = np.concatenate((hessian.col, rows.col, n + rows.row, diagonal))
+    kkt = csc_matrix((np.concatenate((hessian.data, rows.data, rows.data, shift)), (row_index, column_index)))
     try:
         lu = splu(kkt, relax=1, panel_size=1)
     except RuntimeError:

@@ -1,4 +1,10 @@
-"""The plan that breaks an infeasible problem's constraints least."""
+"""Finds the plan that violates an infeasible problem's constraints least, and says why a solve has failed.
+
+`LeastViolation` builds an elastic version of the problem, in which slack variables absorb the violations, and
+minimises those. The resulting `Violation` can describe itself to the user, and widen the original bounds so that the
+problem becomes feasible. `diagnose` turns it, or other evidence, into a sentence. "Rows" are the constraints other
+than the model equations, which are never relaxed.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +23,24 @@ from ..integer.mixed_integer import MixedInteger
 from ..ipopt import Ipopt
 from ..kkt import Derivatives, Point
 
-# Violations, as shares of a constraint's scale: one that only rounding explains, and one that is slight.
+# A violation below this fraction of its constraint's scale is round-off.
 ROUNDING = 1e-6
+# One below this fraction is slight enough for a controller to carry on.
 SLIGHT = 1e-2
-# Lowering the largest violation comes first, and lowering their sum second.
+# The weight of the largest violation, relative to the sum of all violations.
 _PRIORITY = 1e4
+# The weight of the distance from the guess, which only makes the solution unique.
+_PROXIMITY = 1e-8
+# A variable that exceeds its scale by this factor is reported as badly scaled.
+_BADLY_SCALED = 1e5
 
 
 class Violation(NamedTuple):
-    """A least-violating plan for ``data``: its variables, and the values of its rows."""
+    """A plan of least violation for ``data``.
+
+    ``rows`` has its constraints' values by stage, and ``elastic`` says which of the rows were allowed to be
+    violated.
+    """
 
     problem: StageProblem
     data: Data
@@ -35,10 +50,12 @@ class Violation(NamedTuple):
 
     @property
     def excess(self) -> Array:
+        """The scaled violation of each row at each stage."""
         return np.maximum(np.maximum(self.data.lower - self.rows, self.rows - self.data.upper), 0.0)
 
     @property
     def size(self) -> float:
+        """The largest scaled violation."""
         return float(self.excess.max(initial=0.0))
 
     def describe(self) -> str:
@@ -47,11 +64,14 @@ class Violation(NamedTuple):
         size = self.size * self.problem.row_scale[row]
         return f"{self.problem.row_labels[row]} is violated by {size:.4g}{self.problem.locate(stage, len(self.rows))}"
 
-    def widened(self, room: float) -> Data:
-        """The data with bounds that this plan meets, with a little to spare so that a solver can move."""
+    def widened(self, margin: float) -> Data:
+        """The data with the elastic rows' bounds moved so that this plan meets them, with a ``margin`` to spare.
+
+        The margin grows with the violation. An equality that the plan meets stays an equality.
+        """
         _, _, lower, upper = self.data
-        movable = self.elastic & ((lower < upper) | (self.excess > room))
-        spare = room * (1 + 100 * self.excess)
+        movable = self.elastic & ((lower < upper) | (self.excess > margin))
+        spare = margin * (1 + 100 * self.excess)
         return self.data._replace(
             lower=np.where(movable, np.minimum(lower, self.rows - spare), lower),
             upper=np.where(movable, np.maximum(upper, self.rows + spare), upper),
@@ -61,44 +81,55 @@ class Violation(NamedTuple):
 class LeastViolation:
     """Minimises the largest scaled violation, and among such plans the sum of all violations.
 
-    Bounds on inputs are kept, and integers stay whole. Rate limits, constraints on the inputs alone and a model's
-    steady-state balances give way only if nothing else can.
+    Bounds on the inputs are never relaxed, and integers stay whole. Rate limits, constraints on the inputs alone,
+    and steady-state balances are relaxed only if relaxing the other constraints is not enough.
 
-    With ``linearised``, the problem is replaced by its tangent at the guess.
+    With ``linearised``, the constraints are replaced by their linearisation at the guess.
     """
 
     def __init__(self, problem: StageProblem, time_limit: float, linearised: bool = False) -> None:
-        self._problem, self._time_limit, self._linearised = problem, time_limit, linearised
-        self._firm = np.setdiff1d(np.flatnonzero(problem.bounded < problem.nu), problem.rows.get("x", []))
-        self._other = np.setdiff1d(np.arange(len(problem.lower)), self._firm)
+        self._problem = problem
+        self._time_limit = time_limit
+        self._linearised = linearised
+        self._hard_rows = np.setdiff1d(np.flatnonzero(problem.bounded < problem.nu), problem.rows.get("x", []))
+        self._soft_rows = np.setdiff1d(np.arange(len(problem.lower)), self._hard_rows)
         self._solvers: dict[int, Backend] = {}
 
     def find(self, guess: Point, data: Data, budget: Budget) -> Violation:
-        """Search from ``guess``, or raise `NumericalError`."""
-        if not self._other.size:
+        """Find the least violation for ``data``, starting from ``guess``, or raise `NumericalError`."""
+        if not self._soft_rows.size:
             raise NumericalError("there is no constraint that could give way")
-        willing = ~np.isin(self._other, self._reluctant)
-        every = np.ones(len(willing), bool)
-        if willing.all() or not willing.any():
+        preferred = ~np.isin(self._soft_rows, self._last_resort_rows)
+        every = np.ones(len(preferred), bool)
+        if preferred.all() or not preferred.any():
             return self._search(guess, data, every, budget)
         return budget.first_success(
-            lambda: self._search(guess, data, willing, budget), lambda _: self._search(guess, data, every, budget)
+            lambda: self._search(guess, data, preferred, budget), lambda _: self._search(guess, data, every, budget)
         )
 
     @cached_property
-    def _reluctant(self) -> Array:
+    def _last_resort_rows(self) -> Array:
+        """The indices of the rows that are relaxed only as a last resort."""
         problem = self._problem
         return np.concatenate(
             (problem.rows_on_inputs(), problem.rows.get("moves", []), problem.rows.get("balances", []))
         )
 
-    def _search(self, guess: Point, data: Data, gives: Array, budget: Budget) -> Violation:
-        problem, relaxed, n = self._problem, self._derivatives.problem, len(data.p)
-        tangent = {"stages": guess.stages, "parameters": guess.data.p}
-        parameters = {"p": data.p, "gives": gives, "near": guess.iterate.w[:, : problem.nu], "idle": 1e-8} | tangent
+    def _search(self, guess: Point, data: Data, relaxable: Array, budget: Budget) -> Violation:
+        """Solve the elastic problem. ``relaxable`` says which of the soft rows may be violated."""
+        problem = self._problem
+        relaxed = self._derivatives.problem
+        n = len(data.p)
+        linearisation_point = {"stages": guess.stages, "parameters": guess.data.p}
+        parameters = {
+            "p": data.p,
+            "relaxable": relaxable,
+            "near": guess.iterate.w[:, : problem.nu],
+            "idle": _PROXIMITY,
+        } | linearisation_point
         bounds = {
             name: (data.lower[:, rows], data.upper[:, rows])
-            for name, rows in (("u", self._firm), ("rows", self._other))
+            for name, rows in (("u", self._hard_rows), ("rows", self._soft_rows))
         }
         elastic = relaxed.data(n, np.append(data.x0, 0.0), parameters, bounds)
         if n not in self._solvers:
@@ -109,19 +140,30 @@ class LeastViolation:
         start.w[:, original] = guess.iterate.w
         found = self._solvers[n].solve(self._derivatives.point(start, elastic), False, budget).point
 
-        rows, may_give = np.empty(data.lower.shape), np.zeros(len(problem.lower), bool)
+        # Recover the original rows' values, by adding the slacks back.
+        rows = np.empty(data.lower.shape)
+        is_elastic = np.zeros(len(problem.lower), bool)
         over, under = (relaxed.value(found.iterate, name) for name in ("over", "under"))
-        rows[:, self._firm] = found.rows[:, relaxed.rows["u"]] if self._firm.size else 0.0
-        rows[:, self._other] = found.rows[:, relaxed.rows["rows"]] + gives * (over - under)
-        may_give[self._other] = gives
+        rows[:, self._hard_rows] = found.rows[:, relaxed.rows["u"]] if self._hard_rows.size else 0.0
+        rows[:, self._soft_rows] = found.rows[:, relaxed.rows["rows"]] + relaxable * (over - under)
+        is_elastic[self._soft_rows] = relaxable
         iterate = Iterate(found.iterate.w[:, original], np.zeros(guess.defect.shape), np.zeros(rows.shape))
-        return Violation(problem, data, iterate, rows, may_give)
+        return Violation(problem, data, iterate, rows, is_elastic)
 
     @cached_property
     @stopped()
     def _derivatives(self) -> Derivatives:
-        problem, stage = self._problem, Stage()
-        nx, nu, ns = problem.nx, problem.nu, len(self._other)
+        """The elastic problem, which is built when it is first needed.
+
+        Each soft row has the slacks ``over`` and ``under``, for its two bounds. The largest violation couples all
+        stages, so it is carried as an extra state ``worst``, which bounds the slacks and grows by ``rise`` ≥ 0 in
+        each stage. The sum of the rises is then the largest violation.
+        """
+        problem = self._problem
+        stage = Stage()
+        nx = problem.nx
+        nu = problem.nu
+        ns = len(self._soft_rows)
         sizes = {"u": nu, "over": ns, "under": ns, "rise": 1}
         u, over, under, rise = (stage.free(name, np.ones(size), np.zeros(size)) for name, size in sizes.items())
         stage.make_integer("u", np.isin(np.arange(nu), problem.integers))
@@ -132,30 +174,35 @@ class LeastViolation:
         stage.define(
             [*problem.defect_labels, ""], ca.vertcat(defect, worst - before - rise), np.ones(defect.numel() + 1)
         )
-        stage.bound("u", [""] * nu, np.where(np.isin(np.arange(nu), problem.bounded[self._firm]), 0.0, -np.inf), np.inf)
+        stage.bound(
+            "u", [""] * nu, np.where(np.isin(np.arange(nu), problem.bounded[self._hard_rows]), 0.0, -np.inf), np.inf
+        )
         for name in ("over", "under", "rise"):
             stage.bound(name, [""] * sizes[name], 0.0, np.inf)
-        shifted = rows[self._other.tolist()] - stage.parameter("gives", ns) * (over - under)
+        shifted = rows[self._soft_rows.tolist()] - stage.parameter("relaxable", ns) * (over - under)
         stage.constrain("rows", [""] * ns, shifted, 0.0, 0.0, 1.0)
         stage.constrain("worst", [""] * ns, over + under - worst, -np.inf, 0.0, 1.0)
-        # The faint last term settles the continuous variables that no constraint involves.
+        # A small proximity term determines the continuous variables that no constraint involves. Its weight has the
+        # name "idle", by which `StageProblem.tie_weights` knows that it only breaks ties.
         distance = (u - stage.parameter("near", nu)) * np.where(np.isin(np.arange(nu), problem.integers), 0.0, 1.0)
         stage.cost = _PRIORITY * rise + ca.sum1(over + under) + stage.parameter("idle") * ca.sumsqr(distance)
         return Derivatives(stage.finish())
 
     def _equations(self, stage: Stage, s: ca.SX) -> list[ca.SX]:
-        """The original defects and rows."""
+        """The original problem's model equations and rows at the stage variables s, or their linearisation."""
         function = self._problem.function
         p = stage.parameter("p", function.numel_in(1))
         if not self._linearised:
             return list(function(s, p)[1:])
-        s0, p0 = stage.parameter("stages", s.numel()), stage.parameter("parameters", p.numel())
-        origin, way = ca.vertcat(s0, p0), ca.vertcat(s - s0, p - p0)
-        return [value + ca.jtimes(value, origin, way) if value.numel() else value for value in function(s0, p0)[1:]]
+        s0 = stage.parameter("stages", s.numel())
+        p0 = stage.parameter("parameters", p.numel())
+        origin = ca.vertcat(s0, p0)
+        step = ca.vertcat(s - s0, p - p0)
+        return [value + ca.jtimes(value, origin, step) if value.numel() else value for value in function(s0, p0)[1:]]
 
 
 def diagnose(problem: StageProblem, guess: Point, violation: Violation | None) -> str:
-    """A sentence on the cause, or nothing if none is found."""
+    """A sentence on why the solve from ``guess`` failed, in the user's names and units, or "" if no cause is found."""
     if violation is not None and violation.size > ROUNDING:
         return f"The problem is infeasible: at best, {violation.describe()}."
     for labels, values in ((problem.defect_labels, guess.defect), (problem.row_labels, guess.rows)):
@@ -167,4 +214,6 @@ def diagnose(problem: StageProblem, guess: Point, violation: Violation | None) -
     if not np.isfinite(guess.gradient).all():
         return "A derivative is not finite at the first guess, as that of sqrt(x) at zero."
     size = np.abs(guess.stages).max()
-    return f"A variable has reached {size:.1e} times its scale: give its Var a scale=." * bool(size > 1e5)
+    if size > _BADLY_SCALED:
+        return f"A variable has reached {size:.1e} times its scale: give its Var a scale=."
+    return ""

@@ -1,8 +1,9 @@
-"""Equalities that follow from the others, from the dynamics or from the first state.
+"""Removes the equality constraints that follow from the other equalities, the dynamics or the initial state.
 
-An interior-point solver counts its equalities. With as many as it has variables it ignores the cost, with more it
-refuses the problem, and with dependent ones its multipliers are unbounded. So it is given an independent set, and
-its answer is held to all of them.
+An interior-point solver needs linearly independent equalities. With as many equalities as variables it ignores the
+cost, with more it refuses the problem, and with dependent ones its multipliers are unbounded. `RedundantEqualities`
+therefore gives it an independent subset, and checks its answer against all of them. An equality is a constraint row
+whose two bounds are equal, and it is omitted by making those infinite.
 """
 
 from __future__ import annotations
@@ -19,28 +20,32 @@ from ..backend import Budget, Solution, SolverFailure
 from ..kkt import Derivatives, Point
 from ..qp.elimination import Elimination
 
-# What is left of a unit gradient that counts as dependent, and the scaled error allowed in an omitted equality.
+# A unit gradient is linearly dependent on others if its part orthogonal to them is shorter than this.
 _DEPENDENT = 1e-8
+# The scaled violation that an omitted equality may have.
 _MET = 1e-6
 
 
-class Redundancy:
-    """Keeps the redundant equalities of one problem from its solver."""
+class RedundantEqualities:
+    """Hides the redundant equalities of one problem from its solver, and remembers them for the next solve."""
 
     def __init__(self, derivatives: Derivatives) -> None:
         self._derivatives = derivatives
-        self._pattern, self._omitted = b"", np.zeros(0, bool)
+        self._pattern = b""
+        self._omitted = np.zeros(0, bool)
 
     def solve(self, attempt: Callable[[Point], Solution], guess: Point, budget: Budget) -> Solution:
-        """Solve for ``guess.data`` through ``attempt``, which is given guesses whose data have other bounds."""
+        """Solve ``guess.data`` by calling ``attempt`` on a guess whose data omit the redundant equalities."""
         data = guess.data
         equal = data.lower == data.upper
         if not equal.any():
             return attempt(guess)
-        # A parameter or a first state of zero can take a term out of an equality.
+        # The analysis is repeated only if the equalities change, or if another parameter or initial state is zero,
+        # which can remove a term from an equality.
         pattern = equal.tobytes() + (data.p == 0).tobytes() + (data.x0 == 0).tobytes()
         if pattern != self._pattern:
-            self._pattern, self._omitted = pattern, self.find(self._generic(guess))
+            self._pattern = pattern
+            self._omitted = self.find(self._generic_point(guess))
 
         def where_it_stopped(failure: SolverFailure) -> Solution | None:
             # Nonlinear equalities may be dependent only where they are met.
@@ -52,19 +57,23 @@ class Redundancy:
         return budget.first_success(lambda: self._without(self._omitted, attempt, guess), where_it_stopped)
 
     def find(self, point: Point) -> Array:
-        """By stage and row, the equalities whose linearisations at a point follow from those of the rest.
+        """Mark, by stage and row, the equalities whose linearisations at ``point`` follow from those of the others.
 
-        One sweep from the last stage to the first. A stage's free variables meet what equalities they can. The
-        others become conditions on its first state, of which at most nx are independent, for the stage before.
+        One sweep runs from the last stage to the first. The equalities that a stage's free variables can satisfy are
+        independent. The others become conditions on the stage's state. At most nx of those are independent, and they
+        pass through the dynamics to the stage before. Whatever no free variable ever satisfies is redundant.
         """
         equal = point.data.lower == point.data.upper
         try:
             reduced = Elimination(self._derivatives, point)
         except NumericalError:
             return np.zeros_like(equal)
-        nx, redundant = reduced.nx, equal.copy()
+        nx = reduced.nx
+        redundant = equal.copy()
         gradients = reduced.rows / np.maximum(reduced.row_norms(), 1e-300)[:, :, None]
-        owners, conditions = np.zeros(0, int), np.zeros((0, nx))
+        # ``conditions`` has the gradients that are passed back, and ``owners`` the flat indices of their equalities.
+        owners = np.zeros(0, int)
+        conditions = np.zeros((0, nx))
         for k in range(len(equal) - 1, -1, -1):
             own = self._order[equal[k, self._order]]
             owners = np.concatenate((k * equal.shape[1] + own, owners))
@@ -72,16 +81,21 @@ class Redundancy:
             rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1.0)
             met = _orthogonalise(rows, slice(nx, None))
             redundant.flat[owners[met]] = False
-            owners, conditions = owners[~met], rows[~met, :nx]
+            owners = owners[~met]
+            conditions = rows[~met, :nx]
             independent = _orthogonalise(conditions, slice(None))
-            owners, conditions = owners[independent], conditions[independent]
+            owners = owners[independent]
+            conditions = conditions[independent]
         return redundant
 
     def _without(self, omitted: Array, attempt: Callable[[Point], Solution], guess: Point) -> Solution:
+        """Solve without the ``omitted`` equalities, and check that the solution still meets them."""
         if not omitted.any():
             return attempt(guess)
-        data, start = guess.data, guess.iterate._replace(mu=np.where(omitted, 0.0, guess.iterate.mu))
-        # If the answer misses an omitted equality, that one comes back as a narrow band, which is not counted.
+        data = guess.data
+        start = guess.iterate._replace(mu=np.where(omitted, 0.0, guess.iterate.mu))
+        # If the solution violates an omitted equality, they all return as narrow inequalities, which the solver does
+        # not count as equalities.
         for width in (np.inf, _MET / 10):
             margin = np.where(omitted, width, 0.0)
             widened = data._replace(lower=data.lower - margin, upper=data.upper + margin)
@@ -91,25 +105,34 @@ class Redundancy:
                 return solution._replace(point=point)
         raise SolverFailure("its equalities contradict each other", solution.solver)
 
-    def _generic(self, guess: Point) -> Point:
-        """A point near the guess where no gradient vanishes by chance. Its stages are alike, as held inputs are."""
-        problem, data = self._derivatives.problem, guess.data
-        w, simple = guess.iterate.w[0].copy(), len(problem.bounded)
-        nudge = np.random.default_rng(0).uniform(0.01, 0.02, len(w))
-        nudge[problem.bounded] *= np.where(w[problem.bounded] + 0.02 > data.upper[0, :simple], -1, 1)
-        point = self._derivatives.point(guess.iterate._replace(w=np.tile(w + nudge, (len(data.p), 1))), data)
+    def _generic_point(self, guess: Point) -> Point:
+        """A point near the guess at which no gradient vanishes by coincidence.
+
+        All its stages are equal, so that an equality that keeps an input constant still holds.
+        """
+        problem = self._derivatives.problem
+        data = guess.data
+        w = guess.iterate.w[0].copy()
+        n_simple_bounds = len(problem.bounded)
+        perturbation = np.random.default_rng(0).uniform(0.01, 0.02, len(w))
+        perturbation[problem.bounded] *= np.where(w[problem.bounded] + 0.02 > data.upper[0, :n_simple_bounds], -1, 1)
+        point = self._derivatives.point(guess.iterate._replace(w=np.tile(w + perturbation, (len(data.p), 1))), data)
         return point if np.isfinite(point.residual) else guess
 
     @cached_property
     def _order(self) -> Array:
-        """The rows in the order in which they are kept: linear ones first, as they have only one root."""
+        """The rows in order of preference for being kept. Linear ones come first, since they have only one root."""
         f = self._derivatives.problem.function
-        s, p = ca.SX.sym("s", f.numel_in(0)), ca.SX.sym("p", f.numel_in(1))
+        s = ca.SX.sym("s", f.numel_in(0))
+        p = ca.SX.sym("p", f.numel_in(1))
         return np.argsort(ca.which_depends(f(s, p)[2], s, 2, True), kind="stable")
 
 
 def _orthogonalise(rows: Array, columns: slice) -> Array:
-    """Gram–Schmidt in place, judged by some columns. Returns which rows are independent of those before them."""
+    """Run Gram–Schmidt on ``rows`` in place, with inner products over ``columns`` only.
+
+    Returns which rows are linearly independent of those before them, in those columns.
+    """
     independent = np.zeros(len(rows), bool)
     for i, row in enumerate(rows):
         length = np.linalg.norm(row[columns])

@@ -1,6 +1,15 @@
-"""Makes any back end leave the stationary points that are no minima.
+"""Makes any back end return a local minimum, and not just a point that meets the first-order KKT conditions.
 
-A solver that follows slopes stays wherever there is none, such as at zero current when heat is its square.
+A solver stays wherever the gradient vanishes, even at a maximum or a saddle point: for example at zero current, if
+the heat is its square. `minimise` therefore passes each solution to `descents`, which looks for a direction of
+negative curvature. If there is one, the solver is restarted from a point along it.
+
+The test is that of Nocedal and Wright (2006), Theorems 12.5 and 12.6. At a minimum, the Hessian of the Lagrangian is
+positive semidefinite on the critical cone. That is the set of directions that keep the strongly active constraints
+at their bounds, and the weakly active ones feasible.
+
+A "row" is a constraint other than the model equations. A direction q holds each stage's step of the state and of the
+free variables (such as the inputs), as in `qp.elimination`.
 """
 
 from __future__ import annotations
@@ -15,49 +24,75 @@ from ...base.arrays import Array, largest
 from ...base.errors import NumericalError
 from ..backend import Backend, Budget, Minimum, Solution, SolverFailure
 from ..kkt import Derivatives, Point
-from ..qp.active_set import ActiveSetQP, Crowded, QPSolution, classify, stiffen
-from ..qp.elimination import Elimination, Terms
-from ..qp.loops import plain
-from ..qp.riccati import factorise, optimum, respond
+from ..qp.active_set import STRONGLY_ACTIVE_ROWS, ActiveSetQP, QPSolution, WorkingSetOverflow, augment_hessian, classify
+from ..qp.elimination import Elimination, LinearTerms
+from ..qp.loops import contiguous
+from ..qp.riccati import factorise, forward_sweep, optimum
 
+# How many saddle points one solve may leave behind.
 _MOST_ESCAPES = 10
-_NUDGE = 0.05
+# If a constraint's gradient vanishes at the guess, the scaled free variables are moved by up to this much.
+_PERTURBATION = 0.05
+# A quantity below this fraction of the one that it is compared with counts as zero.
+_NEGLIGIBLE = 1e-6
+
+# The scaled curvature above which a point is certainly a minimum, and that below which it is round-off.
+_CURVED = 1e-3
+_FLAT = 1e-8
+# A row with less scaled slack than this counts as active.
+_ACTIVE_SLACK = 1e-3
+# The relative penalty that keeps a direction from moving the strongly active rows.
+_PENALTY = 1e5
+# The shifts of the Hessian that are tried, to find the smallest that makes it positive definite.
+_SHIFTS = tuple(_FLAT * 4.0**i for i in range(40))
+# The scaled lengths of the trial steps along a direction.
+_LENGTHS = (0.1, 0.01, 0.001)
+# Inverse iteration stops after this many steps, or when no entry of the direction changes by more than the tolerance.
+_MOST_ITERATIONS = 8
+_DIRECTION_TOLERANCE = 0.01
 
 
 def minimise(backend: Backend, guess: Point, warm: bool, budget: Budget) -> Solution:
-    """A local minimum for ``guess.data``, or a `SolverFailure`."""
+    """Return a local minimum for ``guess.data``, or raise `SolverFailure`."""
 
     def from_nearby(_: SolverFailure) -> Solution | None:
-        start = _with_slopes(backend.derivatives, guess)
+        start = _perturbed_guess(backend.derivatives, guess)
         return None if start is None else backend.solve(start, False, budget)
 
     solution = budget.first_success(lambda: backend.solve(guess, warm, budget), from_nearby)
     for _ in range(_MOST_ESCAPES):
-        ways = [] if isinstance(solution, Minimum) else descents(backend.derivatives, solution.point)
-        lower = _escape(backend, solution, ways, budget) if ways else None
-        if lower is None:
+        starts = [] if isinstance(solution, Minimum) else descents(backend.derivatives, solution.point)
+        better = _escape(backend, solution, starts, budget) if starts else None
+        if better is None:
             return solution
-        solution = lower
+        solution = better
     raise SolverFailure("it found only saddle points", solution.solver)
 
 
-def _escape(backend: Backend, solution: Solution, ways: list[Descent], budget: Budget) -> Solution | None:
-    """The lowest solution that the ways down lead to; None if they lead to nothing lower."""
+def _escape(backend: Backend, solution: Solution, starts: list[DescentPoint], budget: Budget) -> Solution | None:
+    """Restart the solver from each of the ``starts``, and return the best solution if it improves on ``solution``.
+
+    Returns None if none does. Raises `SolverFailure` if every restart fails.
+    """
     solved = False
-    # A cold start may leave the valley altogether, and a warm one stays near.
+    # A cold start comes first, since it may reach a better region. If it gains nothing, a warm one searches nearby.
     for warm in (False, True):
-        best, goal = None, solution.point.cost - min(way.drop for way in ways) / 10
-        for way in ways:
+        best = None
+        # An improvement must be at least a tenth of what the trial steps have already shown.
+        cost_to_beat = solution.point.cost - min(start.drop for start in starts) / 10
+        for start in starts:
             try:
-                found = backend.solve(way.point, warm, budget)
+                found = backend.solve(start.point, warm, budget)
             except SolverFailure as failure:
                 if failure.timed_out:
                     raise
                 continue
             solved = True
-            if found.point.cost < goal:
-                # Of two mirror images the first is kept, whatever the rounding.
-                best, goal = found, found.point.cost - 1e-6 * (solution.point.cost - found.point.cost)
+            if found.point.cost < cost_to_beat:
+                # A later solution must be clearly better, so that round-off does not choose between two symmetric
+                # minima.
+                best = found
+                cost_to_beat = found.point.cost - _NEGLIGIBLE * (solution.point.cost - found.point.cost)
         if best is not None:
             return best
     if not solved:
@@ -65,48 +100,45 @@ def _escape(backend: Backend, solution: Solution, ways: list[Descent], budget: B
     return None
 
 
-def _with_slopes(derivatives: Derivatives, guess: Point) -> Point | None:
-    """A start near the guess, if there a free variable acts on a constraint on which it has no effect at the guess.
+def _perturbed_guess(derivatives: Derivatives, guess: Point) -> Point | None:
+    """A perturbed guess, if an entry of the constraints' Jacobian vanishes at the guess but not nearby. Else None.
 
-    Without a slope to follow, a solver takes a feasible problem for an infeasible one.
+    With a zero gradient to follow, a solver can mistake a feasible problem for an infeasible one.
     """
-    problem, data, w = derivatives.problem, guess.data, guess.iterate.w.copy()
+    problem = derivatives.problem
+    data = guess.data
+    w = guess.iterate.w.copy()
     if derivatives.quadratic or not np.isfinite(guess.residual):
         return None
-    lower, upper = np.full(w.shape, -np.inf), np.full(w.shape, np.inf)
+    lower = np.full(w.shape, -np.inf)
+    upper = np.full(w.shape, np.inf)
     for side, given in ((lower, data.lower), (upper, data.upper)):
         side[:, problem.bounded] = given[:, : len(problem.bounded)]
-    nudge = _NUDGE * np.random.default_rng(0).uniform(0.5, 1.0, w.shape[1])
-    w[:, : problem.nu] = np.clip(w + np.where(w + nudge > upper, -nudge, nudge), lower, upper)[:, : problem.nu]
+    perturbation = _PERTURBATION * np.random.default_rng(0).uniform(0.5, 1.0, w.shape[1])
+    perturbed = w + np.where(w + perturbation > upper, -perturbation, perturbation)
+    w[:, : problem.nu] = np.clip(perturbed, lower, upper)[:, : problem.nu]
     start = derivatives.point(guess.iterate._replace(w=w), data)
 
-    def slopes(point: Point) -> Array:
+    def jacobian_magnitudes(point: Point) -> Array:
         matrices = derivatives.matrices(point)
         return np.abs(np.concatenate((matrices.independent.ravel(), matrices.rows.ravel())))
 
-    return start if (slopes(guess) < 1e-6 * slopes(start)).any() else None
+    return start if (jacobian_magnitudes(guess) < _NEGLIGIBLE * jacobian_magnitudes(start)).any() else None
 
 
-# In scaled units: the curvature that proves a minimum, and the one that only rounding tells from none.
-_CURVED, _FLAT = 1e-3, 1e-8
-_NEAR = 1e-3
-_STIFF = 1e5
-_LENGTHS = (0.1, 0.01, 0.001)
-_MOST_ITERATIONS = 8
-
-
-class Descent(NamedTuple):
-    """A point near a stationary one, and how much lower the Lagrangian is there."""
+class DescentPoint(NamedTuple):
+    """A point near a stationary one, and the ``drop`` of the Lagrangian from there to here."""
 
     point: Point
     drop: float
 
 
-def descents(derivatives: Derivatives, point: Point) -> list[Descent]:
-    """Up to two ways down from a stationary point. A minimum has none, and costs one factorisation if it is strict.
+def descents(derivatives: Derivatives, point: Point) -> list[DescentPoint]:
+    """Return up to two nearby points with a lower Lagrangian than a stationary point, or none if it is a minimum.
 
-    The direction of least curvature is judged by the Lagrangian's values along it. That tells a flat valley from
-    the top of −u⁴ or the inflection of u³.
+    A strict minimum costs only one factorisation. Otherwise the direction of least curvature is found, and the
+    Lagrangian is evaluated along it. That distinguishes a flat minimum from the maximum of −u⁴ or the inflection of
+    u³, all of which have zero curvature.
     """
     try:
         cone = _CriticalCone(derivatives, point)
@@ -117,93 +149,134 @@ def descents(derivatives: Derivatives, point: Point) -> list[Descent]:
             return []
     elif cone.factor(-_CURVED) is not None and not cone.has_idle_input():
         return []
-    shift = next((shift for i in range(40) if cone.factor(shift := _FLAT * 4.0**i) is not None), None)
+    shift = next((shift for shift in _SHIFTS if cone.factor(shift) is not None), None)
     if shift is None:
         return []
-    face = cone.face(shift)
-    # Nearly the same in every stage, so that a plan leaves a symmetric point to one side.
-    random, (n, nu) = np.random.default_rng(0), (len(point.stages), derivatives.problem.nu)
+    shifted_qp = cone.shifted_qp(shift)
+    # The first direction is nearly the same in every stage, so that the whole plan leaves a symmetric point to the same
+    # side.
+    random = np.random.default_rng(0)
+    n = len(point.stages)
+    nu = derivatives.problem.nu
     seed = random.uniform(0.5, 1.0, nu) * random.uniform(0.9, 1.0, (n, nu))
-    directions = (cone.least_curved(face, sign * seed) for sign in (1, -1))
-    return [found for q in directions if q is not None and (found := cone.probe(face, q)) is not None]
+    found = []
+    for sign in (1, -1):
+        direction = cone.least_curvature_direction(shifted_qp, sign * seed)
+        descent = None if direction is None else cone.probe(shifted_qp, direction)
+        if descent is not None:
+            found.append(descent)
+    return found
 
 
 class _CriticalCone:
+    """The Hessian of the Lagrangian at a KKT point, restricted to the critical cone."""
+
     def __init__(self, derivatives: Derivatives, point: Point) -> None:
-        self._derivatives, self._point = derivatives, point
+        self._derivatives = derivatives
+        self._point = point
         self._reduced = Elimination(derivatives, point)
-        (_, _, lower, upper), (_, lam, mu) = point.data, point.iterate
-        marks = np.zeros((4, mu.size), np.int8)
-        classify(point.values, lam.shape[1], plain(mu), plain(lower), plain(upper), marks)
-        self._held = marks[1]
+        _, _, lower, upper = point.data
+        _, lam, mu = point.iterate
+        flags = np.zeros((4, mu.size), np.int8)
+        classify(point.values, lam.shape[1], contiguous(mu), contiguous(lower), contiguous(upper), flags)
+        self._held = flags[STRONGLY_ACTIVE_ROWS]
 
     @cached_property
     def _slacks(self) -> tuple[Array, Array]:
-        """Up to the upper bounds, and down to the lower ones."""
+        """Each row's distance to its upper bound, and to its lower bound."""
         return self._point.data.upper - self._point.rows, self._point.rows - self._point.data.lower
 
     def _hessian(self, shift: float) -> Array:
-        """With stiff held rows, and ``shift`` added to the curvature of each free variable."""
-        reduced, hessian = self._reduced, self._reduced.hessian.copy()
-        stiffen(hessian, reduced.rows, self._held, reduced.nx, _STIFF, shift, np.empty(reduced.rows.shape[:2]))
+        """The Hessian with a large penalty on the strongly active rows, and ``shift`` on each free variable."""
+        reduced = self._reduced
+        hessian = self._reduced.hessian.copy()
+        augment_hessian(
+            hessian, reduced.rows, self._held, reduced.nx, _PENALTY, shift, np.empty(reduced.rows.shape[:2])
+        )
         return hessian
 
     def factor(self, shift: float) -> Array | None:
-        """The factorisation, if the shift makes the Hessian positive."""
+        """The Riccati factors, or None if the shifted Hessian is not positive definite.
+
+        A negative shift tests whether the least curvature exceeds its magnitude.
+        """
         return factorise(self._reduced.dynamics, self._hessian(shift))
 
-    def face(self, shift: float) -> ActiveSetQP:
+    def shifted_qp(self, shift: float) -> ActiveSetQP:
+        """The QP with the shifted Hessian. Only the penalty keeps the strongly active rows at their bounds."""
         return ActiveSetQP(self._reduced, self._hessian(shift), np.zeros(self._held.size, np.int8), self.factor(shift))
 
     def has_idle_input(self) -> bool:
-        """Whether an input has lost its effect here. A slight penalty on it then makes a dimple, as in u²/100 − u³."""
-        return bool(np.count_nonzero(np.abs(self._reduced.input_slopes()) < _FLAT))
+        """Whether an input has no first-order effect on a model equation that it appears in.
 
-    def least_curved(self, face: ActiveSetQP, seed: Array) -> Array | None:
-        """Inverse iteration within the cone. Returns steps q whose largest free entry is one."""
+        A small penalty on such an input makes a shallow local minimum, as in u²/100 − u³, which is worth leaving.
+        """
+        return bool(np.count_nonzero(np.abs(self._reduced.input_jacobian()) < _FLAT))
+
+    def least_curvature_direction(self, shifted_qp: ActiveSetQP, seed: Array) -> Array | None:
+        """Find the direction of least curvature in the cone by inverse iteration, from the free variables' ``seed``.
+
+        Returns q, scaled so that its largest free entry is 1, or None if the cone has no direction on this side.
+        """
         nx = self._reduced.nx
         above, below = self._slacks
         free = self._held.reshape(above.shape) == 0
-        lower, upper = np.where((below < _NEAR) & free, 0.0, -np.inf), np.where((above < _NEAR) & free, 0.0, np.inf)
+        lower = np.where((below < _ACTIVE_SLACK) & free, 0.0, -np.inf)
+        upper = np.where((above < _ACTIVE_SLACK) & free, 0.0, np.inf)
         q = np.hstack((np.zeros((len(seed), nx)), seed))
         for _ in range(_MOST_ITERATIONS):
-            solution = self._pulled(face, q, lower, upper)
-            if solution is None or (size := largest(solution.q[:, nx:])) < 1e-6:
+            solution = self._inverse_step(shifted_qp, q, lower, upper)
+            if solution is None:
                 return None
-            previous, q = q, solution.q / size
-            if largest(q[:, nx:] - previous[:, nx:]) < 0.01:
+            size = largest(solution.q[:, nx:])
+            if size < _NEGLIGIBLE:
+                return None
+            previous = q
+            q = solution.q / size
+            if largest(q[:, nx:] - previous[:, nx:]) < _DIRECTION_TOLERANCE:
                 break
         return q
 
-    def _pulled(self, face: ActiveSetQP, q: Array, lower: Array, upper: Array) -> QPSolution | None:
-        """The response to a force along the free part of q, scaled so that the unbounded response has size one."""
-        dynamics, nx = self._reduced.dynamics, self._reduced.nx
-        slope, offset, free = -q, np.zeros((len(q), nx)), np.empty(q.shape)
-        slope[:, :nx] = 0.0
-        v = optimum(dynamics, face.riccati, slope, offset)
-        respond(dynamics, face.riccati, offset[0], v, offset, free)
-        size = largest(free[:, nx:])
-        terms = Terms(slope / size, offset, np.zeros(lower.shape))
+    def _inverse_step(self, shifted_qp: ActiveSetQP, q: Array, lower: Array, upper: Array) -> QPSolution | None:
+        """One step of inverse iteration: solve the QP whose gradient is minus the free part of q, within the cone.
+
+        The gradient is scaled so that the unconstrained solution has size 1.
+        """
+        dynamics = self._reduced.dynamics
+        nx = self._reduced.nx
+        gradient = -q
+        offset = np.zeros((len(q), nx))
+        unconstrained = np.empty(q.shape)
+        gradient[:, :nx] = 0.0
+        v = optimum(dynamics, shifted_qp.riccati, gradient, offset)
+        forward_sweep(dynamics, shifted_qp.riccati, offset[0], v, offset, unconstrained)
+        size = largest(unconstrained[:, nx:])
+        terms = LinearTerms(gradient / size, offset, np.zeros(lower.shape))
         try:
-            return face.solve(terms, v / size, offset[0], lower, upper, face.held)
-        except Crowded:
+            return shifted_qp.solve(terms, v / size, offset[0], lower, upper, shifted_qp.held)
+        except WorkingSetOverflow:
             with contextlib.suppress(NumericalError):
-                return face.solve_sparse(terms, offset[0], lower, upper)
+                return shifted_qp.solve_sparse(terms, offset[0], lower, upper)
         return None
 
-    def probe(self, face: ActiveSetQP, q: Array) -> Descent | None:
-        """The longest of a few steps along q that lowers the Lagrangian."""
-        point, step = self._point, self._reduced.direction(self._point, face.riccati, q)
+    def probe(self, shifted_qp: ActiveSetQP, q: Array) -> DescentPoint | None:
+        """The longest of a few trial steps along q that lowers the Lagrangian, or None if none does."""
+        point = self._point
+        step = self._reduced.direction(self._point, shifted_qp.riccati, q)
         change = np.einsum("krq,kq->kr", self._reduced.rows, q)
         room = np.where(change > 0, *self._slacks)
-        reach = 1 / max(largest(change[room >= _NEAR] / room[room >= _NEAR]) * _LENGTHS[0], largest(step), 1.0)
+        inactive = room >= _ACTIVE_SLACK
+        # Scale the direction so that no entry exceeds 1, and the longest trial crosses no inactive bound.
+        reach = 1 / max(largest(change[inactive] / room[inactive]) * _LENGTHS[0], largest(step), 1.0)
         for length in _LENGTHS:
             move = length * reach * step
             trial = self._derivatives.point(point.iterate._replace(w=point.iterate.w + move), point.data)
-            # The slope that the solver's tolerance left is no curvature.
+            # The gradient is zero only to the solver's tolerance. Its first-order effect is taken out, so that it does
+            # not pass for curvature.
             drop = _lagrangian(point) + float((point.gradient * move).sum()) - _lagrangian(trial)
+            # The drop must exceed the round-off in the Lagrangian.
             if drop > 1e-9 + 1e-12 * abs(point.cost) and np.isfinite(trial.residual):
-                return Descent(trial, drop)
+                return DescentPoint(trial, drop)
         return None
 
 

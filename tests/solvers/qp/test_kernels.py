@@ -13,7 +13,7 @@ from cosim.problems.stage import Data, Iterate, Stage
 from cosim.solvers.kkt import Derivatives
 from cosim.solvers.qp import active_set, riccati
 from cosim.solvers.qp.active_set import ActiveSetQP
-from cosim.solvers.qp.elimination import Elimination, Terms
+from cosim.solvers.qp.elimination import Elimination, LinearTerms
 from cosim.solvers.qp.linearization import Linearization
 
 N, NX, NU, NZ, NR = 5, 3, 2, 6, 4
@@ -25,7 +25,7 @@ def linear_quadratic(seed):
     random = np.random.default_rng(seed)
     dynamics, root = random.normal(size=(N, NX, NQ)) / 2, random.normal(size=(N, NQ, NQ))
     hessian, rows = root @ root.transpose(0, 2, 1), random.normal(size=(N, NR, NQ))
-    terms, x0 = Terms(*(random.normal(size=(N, size)) for size in (NQ, NX, NR))), random.normal(size=NX)
+    terms, x0 = LinearTerms(*(random.normal(size=(N, size)) for size in (NQ, NX, NR))), random.normal(size=NX)
     links = np.kron(np.eye(N), np.eye(NX, NQ))
     links[NX:, :-NQ] -= block_diag(*dynamics[:-1])
     right = np.concatenate((x0, terms.offset[:-1].ravel()))
@@ -39,15 +39,15 @@ def stationary(hessian, gradient, equations, right):
 
 def response(qp, factor, v):
     q = np.empty((N, NQ))
-    riccati.respond(qp.dynamics, factor, qp.x0, v, qp.terms.offset, q)
+    riccati.forward_sweep(qp.dynamics, factor, qp.x0, v, qp.terms.offset, q)
     return q
 
 
 def test_riccati_solves_the_dense_kkt_system():
     qp = linear_quadratic(0)
     factor = riccati.factorise(qp.dynamics, qp.hessian)
-    q = response(qp, factor, riccati.optimum(qp.dynamics, factor, qp.terms.slope, qp.terms.offset))
-    assert q.ravel() == pytest.approx(stationary(qp.whole, qp.terms.slope.ravel(), qp.links, qp.right)[0])
+    q = response(qp, factor, riccati.optimum(qp.dynamics, factor, qp.terms.gradient, qp.terms.offset))
+    assert q.ravel() == pytest.approx(stationary(qp.whole, qp.terms.gradient.ravel(), qp.links, qp.right)[0])
 
 
 @pytest.mark.parametrize("margin", [-1e-6, 1e-6])
@@ -65,7 +65,7 @@ def test_v_whitens_the_cost_and_a_sensitivity_is_the_slope_in_it():
     flat = moves.reshape(N * NU, -1)
     assert flat @ qp.whole @ flat.T == pytest.approx(np.eye(N * NU), abs=1e-10)
     for k in range(N):
-        riccati.sensitivity(qp.dynamics, factor, k, qp.rows[k, 0], np.empty((2, NQ)), slope)
+        riccati.constraint_normal(qp.dynamics, factor, k, qp.rows[k, 0], np.empty((2, NQ)), slope)
         assert slope == pytest.approx(moves[:, k] @ qp.rows[k, 0], abs=1e-12)
 
 
@@ -89,7 +89,7 @@ def test_a_qp_meets_the_kkt_conditions_or_is_infeasible_by_highs(method):
         if method == "sparse":
             found = face.solve_sparse(qp.terms, qp.x0, lower, upper)
         else:
-            v = riccati.optimum(qp.dynamics, face.riccati, qp.terms.slope, qp.terms.offset)
+            v = riccati.optimum(qp.dynamics, face.riccati, qp.terms.gradient, qp.terms.offset)
             found = face.solve(qp.terms, v, qp.x0, lower, upper, random.integers(-1, 2, N * NR, np.int8))
         limits = np.minimum(np.concatenate(((upper - base).ravel(), (base - lower).ravel())), 1e6)
         highs = linprog(np.zeros(N * NQ), np.vstack((rows, -rows)), limits, qp.links, qp.right, (None, None))
@@ -101,7 +101,7 @@ def test_a_qp_meets_the_kkt_conditions_or_is_infeasible_by_highs(method):
             assert qp.links @ q == pytest.approx(qp.right, abs=1e-9)
             assert (lower - 1e-8 <= value).all() and (value <= upper + 1e-8).all()
             assert np.where(mu > 0, upper, lower)[mu != 0] == pytest.approx(value[mu != 0], abs=1e-8)
-            slope = qp.whole @ q + qp.terms.slope.ravel() + rows.T @ mu.ravel()
+            slope = qp.whole @ q + qp.terms.gradient.ravel() + rows.T @ mu.ravel()
             assert null_space(qp.links).T @ slope == pytest.approx(0, abs=1e-7)
     assert 40 <= feasible < 60
 
@@ -207,11 +207,11 @@ def test_a_held_row_makes_an_indefinite_qp_solvable_without_changing_it():
     qp.hessian -= 50 * qp.rows[:, 0, :, None] * qp.rows[:, 0, None, :]
     assert riccati.factorise(qp.dynamics, qp.hessian) is None
     face, normals = ActiveSetQP(qp, qp.hessian, held.ravel()), block_diag(*qp.rows[:, :1])
-    v = riccati.optimum(qp.dynamics, face.riccati, qp.terms.slope, qp.terms.offset)
+    v = riccati.optimum(qp.dynamics, face.riccati, qp.terms.gradient, qp.terms.offset)
     found = face.solve(qp.terms, v, qp.x0, np.full((N, NR), -np.inf), np.where(held, 1.0, np.inf), face.held)
     equations, right = np.vstack((qp.links, normals)), np.concatenate((qp.right, 1 - qp.terms.rows[:, 0]))
-    q, multipliers = stationary(block_diag(*qp.hessian), qp.terms.slope.ravel(), equations, right)
+    q, multipliers = stationary(block_diag(*qp.hessian), qp.terms.gradient.ravel(), equations, right)
     assert face.shift == 0
     assert found.q.ravel() == pytest.approx(q)
     assert found.mu[:, 0] == pytest.approx(multipliers[-N:])
-    assert found.pulls == (multipliers[-N:] < 0).any()
+    assert found.wrong_sign == (multipliers[-N:] < 0).any()

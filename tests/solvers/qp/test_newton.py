@@ -7,7 +7,7 @@ from toys import lag, moved, planner, regulator
 from cosim import Var
 from cosim.math import sin
 from cosim.solvers.qp.linearization import Linearization
-from cosim.solvers.qp.newton import Newton
+from cosim.solvers.qp.newton import NewtonLoop
 
 BENT = lag(states={"x": Var(0.2, max=0.9)}, ode=lambda v: {"x": v.u - sin(v.x)})
 PROBLEMS = {
@@ -29,7 +29,7 @@ def disturbed(controller):
 def test_the_loop_repeats_the_step_of_a_linearisation(name):
     derivatives, point = disturbed(PROBLEMS[name])
     before = point.arguments.copy()
-    steps = Newton(derivatives, len(point.stages)).run(point, 1e-10, 25)
+    steps = NewtonLoop(derivatives, len(point.stages)).run(point, 1e-10, 25)
     assert steps.taken >= 2 and steps.point.residual <= 1e-10 and np.array_equal(point.arguments, before)
     assert steps.convex == (name != "convex only with its bounds held")
     for _ in range(steps.taken):
@@ -41,4 +41,4 @@ def test_the_loop_repeats_the_step_of_a_linearisation(name):
 def test_a_hessian_that_needs_a_shift_is_left_alone():
     derivatives, point = disturbed(PROBLEMS["convex only with its bounds held"])
     inside = derivatives.point(derivatives.problem.start(len(point.stages)), point.data)
-    assert Newton(derivatives, len(point.stages)).run(inside, 1e-10, 25) is None
+    assert NewtonLoop(derivatives, len(point.stages)).run(inside, 1e-10, 25) is None

@@ -97,7 +97,7 @@ def test_value_functions_make_indefinite_stages_convex(seed):
     for k in range(n - 1, 0, -1):
         w = hessian[k] + dynamics[k].T @ value[k] @ dynamics[k]
         value[k - 1] = w[:nx, :nx] - w[:nx, nx:] @ np.linalg.solve(w[nx:, nx:], w[nx:, :nx])
-    assert_optimal(problem, *solve_sparse(**problem, value=value))
+    assert_optimal(problem, *solve_sparse(**problem, cost_to_go=value))
 
 
 def battery(n):
