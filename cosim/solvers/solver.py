@@ -73,7 +73,7 @@ class Answer(NamedTuple):
 class Solver:
     """Solves the instances of one problem on the ``backend`` of that name, each within ``time_limit`` seconds.
 
-    ``template`` is the data of one instance, as for `Backend`. All compiling is done here, before the first solve.
+    ``template`` is the data of one instance, as for `Backend`. The derivatives are compiled here, before any solve.
     """
 
     def __init__(
@@ -140,7 +140,7 @@ class Solver:
         if not np.isfinite(guess.data.p.sum() + guess.data.x0.sum()):
             raise SolverFailure("its data are not finite", "the solve")
         if len(guess.data.p) != len(self._backend.template.p):
-            # The horizon of a batch has shrunk.
+            # The horizon has shrunk, as it does towards the end of a batch process.
             with stopped():
                 self._backend, self._sqp = self._build(guess.data)
         violation = self._find_violation(guess, budget) if doubtful else None

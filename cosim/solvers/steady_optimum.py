@@ -43,6 +43,13 @@ class SteadyState:
         The outputs, by name.
     cost : float
         The cost per unit time, or per step for a discrete-time model.
+
+    Examples
+    --------
+    >>> lag = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": 2 * v.u - v.x})
+    >>> best = cosim.steady_optimum(lag, lambda v: (v.x - 3) ** 2, solver="sqp")
+    >>> round(best.states["x"], 3), round(best.inputs["u"], 3)
+    (3.0, 1.5)
     """
 
     states: dict[str, Any]

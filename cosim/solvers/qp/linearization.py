@@ -154,6 +154,7 @@ class Linearization:
         deadline = perf_counter() + time_limit
         if data.p.shape != start.p.shape or not data.lower.shape == data.upper.shape == self._mu.shape:
             raise ValueError("the data belong to another problem")
+        # New parameters change the QP's vectors to first order, and leave its matrices alone.
         if data.p is not start.p and data.p.tobytes() != start.p.tobytes():
             change = self.derivatives.change(self.point, data.p)
             parametric = self._parametric_part(change, self._reduced.changed(parametric.terms, change))
@@ -164,6 +165,8 @@ class Linearization:
             lower = np.where(self._inactive, -np.inf, lower)
             upper = np.where(self._inactive, np.inf, upper)
 
+        # ``expected`` flags the rows that are expected to be active, and ``tried`` lists the sets that have been held.
+        # Once the working set overflows, the interior-point method solves this QP and all that follow.
         qp = self._prepared
         expected = self._strong
         tried = []

@@ -91,15 +91,17 @@ class LeastViolation:
         self._problem = problem
         self._time_limit = time_limit
         self._linearised = linearised
+        # The bounds on the free variables, except in a steady-state problem those on its state "x", which is free
+        # there. All other rows get slack variables.
         self._hard_rows = np.setdiff1d(np.flatnonzero(problem.bounded < problem.nu), problem.rows.get("x", []))
-        self._soft_rows = np.setdiff1d(np.arange(len(problem.lower)), self._hard_rows)
+        self._rows_with_slacks = np.setdiff1d(np.arange(len(problem.lower)), self._hard_rows)
         self._solvers: dict[int, Backend] = {}
 
     def find(self, guess: Point, data: Data, budget: Budget) -> Violation:
         """Find the least violation for ``data``, starting from ``guess``, or raise `NumericalError`."""
-        if not self._soft_rows.size:
+        if not self._rows_with_slacks.size:
             raise NumericalError("there is no constraint that could give way")
-        preferred = ~np.isin(self._soft_rows, self._last_resort_rows)
+        preferred = ~np.isin(self._rows_with_slacks, self._last_resort_rows)
         every = np.ones(len(preferred), bool)
         if preferred.all() or not preferred.any():
             return self._search(guess, data, every, budget)
@@ -116,7 +118,7 @@ class LeastViolation:
         )
 
     def _search(self, guess: Point, data: Data, relaxable: Array, budget: Budget) -> Violation:
-        """Solve the elastic problem. ``relaxable`` says which of the soft rows may be violated."""
+        """Solve the elastic problem. ``relaxable`` says which of the rows with slacks may be violated."""
         problem = self._problem
         relaxed = self._derivatives.problem
         n = len(data.p)
@@ -129,12 +131,13 @@ class LeastViolation:
         } | linearisation_point
         bounds = {
             name: (data.lower[:, rows], data.upper[:, rows])
-            for name, rows in (("u", self._hard_rows), ("rows", self._soft_rows))
+            for name, rows in (("u", self._hard_rows), ("rows", self._rows_with_slacks))
         }
         elastic = relaxed.data(n, np.append(data.x0, 0.0), parameters, bounds)
         if n not in self._solvers:
             ipopt = Ipopt(self._derivatives, elastic, self._time_limit)
             self._solvers[n] = MixedInteger(ipopt) if problem.integers.size else ipopt
+        # The columns of the elastic problem that hold the original problem's variables.
         original = np.r_[tuple(relaxed.variables[name] for name in ("u", "z", "x"))]
         start = relaxed.start(n)
         start.w[:, original] = guess.iterate.w
@@ -145,8 +148,8 @@ class LeastViolation:
         is_elastic = np.zeros(len(problem.lower), bool)
         over, under = (relaxed.value(found.iterate, name) for name in ("over", "under"))
         rows[:, self._hard_rows] = found.rows[:, relaxed.rows["u"]] if self._hard_rows.size else 0.0
-        rows[:, self._soft_rows] = found.rows[:, relaxed.rows["rows"]] + relaxable * (over - under)
-        is_elastic[self._soft_rows] = relaxable
+        rows[:, self._rows_with_slacks] = found.rows[:, relaxed.rows["rows"]] + relaxable * (over - under)
+        is_elastic[self._rows_with_slacks] = relaxable
         iterate = Iterate(found.iterate.w[:, original], np.zeros(guess.defect.shape), np.zeros(rows.shape))
         return Violation(problem, data, iterate, rows, is_elastic)
 
@@ -155,7 +158,7 @@ class LeastViolation:
     def _derivatives(self) -> Derivatives:
         """The elastic problem, which is built when it is first needed.
 
-        Each soft row has the slacks ``over`` and ``under``, for its two bounds. The largest violation couples all
+        A row has the slacks ``over`` and ``under``, for its two bounds. The largest violation couples all
         stages, so it is carried as an extra state ``worst``, which bounds the slacks and grows by ``rise`` ≥ 0 in
         each stage. The sum of the rises is then the largest violation.
         """
@@ -163,25 +166,25 @@ class LeastViolation:
         stage = Stage()
         nx = problem.nx
         nu = problem.nu
-        ns = len(self._soft_rows)
-        sizes = {"u": nu, "over": ns, "under": ns, "rise": 1}
+        n_slacks = len(self._rows_with_slacks)
+        sizes = {"u": nu, "over": n_slacks, "under": n_slacks, "rise": 1}
         u, over, under, rise = (stage.free(name, np.ones(size), np.zeros(size)) for name, size in sizes.items())
         stage.make_integer("u", np.isin(np.arange(nu), problem.integers))
         z = stage.dependent("z", np.ones(problem.width - nx - nu), np.zeros(problem.width - nx - nu))
-        x, following = stage.state("x", np.ones(nx), np.zeros(nx))
-        before, worst = stage.state("worst", np.ones(1), np.zeros(1))
-        defect, rows = self._equations(stage, ca.vertcat(x, u, z, following))
+        x, next_x = stage.state("x", np.ones(nx), np.zeros(nx))
+        previous_worst, worst = stage.state("worst", np.ones(1), np.zeros(1))
+        defect, rows = self._equations(stage, ca.vertcat(x, u, z, next_x))
         stage.define(
-            [*problem.defect_labels, ""], ca.vertcat(defect, worst - before - rise), np.ones(defect.numel() + 1)
+            [*problem.defect_labels, ""], ca.vertcat(defect, worst - previous_worst - rise), np.ones(defect.numel() + 1)
         )
-        stage.bound(
-            "u", [""] * nu, np.where(np.isin(np.arange(nu), problem.bounded[self._hard_rows]), 0.0, -np.inf), np.inf
-        )
+        # A finite bound here only declares the row, as do the zeros of "rows" below. `_search` supplies the values.
+        has_bounds = np.isin(np.arange(nu), problem.bounded[self._hard_rows])
+        stage.bound("u", [""] * nu, np.where(has_bounds, 0.0, -np.inf), np.inf)
         for name in ("over", "under", "rise"):
             stage.bound(name, [""] * sizes[name], 0.0, np.inf)
-        shifted = rows[self._soft_rows.tolist()] - stage.parameter("relaxable", ns) * (over - under)
-        stage.constrain("rows", [""] * ns, shifted, 0.0, 0.0, 1.0)
-        stage.constrain("worst", [""] * ns, over + under - worst, -np.inf, 0.0, 1.0)
+        shifted = rows[self._rows_with_slacks.tolist()] - stage.parameter("relaxable", n_slacks) * (over - under)
+        stage.constrain("rows", [""] * n_slacks, shifted, 0.0, 0.0, 1.0)
+        stage.constrain("worst", [""] * n_slacks, over + under - worst, -np.inf, 0.0, 1.0)
         # A small proximity term determines the continuous variables that no constraint involves. Its weight has the
         # name "idle", by which `StageProblem.tie_weights` knows that it only breaks ties.
         distance = (u - stage.parameter("near", nu)) * np.where(np.isin(np.arange(nu), problem.integers), 0.0, 1.0)
