@@ -126,7 +126,7 @@ class Criteria:
     earlier : list of tuple
         The earlier inputs that are used, each as the input's index and its age in samples.
     input_range : tuple of arrays
-        The lower and upper bounds of the inputs, kept off the points at which the model is not smooth.
+        The lower and upper bounds of the inputs, moved slightly inwards where the model has a kink on the bound.
     size : float
         The typical change in the cost.
     """

@@ -228,8 +228,8 @@ class StageProblem:
     def tie_weights(self) -> Array:
         """The indices in p of the weights of tie-breaking cost terms.
 
-        Such a term only determines a variable that affects nothing else: an input that acts after the end of the
-        horizon ("idle"), or an unused copy of an input in a scenario tree ("sibling").
+        Such a term only determines a variable that affects nothing else: a move that takes effect after the
+        horizon has ended ("idle"), or an unused copy of an input in a scenario tree ("sibling").
         """
         indices = np.arange(self.function.numel_in(1))
         return np.concatenate([indices[self.parameters.get(name, slice(0))] for name in ("idle", "sibling")])

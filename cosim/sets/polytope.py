@@ -1,4 +1,8 @@
-"""Convex regions in the space of named variables."""
+"""Polytopes in the space of named variables, which describe zones and invariant sets.
+
+A `Polytope` is an intersection of half-spaces. Whether it is empty, how far it extends and which facets are redundant
+are all found by linear programs, which are scaled for the solver HiGHS. `polytope` also accepts a box given as a dict.
+"""
 
 from __future__ import annotations
 
@@ -14,22 +18,41 @@ from ..base.errors import InputError
 from ..base.stopwatch import stopped
 
 _TOLERANCE = 1e-9
+# Scales stay between 2 to the power of minus and plus this, so that a product of two cannot overflow.
+_MAX_EXPONENT = 500
 
 
 class Polytope:
-    """The points v with ``normals @ v <= offsets``, where v holds the variables in ``names``.
+    """The set of points v with ``normals @ v <= offsets``. It may be unbounded.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The variables that v holds, in order.
+    normals : array_like, shape (facets, len(names))
+        The outward normal of each facet, of any length.
+    offsets : array_like, shape (facets,)
+        The right-hand side of each facet's inequality.
+
+    Raises
+    ------
+    InputError
+        If a name is repeated, the shapes disagree, a number is not finite, a normal is zero, or the set is empty.
 
     Examples
     --------
     >>> triangle = cosim.Polytope(["x", "y"], [[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
     >>> triangle.contains([[0.2, 0.3], [0.8, 0.8]]).tolist()
     [True, False]
+    >>> triangle.bounds()
+    {'x': (0.0, 1.0), 'y': (0.0, 1.0)}
     """
 
     def __init__(self, names: Sequence[str], normals: ArrayLike, offsets: ArrayLike) -> None:
         self.names = [errors.label("a zone's variable", name) for name in names]
         try:
-            self.normals, self.offsets = np.array(normals, float, ndmin=2), np.array(offsets, float, ndmin=1)
+            self.normals = np.array(normals, float, ndmin=2)
+            self.offsets = np.array(offsets, float, ndmin=1)
         except (TypeError, ValueError):
             raise InputError("A polytope's normals and offsets must be numbers.") from None
         if self.normals.shape != (*self.offsets.shape, len(self.names)) or len(set(self.names)) < len(self.names):
@@ -45,26 +68,45 @@ class Polytope:
         return f"Polytope({self.names}, {self.normals.round(9).tolist()}, {self.offsets.round(9).tolist()})"
 
     def contains(self, points: ArrayLike) -> Any:
-        """Whether a point, or each row of an array, is inside."""
+        """Test whether points lie in the polytope, its boundary included.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., len(names))
+            One point, or one in each row.
+
+        Returns
+        -------
+        bool or array of bool
+            One answer for each point.
+        """
         return (np.asarray(points) @ self.normals.T <= self.offsets).all(axis=-1)
 
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """The smallest box around it."""
+        """Find the smallest box that contains the polytope.
+
+        Returns
+        -------
+        dict
+            The (min, max) of each variable, by name. An unbounded side is infinite.
+        """
         axes = zip(self.names, np.eye(len(self.names)))
+        # "or 0.0" turns a minimum of −0.0 into 0.0.
         return {name: (self._lowest(axis) or 0.0, -(self._lowest(-axis) or 0.0)) for name, axis in axes}
 
     def _lowest(self, direction: Array) -> float:
-        """The least value of ``direction @ v``."""
+        """Return the minimum of ``direction @ v`` over the polytope."""
         point = self._minimiser(direction)
         # The polytope is not empty, so a problem without a solution is unbounded, even if HiGHS calls it infeasible.
         return -np.inf if point is None else float(direction @ point)
 
     def _minimiser(self, direction: Array) -> Array | None:
-        """A point at which ``direction @ v`` is least, if there is one.
+        """Return a point that minimises ``direction @ v``, or None if the problem is infeasible or unbounded.
 
         HiGHS has absolute tolerances, drops small coefficients and takes large ones for infinite, so the variables
-        are scaled for it. A very near or far facet can spoil any one scaling. So others are tried until an answer
-        passes a test that is the same in all units. If none does, the first stands.
+        are scaled for it. A very near or very far facet can spoil any one scaling. So the median, the largest and the
+        smallest distance to the facets are tried as scales, until an answer meets the optimality conditions. If none
+        does, the first answer is returned.
         """
         points = []
         for quantile in (0.5, 1.0, 0.0):
@@ -76,7 +118,7 @@ class Polytope:
         return points[0]
 
     def _is_optimal(self, direction: Array, point: Array, multipliers: Array) -> bool:
-        """Whether each constraint, and each equation of stationarity, holds relative to the size of its own terms."""
+        """Test feasibility and stationarity, each equation relative to its own terms, so that units do not matter."""
         magnitudes = np.abs(self.normals)
         excess = self.normals @ point - self.offsets
         gradient = direction + multipliers @ self.normals
@@ -85,7 +127,7 @@ class Polytope:
         return bool(feasible.all() and stationary.all())
 
     def _reduced(self) -> Polytope:
-        """Without the facets that the others make redundant."""
+        """Return the same polytope without its redundant facets: those that the others keep from being violated."""
         keep = np.ones(len(self.offsets), bool)
         for i in range(len(keep)):
             keep[i] = False
@@ -95,7 +137,11 @@ class Polytope:
 
 
 def _solve_scaled(cost: Array, normals: Array, offsets: Array, sizes: Array) -> tuple[Array | None, Array]:
-    """The solution of a linear program, or None, and its multipliers. HiGHS gets the variables in these ``sizes``."""
+    """Minimise ``cost @ v`` subject to ``normals @ v <= offsets``, with v divided by ``sizes`` for the solver.
+
+    Returns the solution, or None if there is none, and the multipliers of the constraints. Both are unscaled.
+    """
+    # The import is slow, and must not count towards a measured latency.
     with stopped():
         from scipy.optimize import linprog
 
@@ -114,9 +160,10 @@ def _solve_scaled(cost: Array, normals: Array, offsets: Array, sizes: Array) -> 
 
 
 def _typical_sizes(normals: Array, offsets: Array, quantile: float) -> Array:
-    """For each variable, the power of two nearest to a quantile of the distances at which the facets cut its axis.
+    """Return a scale for each variable: a quantile of the distances at which the facets cut its axis.
 
-    A variable whose facets all pass through the origin is sized against the others in those facets.
+    The scales are powers of two, so that scaling adds no round-off. A facet through the origin gives no distance. A
+    variable that has only such facets is sized in a later pass, so that its term there is as large as the others'.
     """
     magnitudes = np.abs(normals)
     sizes = np.zeros(normals.shape[1])
@@ -129,7 +176,7 @@ def _typical_sizes(normals: Array, offsets: Array, quantile: float) -> Array:
             rows = usable[:, j]
             exponents = np.log2(row_sizes[rows]) - np.log2(magnitudes[rows, j])
             exponent = np.quantile(exponents, quantile, method="lower")
-            sizes[j] = 2.0 ** np.clip(np.round(exponent), -500, 500)
+            sizes[j] = 2.0 ** np.clip(np.round(exponent), -_MAX_EXPONENT, _MAX_EXPONENT)
     return sizes
 
 
@@ -137,12 +184,16 @@ Region = Polytope | Mapping[str, tuple[float | None, float | None]]
 
 
 def polytope(what: str, region: Region) -> Polytope:
-    """A polytope, or a box given as (min, max) by name, in which None stands for no limit."""
+    """Convert a user's region to a `Polytope`. ``what`` names the region in error messages.
+
+    The region is a polytope already, or a box given as (min, max) by name, in which None means no limit.
+    """
     if isinstance(region, Polytope):
         return region
     if not isinstance(region, Mapping) or not region:
         raise InputError(f"{what} must be a dict such as {{'T': (348, 352)}} or a cosim.Polytope, not {region!r}.")
-    normals, offsets = [], []
+    normals = []
+    offsets = []
     for (name, limits), axis in zip(region.items(), np.eye(len(region))):
         if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:
             raise InputError(f"The limits of {name!r} must be a pair (min, max), not {limits!r}.")
