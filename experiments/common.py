@@ -1,4 +1,4 @@
-"""What the experiment scripts share: where results go, and the figures to compare them with."""
+"""What the experiment scripts share: their command line, and reporting results beside the published ones."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ DATA = Path(__file__).resolve().parents[1] / "data"
 
 
 def options(description: str | None, name: str, solver: str = "sqp") -> argparse.Namespace:
+    """Parse a script's command line, and create its output folder, which is data/runs/``name`` by default."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, default=DATA / "runs" / name, help="the folder for runs and pictures")
     parser.add_argument("--solver", default=solver, help=f"gekko, ipopt or sqp; here {solver} by default")
@@ -27,7 +28,7 @@ def options(description: str | None, name: str, solver: str = "sqp") -> argparse
 
 
 def published() -> pd.DataFrame:
-    """As text, to keep the digits that the papers print."""
+    """Return the figures that the papers report. They are kept as text, to preserve the printed digits."""
     return pd.read_csv(DATA / "published.csv", dtype=str)
 
 
@@ -40,11 +41,13 @@ def report(results: Mapping[str, Mapping[str, Any]], folder: Path) -> None:
 
 
 def markdown(table: pd.DataFrame) -> str:
+    """Format a table as Markdown."""
     rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
     return "\n".join(f"| {' | '.join(f'{v:.6g}' if isinstance(v, float) else str(v) for v in row)} |" for row in rows)
 
 
 def keep(figure: Figure, path: Path) -> None:
+    """Save a figure, close it, and print its path."""
     figure.savefig(path, dpi=110)
     plt.close(figure)
     print(path)

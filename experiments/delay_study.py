@@ -1,4 +1,8 @@
-"""How slow may the solver be, and which scheme should be used? All five schemes, with latency from 0 to 3 τ."""
+"""How slow may the solver be, and which scheme should be used?
+
+The unstable reactor is run under all five schemes, with a solver latency from 0 to 3 sampling periods τ.
+Each scheme's delay margin is then found by `cosim.find_delay_margin`.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,10 @@ from common import keep, options, report
 import cosim
 
 PERIOD = 0.1
+# The relative increase in the RMS error that defines the delay margin.
 WITHIN = 0.15
 SCHEMES = ["ideal", "plain", "compensated", "advanced-step", "rti"]
+# In sampling periods.
 LATENCIES = [0, 0.25, 0.5, 0.75, 0.9, 1, 1.5, 2, 2.5, 3]
 
 
@@ -32,7 +38,8 @@ def main() -> None:
     results: dict[str, Any] = {}
     for scheme, passed in cosim.delay_margin(summary, WITHIN, metric="rms_error").to_series()[SCHEMES[1:]].items():
         # The sweep brackets the margin, unless it lies beyond all the latencies.
-        margin, failed = math.inf, [latency for latency in swept if latency > passed]
+        margin = math.inf
+        failed = [latency for latency in swept if latency > passed]
         if failed:
             search: dict[str, Any] = {"settings": settings | {"scheme": scheme}, "out": chosen.out / f"margin-{scheme}"}
             found = cosim.find_delay_margin(

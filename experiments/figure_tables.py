@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 
 class Row(NamedTuple):
-    """``quantity`` is a name that the script reports, with ``{}`` for the column's key.
+    """One row of a table.
 
-    With ``digits``, a number shows that many significant digits, but no more than ``decimals``.
+    ``quantity`` is a name that the script reports, with ``{}`` in place of the column's key. A number is shown with
+    ``decimals`` decimals or, if ``digits`` is given, with that many significant digits but no more decimals.
+    ``missing`` is the text for a result that is not finite.
     """
 
     label: str
@@ -19,17 +21,22 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
+    """``columns`` maps each heading to its key in the rows' quantities. ``corner`` is the top left cell."""
+
     columns: dict[str, str]
     rows: list[Row]
     corner: str = ""
 
 
 class Case(NamedTuple):
+    """The script that produces a benchmark case's results, and the case's tables by name."""
+
     script: str
     tables: dict[str, Table]
 
 
 def code(*names: str) -> dict[str, str]:
+    """Return columns whose headings are their own keys, formatted as code."""
     return {f"`{name}`": name for name in names}
 
 
@@ -126,6 +133,7 @@ UNSTABLE_CSTR = {
 
 
 def wood_berry(tuning: str, measure: str, decimals: int, digits: int | None = None) -> Table:
+    """Return the table of one error measure, IAE or OIE, for one tuning of the Wood–Berry controllers."""
     return Table(
         code("dks", "tatjewski", "augmented"),
         [

@@ -23,6 +23,7 @@ PAGE = HERE.parent / "docs" / "figures.md"
 
 
 def cell(value: float, row: Row) -> str:
+    """Format one result as its row prescribes."""
     if not math.isfinite(value):
         return row.missing
     text = f"{value:.{row.decimals}f}" if row.digits is None else significant(value, row.digits, row.decimals)
@@ -30,7 +31,7 @@ def cell(value: float, row: Row) -> str:
 
 
 def significant(value: float, digits: int, most_decimals: int) -> str:
-    """Whole numbers keep all their digits, and what is too small to show is given as a bound."""
+    """Format a number to significant digits. The integer part is kept whole, and a tiny number becomes a bound."""
     least = 10.0**-most_decimals
     if abs(value) < least:
         return f"< {least:.{most_decimals}f}"
@@ -39,7 +40,7 @@ def significant(value: float, digits: int, most_decimals: int) -> str:
 
 
 def render(table: Table, ours: Mapping[str, float], theirs: Mapping[str, str]) -> str:
-    """A row that the paper has too is followed by the paper's."""
+    """Return a table as Markdown. Under each row of ``ours`` come the published values ``theirs``, if there are any."""
     lines = [[table.corner, *table.columns], ["---", *["--:"] * len(table.columns)]]
     for row in table.rows:
         names = [row.quantity.format(key) for key in table.columns.values()]
@@ -52,6 +53,7 @@ def render(table: Table, ours: Mapping[str, float], theirs: Mapping[str, str]) -
 
 
 def rewrite(page: str, case: str, results: pd.DataFrame) -> str:
+    """Return the page with one case's tables replaced. Each table follows a comment that names it."""
     ours = dict(results.loc[results.case == case, ["quantity", "cosim"]].values)
     theirs = dict(published().query("case == @case")[["quantity", "published"]].values)
     for name, table in CASES[case].tables.items():
@@ -78,7 +80,8 @@ def main() -> None:
             subprocess.run([sys.executable, HERE / f"{script}.py"], check=True)
         elif not (folder / "figures.csv").exists():
             parser.error(f"{script}.py has left no results in {folder}")
-        results, page = pd.read_csv(folder / "figures.csv"), PAGE.read_text(encoding="utf-8")
+        results = pd.read_csv(folder / "figures.csv")
+        page = PAGE.read_text(encoding="utf-8")
         for case in (case for case in CASES if CASES[case].script == script):
             page = rewrite(page, case, results)
             print(f"{case}: {PAGE}")

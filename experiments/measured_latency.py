@@ -1,4 +1,8 @@
-"""The column with the latency of this computer: a solve of many seconds hides inside the one-minute sample."""
+"""The reactor and column under the advanced-step scheme, with the latencies measured on this computer.
+
+A full solve takes many seconds, but it runs in the background within the one-minute sampling period. Only the short
+sensitivity update delays the feedback.
+"""
 
 from __future__ import annotations
 

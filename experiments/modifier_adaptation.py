@@ -12,18 +12,19 @@ from matplotlib.figure import Figure
 
 import cosim
 
+# The modifier estimators that the papers compare.
 PAPERS = ["exact", "broyden-gradient", "regression-gradient", "broyden", "regression"]
 NOISES = [0.001, 0.0316]
 
 
 def settling_time(run: xr.Dataset) -> float:
-    """From when the loss stays under 0.2 %; NaN if it never does."""
+    """Return the time from which the loss stays under 0.2 %, or NaN if it never does."""
     above = np.flatnonzero(~(run.loss.values < 0.002))
     return float(np.append(run.time.values, np.nan)[above[-1] + 1 if above.size else 0])
 
 
 def compare(runs: dict[str, xr.Dataset], title: str, until: float, outputs: bool = False) -> Figure:
-    """The inputs, and the profit or the outputs, of several runs."""
+    """Plot the inputs of several runs, with their profit or, if ``outputs`` is true, their outputs."""
     first = next(iter(runs.values()))
     rows = [("u_plant", {"input": name}) for name in first.input.values]
     rows += [("y_plant", {"output": name}) for name in first.output.values] if outputs else [("stage_cost", {})]
@@ -47,12 +48,14 @@ def main() -> None:
     chosen = options(__doc__, "modifier_adaptation")
 
     def study(name: str, case: str, grid: dict[str, Any], seeds: int = 1, **settings: Any) -> xr.Dataset:
+        """Sweep a case into the folder ``name``, and return the summary with the full path of each run's file."""
         settings |= {"until": 2} if chosen.quick else {}
         extra: dict[str, Any] = {"metrics": {"settling": settling_time}, "seeds": 1 if chosen.quick else seeds}
         summary = cosim.sweep(case, grid, settings=settings, solver=chosen.solver, out=chosen.out / name, **extra)
         return summary.assign(file=f"{chosen.out / name}/" + summary.file.astype(object))
 
     def draw(name: str, title: str, cases: xr.Dataset, until: float, outputs: bool = False) -> None:
+        """Save a figure that compares the first seed's runs in a part of a sweep's summary."""
         files = cases.file.sel(seed=0).to_series()
         runs = {f"{files.index.name}={key}": cosim.load(file) for key, file in files.items()}
         keep(compare(runs, title, until, outputs), chosen.out / f"{name}.png")

@@ -1,4 +1,7 @@
-"""The problems on which `RobustModifiers` is judged. `modifier_family.py` runs them."""
+"""The benchmark problems for `RobustModifiers`, which `modifier_family.py` runs.
+
+They are grouped by how much they influenced the method's design, so that the results on each can be weighed.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +14,13 @@ import cosim
 
 
 class Case(NamedTuple):
-    """``limits`` gives expressions that must be ≤ 0, soft at ``weight`` if there is one.
+    """A plant, a wrong model of it, and the settings of the controller and of the run.
 
-    ``stated`` is the share of the true noise that the estimator is told, and ``gain`` the disturbance observer's.
-    ``late_plant`` is a drifting plant as it is in the middle of the last third.
+    ``noise`` is the standard deviation of the measurements, and ``moves`` holds the move penalty of each input.
+    ``limits`` returns expressions that must be ≤ 0. They are soft constraints if there is a ``weight``. The modifiers
+    are updated once in ``every`` samples, and a run lasts ``samples``. ``gain`` is that of the disturbance observer.
+    ``stated`` is the fraction of the true noise that the modifier estimator is told. For a plant that drifts,
+    ``late_plant`` is the plant as it is in the middle of the run's last third.
     """
 
     plant: cosim.Model
@@ -38,7 +44,20 @@ def _reactor_case(plant: cosim.Model, model: cosim.Model, most: float = 0.04, he
         return 2.5 * v.qa + 2 * v.qb + heat * (v.T - 320) ** 2 - 10 * v.c * (v.qa + v.qb)
 
     moves = {"qa": 0.5, "qb": 0.5, "T": 0.05}
-    return Case(plant, model, cost, 0.01, moves, lambda v: [v.d - most], 2e3, 2.0, 15, 15, 450, 0.2)
+    return Case(
+        plant,
+        model,
+        cost,
+        noise=0.01,
+        moves=moves,
+        limits=lambda v: [v.d - most],
+        weight=2e3,
+        period=2.0,
+        horizon=15,
+        every=15,
+        samples=450,
+        gain=0.2,
+    )
 
 
 def _fermenter_case(plant: cosim.Model, model: cosim.Model) -> Case:
@@ -56,14 +75,17 @@ def _van_de_vusse_case(plant: cosim.Model, model: cosim.Model, **more: Any) -> C
 
 
 def _total(letter: str, count: int) -> Callable[[Any], Any]:
+    """Return a function that sums the numbered variables, such as f0, f1, ... for the letter f."""
     return lambda v: sum(v[f"{letter}{i}"] for i in range(count))
 
 
 def _each(letter: str, count: int, penalty: float) -> dict[str, float]:
+    """Return the same move penalty for each of the numbered inputs."""
     return {f"{letter}{i}": penalty for i in range(count)}
 
 
-_REACTOR, _FERMENTER = plants.reactor(1.4, 4000, 0.4, 7000, 0.15), plants.fermenter(0.8, 0.05, 0.5)
+_REACTOR = plants.reactor(1.4, 4000, 0.4, 7000, 0.15)
+_FERMENTER = plants.fermenter(0.8, 0.05, 0.5)
 
 # The method was developed on these, and on the two reactors of Vaccari et al., with seeds from 100 up.
 TUNING = {

@@ -16,17 +16,20 @@ import cosim
 
 
 class _Values(dict[str, Any]):
-    """Numbers in place of a cost's variables."""
+    """Numbers that can be read as attributes, so that a cost function can be evaluated on them."""
 
     __getattr__ = dict.__getitem__
 
 
 def optimum(case: Case) -> cosim.SteadyState:
+    """Return the plant's true optimal steady state."""
     plant = case.late_plant or case.plant
     return cosim.steady_optimum(plant, case.cost, constraints=lambda v: [g <= 0 for g in case.limits(v)], solver="sqp")
 
 
 def controller(case: Case, robust: bool, solver: str = "sqp") -> cosim.MPC:
+    """Return the case's offset-free economic MPC, with `RobustModifiers` or without modifiers."""
+
     def constraints(v: Any) -> list[Any]:
         return [g <= 0 if case.weight is None else cosim.Soft(g <= 0, case.weight) for g in case.limits(v)]
 
@@ -45,14 +48,22 @@ def controller(case: Case, robust: bool, solver: str = "sqp") -> cosim.MPC:
 
 
 def mean_cost(run: xr.Dataset, start: float) -> float:
-    """The plant's true cost per unit of time, from this share of the run on."""
-    time, cost = run.time_plant.values, run.accumulated_cost.values
+    """Return the plant's true cost per unit of time, over the part of the run after the fraction ``start``."""
+    time = run.time_plant.values
+    cost = run.accumulated_cost.values
     return float((cost[-1] - np.interp(start * time[-1], time, cost)) / ((1 - start) * time[-1]))
 
 
 def outcomes(case: Case, robust: bool, seeds: range, solver: str = "sqp") -> pd.DataFrame:
-    """For each seed: the loss in % over the last third and over all, and the late violation in units of the noise."""
-    best, mpc, rows = optimum(case).cost, controller(case, robust, solver), []
+    """Simulate a case, and return a table with a row for each seed.
+
+    "late" and "whole" are the loss against the optimum, in %, over the last third and over the whole run.
+    "violation" is the mean constraint violation in the last third, in standard deviations of the noise. "failed" counts
+    the jobs whose status is not "ok".
+    """
+    best = optimum(case).cost
+    mpc = controller(case, robust, solver)
+    rows = []
     for seed in seeds:
         until = case.samples * case.period
         run = cosim.simulate(case.plant, mpc, until=until, noise=case.noise, seed=seed, progress=False)
@@ -64,9 +75,10 @@ def outcomes(case: Case, robust: bool, seeds: range, solver: str = "sqp") -> pd.
 
 
 def comparison_noise(case: Case, none: pd.DataFrame) -> float:
-    """The standard deviation, in %, of the difference between two runs' late losses as their sensors measure them.
+    """Return the standard deviation, in %, of the difference between two runs' late losses as sensors measure them.
 
-    Each has the scatter from seed to seed of the controller without modifiers, and the error of the mean reading.
+    Each run has two sources of scatter: that between the seeds of ``none``, the outcomes without modifiers, and the
+    error in the mean of the noisy measurements.
     """
     best = optimum(case)
 
@@ -79,7 +91,9 @@ def comparison_noise(case: Case, none: pd.DataFrame) -> float:
 
 
 def row(case: Case, none: pd.DataFrame, robust: pd.DataFrame) -> dict[str, Any]:
-    excess, noise = robust.late - none.late, comparison_noise(case, none)
+    """Summarise a case. A seed is harmed if the modifiers raise its late loss by over twice the comparison noise."""
+    excess = robust.late - none.late
+    noise = comparison_noise(case, none)
     return {
         "inputs": len(case.moves),
         "none": f"{none.late.median():.2f}",
@@ -94,7 +108,7 @@ def row(case: Case, none: pd.DataFrame, robust: pd.DataFrame) -> dict[str, Any]:
 
 
 def draw(runs: pd.DataFrame) -> Figure:
-    """Each seed's late loss, with and without modifiers."""
+    """Plot each seed's late loss, with and without modifiers."""
     figure, ax = plt.subplots(figsize=(9, 6), layout="constrained")
     for name, losses in runs.late.groupby("modifiers"):
         ax.plot(losses, losses.index.get_level_values("plant"), "|" if name == "none" else ".", label=name, alpha=0.6)
@@ -107,7 +121,8 @@ def draw(runs: pd.DataFrame) -> Figure:
 
 def main() -> None:
     chosen = options(__doc__, "modifier_family")
-    seeds, rows = range(1 if chosen.quick else 20), []
+    seeds = range(1 if chosen.quick else 20)
+    rows = []
     runs: dict[tuple[str, str], pd.DataFrame] = {}
     for group, cases in FAMILY.items():
         for name, case in list(cases.items())[-1:] if chosen.quick else cases.items():

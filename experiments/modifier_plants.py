@@ -1,4 +1,7 @@
-"""Processes of several kinds. Two sets of constants make a plant and its wrong model."""
+"""The process models of `modifier_cases.py`.
+
+Each function is called with two sets of constants, which give a plant and a wrong model of it.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,8 @@ def reactor(k1: float, E1: float, k2: float, E2: float, k3: float) -> cosim.Mode
     def balances(v: Any) -> dict[str, Any]:
         r1 = k1 * exp(-E1 * (1 / v.T - 1 / 350)) * v.a * v.b
         r2 = k2 * exp(-E2 * (1 / v.T - 1 / 350)) * v.b**2
-        r3, q = k3 * v.c * v.b, v.qa + v.qb
+        r3 = k3 * v.c * v.b
+        q = v.qa + v.qb
         return {
             "a": (2 * v.qa - q * v.a) / 100 - r1,
             "b": (1.5 * v.qb - q * v.b) / 100 - r1 - 2 * r2 - r3,
@@ -61,15 +65,17 @@ def kiln(rate: float, burn: float, lag: float) -> cosim.Model:
         good = (1 - exp(-rate * v.wall)) * (1 - burn * v.wall**2)
         return {"wall": (v.fire - v.wall) / lag, "good": (good - v.good) / 1.5}
 
-    states, inputs = {"wall": Var(0.5), "good": Var(0.5)}, {"fire": Var(0.5, min=0.1, max=2)}
+    states = {"wall": Var(0.5), "good": Var(0.5)}
+    inputs = {"fire": Var(0.5, min=0.1, max=2)}
     return cosim.Model(states=states, inputs=inputs, ode=balances, outputs=["good"])
 
 
 def mill(curved: bool) -> cosim.Model:
-    """A grinding circuit. Its model is the tangent plane, and so has no optimum of its own within the bounds."""
+    """A grinding circuit. Without ``curved`` it is linearised, and then has no optimum inside the bounds."""
 
     def balances(v: Any) -> dict[str, Any]:
-        a, b = v.speed - 1, v.water - 1
+        a = v.speed - 1
+        b = v.water - 1
         return {"fines": (2 + 0.8 * a + 0.3 * b - curved * (0.9 * a**2 + 0.7 * b**2 - 0.5 * a * b) - v.fines) / 2}
 
     inputs = {"speed": Var(1.0, min=0.3, max=1.8), "water": Var(1.0, min=0.3, max=1.8)}
@@ -80,7 +86,8 @@ def van_de_vusse(k1: Any, k2: float, k3: float, E2: float) -> cosim.Model:
     """A → B → C and 2A → D."""
 
     def balances(v: Any) -> dict[str, Any]:
-        first, second = v.k1 * exp(0.04 * (v.T - 100)) * v.a, k2 * exp(E2 * (v.T - 100)) * v.b
+        first = v.k1 * exp(0.04 * (v.T - 100)) * v.a
+        second = k2 * exp(E2 * (v.T - 100)) * v.b
         return {"a": v.q * (5 - v.a) - first - k3 * v.a**2, "b": first - second - v.q * v.b}
 
     inputs = {"q": Var(0.5, min=0.1, max=1.5), "T": Var(100.0, min=80, max=130)}

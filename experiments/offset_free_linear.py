@@ -10,11 +10,14 @@ import cosim
 from cosim.models import wood_berry
 
 METHODS = ["dks", "tatjewski", "augmented"]
+# For each title: the controllers' tuning, and whether the plant has its dead times.
 TUNINGS = {"robust": ("robust", True), "printed": ("printed", True), "printed without dead times": ("printed", False)}
 
 
 def main() -> None:
-    chosen, results = options(__doc__, "offset_free_linear"), {}
+    chosen = options(__doc__, "offset_free_linear")
+    results = {}
+    # Set-point tracking is scored before the split, and disturbance rejection after it.
     until, split = (6, 3) if chosen.quick else (1400, 500)
 
     figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
@@ -28,10 +31,8 @@ def main() -> None:
     keep(figure, chosen.out / "figure-3.png")
 
     for title, (tuning, dead_time) in TUNINGS.items():
-        folder, settings = (
-            chosen.out / title.replace(" ", "-"),
-            {"tuning": tuning, "dead_time": dead_time, "until": until},
-        )
+        folder = chosen.out / title.replace(" ", "-")
+        settings = {"tuning": tuning, "dead_time": dead_time, "until": until}
         summary = cosim.sweep("wood-berry", {"method": METHODS}, settings=settings, solver=chosen.solver, out=folder)
         runs = {method: cosim.load(folder / summary.file.sel({"method": method}).item()) for method in METHODS}
         figure = cosim.plot(runs)
@@ -40,6 +41,7 @@ def main() -> None:
         for method in runs.keys() - stable.keys():
             print(f"{title}, {method}: {runs[method].message}")
             results[f"{title}: diverges at ({method})"] = runs[method].time[-1]
+            # A diverging run needs logarithmic axes. Only the first four panels have negative values.
             for ax, lowest in zip(figure.axes, [-1e7] * 4 + [0] * 2):
                 ax.set_yscale("symlog")
                 ax.set(yticks=[-1e6, -1e3, 0, 1e3, 1e6, 1e9, 1e12], ylim=(lowest, -lowest or 1e14))

@@ -24,6 +24,7 @@ KALMAN = cosim.Kalman(
 
 
 def draw(runs: dict[str, xr.Dataset]) -> Figure:
+    """Plot the loss, the estimated rate constants and the inputs of each run."""
     figure, axes = plt.subplots(2, 2, figsize=(10, 6.5), sharex=True, layout="constrained")
     loss, constants, *inputs = axes.flat
     for (label, run), colour in zip(runs.items(), ("grey", "C1", "C0")):
@@ -46,7 +47,8 @@ def draw(runs: dict[str, xr.Dataset]) -> Figure:
 
 def main() -> None:
     chosen = options(__doc__, "parameter_estimation")
-    runs, results = {}, {}
+    runs = {}
+    results = {}
     for label, estimator, adapts in (
         ("disturbances", cosim.OutputDisturbance(), False),
         ("parameters", KALMAN, False),

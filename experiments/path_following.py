@@ -33,18 +33,22 @@ STATES = {
 
 
 def closed_loop(variant: str, noise: float, until: float, solver: str) -> xr.Dataset:
+    """Simulate the reactor and column with one of the `VARIANTS` of the update."""
     scenario = reactor_column.scenario(noise=noise, until=until, **VARIANTS[variant])
     return scenario.run(solver=solver, progress=False)
 
 
 def plans(variant: str, ideal: xr.Dataset, solver: str, from_truth: bool = False) -> xr.Dataset:
-    """The plans that a variant makes of the ideal run's measurements and inputs, so that only the update differs.
+    """Return the plans that a variant computes from the ideal run's measurements and inputs.
 
-    A real controller predicts from its last noisy measurement, so it has two draws of noise to correct. With
-    ``from_truth`` it predicts from the true state, and has only one.
+    All variants get the same data, so their plans differ only through the update. A real controller predicts from its
+    last noisy measurement, so its update must correct for the noise of two samples. With ``from_truth`` it predicts
+    from the true state, which leaves the noise of one.
     """
     controller = replace(reactor_column.scenario(**VARIANTS[variant]).controller, solver=solver)
-    state, found, names = controller.start(), [], ideal.output.values
+    state = controller.start()
+    found = []
+    names = ideal.output.values
     applied = [None, *(dict(zip(ideal.input.values, u)) for u in ideal.u.values)]
     with threadpool_limits(1):
         for y, truth, u in zip(ideal.y.values, ideal.y_plant.sel(time_plant=ideal.time.values).values, applied):
@@ -59,10 +63,12 @@ def plans(variant: str, ideal: xr.Dataset, solver: str, from_truth: bool = False
 
 
 def one_norm(difference: xr.Dataset) -> float:
+    """Return the 1-norm of the difference between two plans, averaged over the samples."""
     return float(sum(np.abs(values).sum() for values in difference.data_vars.values())) / difference.sizes["sample"]
 
 
 def panels(lines: dict[str, xr.DataArray], dimension: str, titles: dict[str, str], title: str) -> Figure:
+    """Plot one panel for each entry of ``dimension`` that ``titles`` names, with a line for each variant."""
     figure, axes = plt.subplots(len(titles), figsize=(9, 1.9 * len(titles) + 1), sharex=True, layout="constrained")
     for ax, (name, label) in zip(axes, titles.items()):
         for (variant, values), style in zip(lines.items(), ("-", "--", "-.", (0, (5, 5)), ":")):
@@ -89,7 +95,8 @@ def main() -> None:
                 panels(states, "plant_state", STATES, f"Figure {number}: states {name}"),
                 chosen.out / f"figure-{number}.png",
             )
-            inputs, titles = {key: run.u for key, run in runs.items()}, {u: u for u in reactor_column.model.inputs}
+            inputs = {key: run.u for key, run in runs.items()}
+            titles = {u: u for u in reactor_column.model.inputs}
             keep(
                 panels(inputs, "input", titles, f"Figure {number + 1}: inputs {name}"),
                 chosen.out / f"figure-{number + 1}.png",

@@ -31,6 +31,7 @@ FAILED = 25
 
 
 def median_latency(task: str, run: xr.Dataset) -> float:
+    """Return the median latency of one task's jobs in a run."""
     return float(run.job_latency.where(run.job_task == task).to_series().median())
 
 
@@ -39,7 +40,7 @@ def scenario(slowdown: float = 0.0, variant: str = "plain", until: float = 240.0
 
 
 def study(slowdowns: list[int], settings: dict[str, Any], seeds: int, chosen: Any) -> xr.Dataset:
-    """Each run's ``excess`` cost in per cent over the ideal with the same noise, and its jobs' own milliseconds."""
+    """Return each run's cost above the ideal with the same noise, in %, and its jobs' median processor times in ms."""
     sweep = partial(cosim.sweep, scenario, settings=settings, seeds=seeds, solver=chosen.solver)
     medians = {task: partial(median_latency, task) for task in ("estimator", "nlp", "update")}
     # In one sweep the variants take turns, so a drift in the processor's speed favours none.
@@ -49,12 +50,16 @@ def study(slowdowns: list[int], settings: dict[str, Any], seeds: int, chosen: An
 
 
 def first_failure(excess: np.ndarray, solves: np.ndarray) -> float:
-    """Where the excess first passes `FAILED`, interpolated on the logarithmic axis; NaN if not within the range."""
+    """Return the solve time at which the excess cost first passes `FAILED`, or NaN if that is outside the range.
+
+    The result is interpolated on a logarithmic time axis.
+    """
     i = int(np.argmax(excess > FAILED))
     return np.nan if i == 0 else np.exp(np.interp(FAILED, excess[i - 1 : i + 1], np.log(solves[i - 1 : i + 1])))
 
 
 def draw(excess: xr.DataArray, samples_per_slowdown: float) -> Figure:
+    """Plot each variant's excess cost against the time of a full solve: the mean and the range over the seeds."""
     figure, ax = plt.subplots(figsize=(9, 5), layout="constrained")
     colours = ["#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#009E73", "#CC79A7"]
     for name, colour, marker in zip(VARIANTS, colours, "os^^^D"):

@@ -16,6 +16,7 @@ from cosim.models import zone_cstr
 
 
 def regions(title: str) -> tuple[Figure, Axes]:
+    """Return a figure of the state plane, with the hard constraints and the target zone."""
     figure, ax = plt.subplots(layout="constrained")
     ax.add_patch(Rectangle((0, 345), 1, 10, fill=False, label="hard constraints"))
     ax.add_patch(Rectangle((0, 348), 1, 4, fill=False, linestyle="--", label="target zone"))
@@ -24,6 +25,7 @@ def regions(title: str) -> tuple[Figure, Axes]:
 
 
 def trajectories(runs: dict[str, xr.Dataset]) -> Figure:
+    """Plot the states, the input and the cost of several runs."""
     figure, axes = plt.subplots(4, figsize=(9, 8), sharex=True, layout="constrained")
     for label, run in runs.items():
         series = (
@@ -47,6 +49,7 @@ def main() -> None:
     risks = [10, 30] if chosen.quick else [5, 10, 15, 20, 25, 30, 35, 40, 45]
 
     def study(name: str, grid: dict[str, Any], **settings: Any) -> xr.Dataset:
+        """Sweep the case into the folder ``name``, and record each run's final steady-state target as a metric."""
         settings["until"] = 0.5 if chosen.quick else 100
         steady = {f"steady_{n}": lambda run, n=n: run.x_target.sel(state=n)[-1] for n in ("c_A", "T")}
         extra: dict[str, Any] = {"metrics": steady, "seeds": 1 if chosen.quick else 3, "solver": chosen.solver}

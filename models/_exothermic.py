@@ -1,4 +1,9 @@
-"""The exothermic reactor of Decardi-Nelson and Liu, which two scenarios use."""
+"""The exothermic reactor of Decardi-Nelson and Liu, which ``unstable_cstr`` and ``zone_cstr`` share.
+
+A first-order reaction A → B runs in a cooled, continuously stirred tank. The states are the concentration ``c_A`` and
+the temperature ``T``, and the input is the coolant temperature ``T_c``. The feed's concentration ``c_Af`` and
+temperature ``T_f`` are random disturbances. Times are in minutes.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +29,7 @@ PARAMETERS = {
 
 
 def balances(v: Any) -> dict[str, Any]:
+    """Return the time derivatives, from the mass balance of A and the energy balance."""
     rate = v.k0 * exp(-v.E_over_R / v.T) * v.c_A
     heat = v.heat_of_reaction * rate + v.UA / v.V * (v.T_c - v.T)
     return {"c_A": v.q / v.V * (v.c_Af - v.c_A) - rate, "T": v.q / v.V * (v.T_f - v.T) + heat / (v.rho * v.c_p)}

@@ -1,7 +1,8 @@
-"""Grade changes in the reactor of Hicks and Ray, where each way of hiding the solver's delay fails somewhere.
+"""Grade changes in the reactor of Hicks and Ray, a case in which every scheme fails at some solver delay.
 
 The equations, their constants, the period and the first grade are those of the example "Robust control of an
 exothermic reaction" in Rawlings, Mayne and Diehl, *Model Predictive Control: Theory, Computation, and Design*.
+The states are the dimensionless concentration ``c`` and temperature ``T``, and the input ``u`` is the coolant flow.
 """
 
 from __future__ import annotations
@@ -15,21 +16,27 @@ from cosim import Signal, Var
 from cosim.math import exp
 
 PERIOD = 3.0
-RESIDENCE_TIME, ACTIVATION, COOLANT = 20.0, 5.0, 0.3816
+RESIDENCE_TIME = 20.0
+# The activation energy and the coolant temperature are dimensionless.
+ACTIVATION = 5.0
+COOLANT = 0.3816
+# The rate constant, the heat transfer coefficient and the feed temperature.
 PARAMETERS = {"k": 300.0, "alpha": 0.117, "T_f": 0.3947}
+# The soft upper limit on the temperature.
 HOTTEST = 0.76
-# The concentration that is wanted from each time on.
+# The product grades: the set-point of the concentration from each time on.
 GRADES = {0: 0.2632, 15: 0.1, 60: 0.4, 105: 0.15, 150: 0.45, 195: 0.2632}
 
 
 def balances(v: Any) -> dict[str, Any]:
+    """Return the time derivatives, from the mass balance and the energy balance."""
     rate = v.k * v.c * exp(-ACTIVATION / v.T)
     cooling = v.alpha * v.u * (v.T - COOLANT)
     return {"c": (1 - v.c) / RESIDENCE_TIME - rate, "T": (v.T_f - v.T) / RESIDENCE_TIME + rate - cooling}
 
 
 def steady_state(c: Any) -> dict[str, Any]:
-    """Where the model rests at a concentration."""
+    """Return the states and the input of the model's steady state at the concentration ``c``."""
     rate = (1 - c) / RESIDENCE_TIME
     temperature = ACTIVATION / np.log(PARAMETERS["k"] * c / rate)
     heat = (PARAMETERS["T_f"] - temperature) / RESIDENCE_TIME + rate
@@ -47,6 +54,7 @@ model = cosim.Model(
 
 
 def cost(v: Any) -> Any:
+    """Return the weighted squared distance from the steady state of the present grade."""
     return (v.c - v.c_wanted) ** 2 + (v.T - v.T_wanted) ** 2 + 0.02 * (v.u - v.u_wanted) ** 2
 
 
@@ -62,9 +70,37 @@ def scenario(
 ) -> cosim.Scenario:
     """Unannounced grade changes in an unstable reactor with a wrong model: a hard case for delay studies.
 
-    ``steps`` is the number of path-following steps of the advanced step. The plant reacts more slowly than the model,
-    and is cooled better, by the fraction ``mismatch``. With a ``slowdown``, each job takes that many times its own
-    processor time, in place of the given latencies.
+    Parameters
+    ----------
+    steps : int
+        The number of path-following steps in the update of the advanced-step scheme.
+    mismatch : float
+        The fraction by which the plant's reaction is slower than the model's, and its cooling stronger.
+    slowdown : float
+        If it is not zero, each job takes this many times its own processor time, and no latency may be given.
+    scheme : str
+        How the controller handles its computing delay: one of the names in `cosim.SchemeName`.
+    nlp_latency, update_latency : float or str
+        The time that a full solve and a feedback update take, in seconds, or any other latency that `cosim.simulate`
+        accepts. The scheme ``"ideal"`` ignores them.
+    until : float
+        The length of the run, in seconds.
+
+    Returns
+    -------
+    Scenario
+        The plant, the controller and the options of the run.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid, or ``slowdown`` is combined with a latency.
+
+    Examples
+    --------
+    >>> from cosim.models import hicks_ray
+    >>> hicks_ray.scenario(mismatch=0.2).plant.parameters["k"]
+    240.0
     """
     if not abs(mismatch) < 1:
         raise cosim.InputError(f"mismatch is a fraction between -1 and 1, not {mismatch:g}.")
@@ -89,5 +125,6 @@ def scenario(
     )
     if not slowdown:
         return cosim.Scenario(plant, controller, until=until).with_timing(scheme, nlp_latency, update_latency)
-    own = f"cpu*{slowdown}"
-    return cosim.Scenario(plant, controller, until=until, latency={"estimator": own}).with_timing(scheme, own, own)
+    measured = f"cpu*{slowdown}"
+    base = cosim.Scenario(plant, controller, until=until, latency={"estimator": measured})
+    return base.with_timing(scheme, measured, measured)

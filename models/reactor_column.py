@@ -1,6 +1,9 @@
 """A reactor with a 41-stage distillation column and a recycle (Suwartadi et al. 2017): 84 states, 5 inputs.
 
-``x`` holds the fractions of A and ``M`` the holdups: the reboiler first, then the stages up to the condenser,
+The fresh feed ``F0`` of A enters a reactor, where A → B. The reactor's outflow ``F`` feeds the column. The distillate
+``D`` returns to the reactor, and the bottom flow ``B`` is the product. ``L_T`` is the reflux and ``V_B`` the boil-up.
+
+``x`` holds the mole fractions of A and ``M`` the holdups: the reboiler first, then the stages up to the condenser,
 and the reactor last.
 """
 
@@ -14,19 +17,25 @@ import numpy as np
 import cosim
 from cosim import Var
 
-STAGES, FEED_STAGE = 41, 20
-REBOILER, CONDENSER, REACTOR = 0, 40, 41
+STAGES = 41
+# Indices into x and M.
+FEED_STAGE = 20
+REBOILER = 0
+CONDENSER = 40
+REACTOR = 41
 
 
 def balances(v: Any) -> dict[str, Any]:
-    """d(Mx)/dt under "x", and dM/dt under "M"."""
+    """Return the accumulation of A, d(Mx)/dt, under "x", and the total accumulation dM/dt under "M"."""
     x = v.x[:STAGES]
+    # The flow of A in the vapour that leaves each stage, with a constant relative volatility.
     vapour = v.V_B * v.alpha * x[:-1] / (1 + (v.alpha - 1) * x[:-1])
+    # The liquid flow from each stage is linear in its holdup. The nominal flow is higher from the feed stage down.
     nominal = np.where(np.arange(1, CONDENSER) <= FEED_STAGE, 3.70629, 2.70629)
     liquid = np.append(nominal + (v.M[1:CONDENSER] - 0.5) / 0.063, v.L_T)
 
     def column(down: Any, feed: Any, top: Any, bottom: Any) -> Any:
-        """Each stage's accumulation, from the net flow down between stages and the three external streams."""
+        """Return each stage's accumulation, from the net flow down between stages and the three external streams."""
         change = np.diff(np.concatenate(([bottom], down, [-top])))
         change[FEED_STAGE] += feed
         return change
@@ -38,21 +47,23 @@ def balances(v: Any) -> dict[str, Any]:
 
 
 def _ode(v: Any) -> dict[str, Any]:
+    """Return dx/dt and dM/dt, from the balances and the product rule."""
     change = balances(v)
     return {"x": (change["x"] - v.x * change["M"]) / v.M, "M": change["M"]}
 
 
 def cost(v: Any) -> Any:
-    """Feed and steam less the product, in $/min."""
+    """Return the cost of the feed and the steam less the value of the product, in $/min."""
     return v.F0 + 0.02 * v.V_B - 2 * v.B
 
 
 def pinned(v: Any) -> list[Any]:
-    """No balance determines these two holdups at steady state."""
+    """Return constraints that fix the two holdups which the steady-state balances leave undetermined."""
     return [v.M[REBOILER] == 0.5, v.M[CONDENSER] == 0.5]
 
 
 def _vessels(limit: float, elsewhere: float) -> Any:
+    """Return a bound on the holdups: ``limit`` for the reboiler, condenser and reactor, ``elsewhere`` for the trays."""
     return np.where(np.isin(np.arange(STAGES + 1), (REBOILER, CONDENSER, REACTOR)), limit, elsewhere)
 
 
@@ -60,7 +71,7 @@ def _flow(value: float, most: float) -> Var:
     return Var(value, min=0.1, max=most, units="kmol/min", scale=1.0)
 
 
-# Its initial values are only a guess, from which the steady states are searched.
+# The initial values are only the guess from which the search for a steady state starts.
 model = cosim.Model(
     states={
         "x": Var([*np.linspace(0.1, 0.9, STAGES), 0.7], min=0, max=[0.1] + [1] * STAGES, scale=1.0),
@@ -81,11 +92,13 @@ model = cosim.Model(
 
 @functools.cache
 def steady_state(feed: float) -> cosim.SteadyState:
+    """Return the economically optimal steady state for a fresh feed in kmol/min."""
     return cosim.steady_optimum(model.with_parameters(F0=feed), cost, constraints=pinned, solver="ipopt")
 
 
 @functools.cache
 def regularization() -> cosim.Regularization:
+    """Return the regularisation that makes the economic cost convex at the optimal steady state."""
     return cosim.gershgorin(model, cost, margin=2.5, constraints=pinned, balances=balances, solver="ipopt")
 
 
@@ -99,8 +112,42 @@ def scenario(
     update_latency: float | str = 0.001,
     until: float = 150.0,
 ) -> cosim.Scenario:
-    """Economic MPC of a reactor and column through a rise in feed: 10,314 variables. Try --solver sqp."""
-    start, target = steady_state(0.29), steady_state(0.3)
+    """Economic MPC of a reactor and column through a rise in feed: 10,314 variables. Try --solver sqp.
+
+    Parameters
+    ----------
+    update : {"linear", "predictor", "predictor-corrector"}
+        The method of `cosim.PathFollowing` that the advanced-step scheme uses.
+    steps : int
+        The number of path-following steps in each update.
+    noise : float
+        The standard deviation of each measured holdup, as a fraction of its steady-state value.
+    scheme : str
+        How the controller handles its computing delay: one of the names in `cosim.SchemeName`.
+    nlp_latency, update_latency : float or str
+        The time that a full solve and a feedback update take, in minutes, or any other latency that `cosim.simulate`
+        accepts. The scheme ``"ideal"`` ignores them.
+    until : float
+        The length of the run, in minutes.
+
+    Returns
+    -------
+    Scenario
+        The plant, the controller and the options of the run.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid.
+
+    Examples
+    --------
+    >>> from cosim.models import reactor_column
+    >>> reactor_column.scenario(update="predictor", steps=4).controller.horizon
+    30
+    """
+    start = steady_state(0.29)
+    target = steady_state(0.3)
     plant = model.with_initial(**start.states, **start.inputs)
     controller = cosim.MPC(
         plant,

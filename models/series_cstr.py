@@ -1,4 +1,8 @@
-"""A reactor with the reactions A → B → C (Vaccari et al. 2021, section 5.1), and a model with wrong rates."""
+"""A reactor with the reactions A → B → C (Vaccari et al. 2021, section 5.1), and a model with wrong rates.
+
+The input is the flow ``q`` through the reactor, and B is the product. The model's optimal flow is not the plant's, so
+the controller needs modifiers to reach the plant's optimum.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +33,7 @@ model = plant.with_parameters(k1=0.5, k2=0.4)
 
 
 def cost(v: Any) -> Any:
-    """Minus the profit per minute: A costs 1, and B sells for 4."""
+    """Return the negative of the profit per minute: A costs 1, and B sells for 4."""
     return v.q * (v.c_A0 - 4 * v.c_B)
 
 
@@ -44,7 +48,44 @@ def scenario(
     update_latency: float | str = 0.001,
     until: float = 80.0,
 ) -> cosim.Scenario:
-    """Offset-free economic MPC of a reactor with two reactions in series, with wrong rate constants."""
+    """Offset-free economic MPC of a reactor with two reactions in series, with wrong rate constants.
+
+    Parameters
+    ----------
+    modifiers : str
+        The modifier estimator: "none", "exact", "broyden", "regression", "broyden-gradient", "regression-gradient" or
+        "robust".
+    M : int
+        The number of samples between two updates of the modifiers.
+    noise : float
+        The standard deviation of the noise on each measured concentration, in kmol/m³.
+    discretization : {"collocation", "implicit-euler"}
+        How the controller discretises its model.
+    scheme : str
+        How the controller handles its computing delay: one of the names in `cosim.SchemeName`.
+    nlp_latency, update_latency : float or str
+        The time that a full solve and a feedback update take, in minutes, or any other latency that `cosim.simulate`
+        accepts. The scheme ``"ideal"`` ignores them.
+    until : float
+        The length of the run, in minutes.
+
+    Returns
+    -------
+    Scenario
+        The plant, the controller and the options of the run.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid.
+
+    Examples
+    --------
+    >>> from cosim.models import series_cstr
+    >>> case = series_cstr.scenario(modifiers="broyden", M=5)
+    >>> case.plant.parameters["k1"], case.controller.model.parameters["k1"]
+    (1.0, 0.5)
+    """
     controller = cosim.MPC(
         model,
         cost,
@@ -52,7 +93,7 @@ def scenario(
         horizon=25,
         terminal="target",
         terminal_weight=1e3,
-        # Without it the optimiser finds that a chattering flow pays, and no steady state is reached.
+        # Without this penalty, an oscillating flow is more profitable in the model, and the loop never settles.
         move_penalty={"q": 0.1},
         estimator=cosim.OutputDisturbance(),
         modifiers=_modifiers.estimator(modifiers, M, {"q": 0.05}, noise),

@@ -1,4 +1,8 @@
-"""The Williams–Otto reactor of Vaccari et al. (2020, 2021): three reactions in the plant, two in the model."""
+"""The Williams–Otto reactor of Vaccari et al. (2020, 2021): three reactions in the plant, two in the model.
+
+The plant has A + B → C, B + C → P + E and C + P → G. The model lacks the intermediate C, and has A + 2B → P + E and
+A + B + P → G. The inputs are the feed flow ``Q_B`` of B and the temperature ``T_r``. The products P and E are measured.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +23,12 @@ def _concentrations(**initial: float) -> dict[str, Var]:
 
 
 def _rate_constant(v: Any, reaction: int) -> Any:
+    """Return the Arrhenius rate constant of a reaction, which is counted from 1."""
     return v[f"k{reaction}0"] * exp(-v[f"E{reaction}"] / (v.T_r + 273.15))
 
 
 def _with_flows(v: Any, reactions: dict[str, Any]) -> dict[str, Any]:
+    """Return the time derivatives: the net production by the ``reactions``, plus the feed, less the outflow."""
     feed = {"c_A": v.Q_A * v.c_A0, "c_B": v.Q_B * v.c_B0}
     return {name: made + (feed.get(name, 0) - v[name] * (v.Q_A + v.Q_B)) / v.V for name, made in reactions.items()}
 
@@ -61,7 +67,7 @@ model = cosim.Model(
 
 
 def cost(v: Any) -> Any:
-    """Minus the profit, in $/min. Prices are per kmol, and flows are in dm³/min."""
+    """Return the negative of the profit, in $/min. Prices are per kmol, and flows are in dm³/min."""
     sales = (v.Q_A + v.Q_B) * (114.338 * v.c_P + 5.184 * v.c_E)
     return (7.623 * v.Q_A * v.c_A0 + 11.434 * v.Q_B * v.c_B0 - sales) / 1000
 
@@ -76,7 +82,42 @@ def scenario(
     update_latency: float | str = 0.01,
     until: float = 300.0,
 ) -> cosim.Scenario:
-    """Offset-free economic MPC of the Williams–Otto reactor, with a model that lacks one reaction."""
+    """Offset-free economic MPC of the Williams–Otto reactor, with a model that lacks one reaction.
+
+    Parameters
+    ----------
+    modifiers : str
+        The modifier estimator: "none", "exact", "broyden", "regression", "broyden-gradient", "regression-gradient" or
+        "robust".
+    M : int
+        The number of samples between two updates of the modifiers.
+    noise : float
+        The standard deviation of the noise on each measured concentration, in kmol/m³.
+    scheme : str
+        How the controller handles its computing delay: one of the names in `cosim.SchemeName`.
+    nlp_latency, update_latency : float or str
+        The time that a full solve and a feedback update take, in minutes, or any other latency that `cosim.simulate`
+        accepts. The scheme ``"ideal"`` ignores them.
+    until : float
+        The length of the run, in minutes.
+
+    Returns
+    -------
+    Scenario
+        The plant, the controller and the options of the run.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid.
+
+    Examples
+    --------
+    >>> from cosim.models import williams_otto
+    >>> case = williams_otto.scenario(modifiers="robust", noise=0.001)
+    >>> set(case.plant.states) - set(case.controller.model.states)
+    {'c_C'}
+    """
     controller = cosim.MPC(
         model,
         cost,

@@ -1,4 +1,8 @@
-"""The reactor of Decardi-Nelson and Liu under random feed disturbances, with a zone on its temperature."""
+"""The reactor of Decardi-Nelson and Liu under random feed disturbances, with a target zone for its temperature.
+
+The economic cost drives the temperature to the top of the target zone, where disturbances push it out. The controller
+therefore tracks the "economic zone": a smaller, robust control invariant set whose size depends on a risk factor.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,10 @@ TARGET_ZONE = {"T": (348.0, 352.0)}
 
 
 def _step(v: Any) -> dict[str, Any]:
-    """Explicit Euler, for plant and model alike: only that gives the paper's figures."""
+    """Return the next state by an explicit Euler step.
+
+    Only that, in both the plant and the model, reproduces the paper's figures.
+    """
     return {name: v[name] + _exothermic.PERIOD * rate for name, rate in _exothermic.balances(v).items()}
 
 
@@ -32,27 +39,33 @@ plant = cosim.Model(
 
 
 def cost(v: Any) -> Any:
+    """Return the economic cost: the concentration of the reactant that is left unconverted."""
     return v.c_A
 
 
 def overall_cost(v: Any) -> Any:
-    """Eq. 40: the economic cost, and a penalty for leaving the target zone."""
+    """Return the paper's Eq. 40: the economic cost plus a penalty for leaving the target zone."""
     return v.c_A + 10 * (maximum(v.T - 352, 0) ** 2 + maximum(348 - v.T, 0) ** 2)
 
 
 @functools.cache
 def economic_zone(risk: float) -> cosim.InvariantSet:
-    """The criterion is inferred from the paper's figures: its risk factors make no sense against c_A alone."""
+    """Return the invariant set in the target zone on which the cost below can be kept at or under ``risk``.
+
+    That cost is inferred from the paper's figures, since its risk factors make no sense as limits on c_A alone.
+    """
     return cosim.invariant_set(
         plant, TARGET_ZONE, cost=lambda v: v.c_A + 10 * (v.T - 350) ** 2, risk=risk, shift=False, subdivisions=3
     )
 
 
 def average_cost(run: xr.Dataset) -> float:
+    """Return the average of `overall_cost` over the steps of a run."""
     return float(run.accumulated_cost[-1]) / max(run.sizes["time"] - 1, 1)
 
 
 def steps_outside(run: xr.Dataset) -> float:
+    """Return the number of samples at which the temperature is outside the target zone."""
     return float((abs(run.x_plant.sel(plant_state="T", time_plant=run.time) - 350) > 2).sum())
 
 
@@ -67,7 +80,35 @@ def scenario(
 ) -> cosim.Scenario:
     """Economic MPC that tracks an invariant zone. risk=none tracks the target zone itself.
 
-    ``steady_risk`` takes the steady state from another, smaller zone.
+    Parameters
+    ----------
+    risk : float or None
+        The risk factor of the economic zone. A higher one gives a larger zone, and None gives the target zone itself.
+    steady_risk : float, optional
+        The risk factor of another, smaller zone, in which the steady-state target must lie.
+    scheme : str
+        How the controller handles its computing delay: one of the names in `cosim.SchemeName`.
+    nlp_latency, update_latency : float or str
+        The time that a full solve and a feedback update take, in minutes, or any other latency that `cosim.simulate`
+        accepts. The scheme ``"ideal"`` ignores them.
+    until : float
+        The length of the run, in minutes.
+
+    Returns
+    -------
+    Scenario
+        The plant, the controller and the options of the run.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid, or a risk factor is so low that its zone is empty.
+
+    Examples
+    --------
+    >>> from cosim.models import zone_cstr
+    >>> zone_cstr.scenario(risk=None).controller.zone.region.bounds()
+    {'T': (348.0, 352.0)}
     """
     zone = cosim.Zone(
         TARGET_ZONE if risk is None else economic_zone(risk).polytope,

@@ -29,11 +29,14 @@ MODEL = cosim.Model(
 
 
 def recorded(rows: int) -> pd.DataFrame:
+    """Return noisy data from the true reactor, with a new random flow every 20 rows."""
+
     def rates(x: np.ndarray, _: float, q: float) -> list[float]:
         reacted = TRUTH["k1"] * x[0] ** 2
         return [q * (TRUTH["feed"] - x[0]) - reacted, reacted - (TRUTH["k2"] + q) * x[1]]
 
-    random, path = np.random.default_rng(0), [np.array([1.0, 0.6])]
+    random = np.random.default_rng(0)
+    path = [np.array([1.0, 0.6])]
     flows = random.uniform(0.2, 3.0, rows // 20)
     for q in flows:
         path += list(odeint(rates, path[-1], 0.1 * np.arange(21), (q,), rtol=1e-9, atol=1e-11)[1:])
@@ -42,7 +45,9 @@ def recorded(rows: int) -> pd.DataFrame:
 
 
 def seconds(rows: int, solver: str) -> float:
-    data, began = recorded(rows), sum(os.times()[:4])
+    """Return the processor time of one fit, with that of child processes. Exit if it misses the true parameters."""
+    data = recorded(rows)
+    began = sum(os.times()[:4])
     found = cosim.fit(MODEL, data, list(TRUTH), solver=solver)
     taken = sum(os.times()[:4]) - began
     if any(abs(found.parameters[name] - value) > 4 * found.standard_errors[name] for name, value in TRUTH.items()):
@@ -51,7 +56,7 @@ def seconds(rows: int, solver: str) -> float:
 
 
 def growth(solvers: tuple[str, ...] = ("gekko", "sqp")) -> Iterator[tuple[str, float, float]]:
-    """For each solver: what is measured, and the seconds at 10,000 rows and at 1,000."""
+    """Yield for each solver a description, and the seconds for 10,000 rows and for 1,000."""
     for solver in solvers:
         seconds(100, solver)  # The first fit pays for imports.
         name = "IPOPT in process, for GEKKO" if solver == "gekko" else solver

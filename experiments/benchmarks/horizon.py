@@ -28,7 +28,9 @@ SCHEMES: dict[str, Any] = {
 
 
 def run(solver: str, scheme: str, bounds: str, horizon: int) -> None:
-    hours, soft = np.arange(1000) / 4, bounds == "soft"
+    """Simulate a few samples. ``bounds`` says whether the limits on the stored energy are "hard" or "soft"."""
+    hours = np.arange(1000) / 4
+    soft = bounds == "soft"
     noise = np.random.default_rng(0).normal(0, 8, hours.size)
     price = 80 + 50 * np.sin(2 * np.pi * hours / 24) + 20 * np.sin(2 * np.pi * hours / 12 + 1) + noise
     battery = cosim.Model(
@@ -53,7 +55,8 @@ def run(solver: str, scheme: str, bounds: str, horizon: int) -> None:
 
 
 def peak_bytes() -> int:
-    # On Linux, a process's resource usage starts out charged with its parent's size.
+    """Return this process's peak resident memory so far."""
+    # On Linux, the peak that getrusage reports includes the parent's size at the time of the fork.
     if sys.platform == "linux":
         return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -28,7 +28,12 @@ class Values(SimpleNamespace):
 
 
 def _values(model: cosim.Model, x: Any, u: Any, **parameters: Any) -> Values:
-    values, entries = {**model.parameters, **parameters}, iter([*ca.vertsplit(x), *ca.vertsplit(u)])
+    """Return the ``v`` for a model's functions, from a peer's CasADi vectors of states and inputs.
+
+    ``where(1, symbol, 0)`` equals the symbol, and wraps it in the type that cosim's functions compute with.
+    """
+    values = {**model.parameters, **parameters}
+    entries = iter([*ca.vertsplit(x), *ca.vertsplit(u)])
     for name, var in {**model.states, **model.inputs}.items():
         items = [cosim.math.where(1, next(entries), 0) for _ in range(np.size(var.value))]
         values[name] = np.array(items, object) if np.ndim(var.value) else items[0]
@@ -36,6 +41,7 @@ def _values(model: cosim.Model, x: Any, u: Any, **parameters: Any) -> Values:
 
 
 def _do_mpc_model(do_mpc: Any, model: cosim.Model, uncertain: Iterable[str] = ()) -> Any:
+    """Translate a model to do-mpc. The ``uncertain`` parameters become do-mpc parameters."""
     result = do_mpc.model.Model("continuous")
     x = result.set_variable("_x", "x", (len(initial(model.states)), 1))
     u = result.set_variable("_u", "u", (len(model.inputs), 1))
@@ -48,6 +54,7 @@ def _do_mpc_model(do_mpc: Any, model: cosim.Model, uncertain: Iterable[str] = ()
 
 
 def _bounds(variables: Any, side: str, default: float) -> Any:
+    """Return the "min" or the "max" of all variables as one vector, with ``default`` where there is none."""
     limits = [(getattr(var, side), np.shape(var.value)) for var in variables.values()]
     return np.hstack([np.broadcast_to(default if limit is None else limit, shape) for limit, shape in limits])
 
@@ -57,7 +64,8 @@ def do_mpc_loop(scenario: cosim.Scenario) -> Callable[[Any], Loop]:
     with warnings.catch_warnings(action="ignore"):
         import do_mpc
 
-    ours, method = scenario.controller, scenario.controller.discretization
+    ours = scenario.controller
+    method = scenario.controller.discretization
     assert isinstance(method, cosim.Collocation) and ours.period is not None
     model = _do_mpc_model(do_mpc, ours.model, ours.uncertain or ())
     mpc = do_mpc.controller.MPC(model)
@@ -76,7 +84,8 @@ def do_mpc_loop(scenario: cosim.Scenario) -> Callable[[Any], Loop]:
             mpc.bounds[side, kind, name] = _bounds(variables, field, default)
             if kind == "_x":
                 mpc.terminal_bounds[side, name] = _bounds(variables, field, default)
-    x, u = model.x["x"], model.u["u"]
+    x = model.x["x"]
+    u = model.u["u"]
     cost = ca.Function("cost", [x, u], [ca.SX(ours.cost(_values(ours.model, x, u)))])
     if ours.uncertain and isinstance(ours.move_penalty, Mapping):
         mpc.set_objective(mterm=ca.DM(0), lterm=cost(x, u))
@@ -106,9 +115,11 @@ def do_mpc_loop(scenario: cosim.Scenario) -> Callable[[Any], Loop]:
 
     def run(noise: Any) -> Loop:
         state = simulator.x0 = initial(scenario.plant.states)
-        mpc.x0, mpc.u0 = state[measured], initial(ours.model.inputs)
+        mpc.x0 = state[measured]
+        mpc.u0 = initial(ours.model.inputs)
         mpc.set_initial_guess()
-        inputs, stamps = [], []
+        inputs = []
+        stamps = []
         for error in noise:
             inputs.append(mpc.make_step(np.ravel(state)[measured] + error))
             state = simulator.make_step(inputs[-1])
@@ -119,6 +130,7 @@ def do_mpc_loop(scenario: cosim.Scenario) -> Callable[[Any], Loop]:
 
 
 def _distance(vector: Any, names: Any) -> Any:
+    """Return the column's regularisation term for the named variables, whose values are in ``vector``."""
     term = reactor_column.regularization()
     center, weights = (np.hstack([values[name] for name in names]) for values in (term.center, term.weights))
     return ca.dot(weights, (vector - center) ** 2)
@@ -126,7 +138,10 @@ def _distance(vector: Any, names: Any) -> Any:
 
 def gekko_loop(noise: Any) -> Loop:
     """Williams–Otto in GEKKO's own MPC mode. Two nodes per interval are the implicit Euler method."""
-    m, period, model, plant = GEKKO(remote=False), 2.0, williams_otto.model, williams_otto.plant
+    m = GEKKO(remote=False)
+    period = 2.0
+    model = williams_otto.model
+    plant = williams_otto.plant
     m.time = period * np.arange(26)
     q, t = (m.MV(var.value, lb=var.min, ub=var.max) for var in model.inputs.values())
     a, b, p, e, _ = states = [m.SV(var.value) for var in model.states.values()]
@@ -137,10 +152,19 @@ def gekko_loop(noise: Any) -> Loop:
     m.Equations([c.dt() == rate - c * (k["Q_A"] + q) / k["V"] for c, rate in zip(states, made)])
     m.Minimize(period * williams_otto.cost(Values(Q_B=q, c_P=p, c_E=e, **k)))
     for move, weight in zip((q, t), MOVE_PENALTY.values()):
-        move.STATUS, move.DCOST, follower, rate = 1, 0, m.Var(move.value.value), m.Var(0)
+        # DCOST is a 1-norm penalty on moves. A quadratic one needs a copy of the input that has a derivative.
+        move.STATUS = 1
+        move.DCOST = 0
+        follower = m.Var(move.value.value)
+        rate = m.Var(0)
         m.Equations([follower == move, rate == follower.dt()])
         m.Minimize(weight * (period * rate) ** 2)
-    m.options.IMODE, m.options.NODES, m.options.SOLVER, m.options.RTOL, m.options.OTOL = 6, 2, 3, TOLERANCE, TOLERANCE
+    # IMODE 6 is simultaneous MPC, and SOLVER 3 is IPOPT.
+    m.options.IMODE = 6
+    m.options.NODES = 2
+    m.options.SOLVER = 3
+    m.options.RTOL = TOLERANCE
+    m.options.OTOL = TOLERANCE
 
     def rates(_: float, x: Any, u: Any) -> Any:
         assert plant.ode is not None
@@ -148,8 +172,10 @@ def gekko_loop(noise: Any) -> Loop:
             plant.ode(Values(**dict(zip([*plant.states, *plant.inputs], [*x, *u])), **plant.parameters)).values()
         )
 
-    state, measured = initial(plant.states), [name in model.states for name in plant.states]
-    inputs, stamps = [], []
+    state = initial(plant.states)
+    measured = [name in model.states for name in plant.states]
+    inputs = []
+    stamps = []
     try:
         for error in noise:
             for c, value in zip(states, state[measured] + error):

@@ -1,4 +1,4 @@
-"""The closed loops that cosim and its peers are timed on."""
+"""The closed loops on which cosim is timed against its peers, do-mpc and plain GEKKO."""
 
 from __future__ import annotations
 
@@ -38,17 +38,19 @@ def reactor(discretization: cosim.Collocation | cosim.Euler) -> cosim.Scenario:
 
 
 def column() -> cosim.Scenario:
+    """Return the reactor and column, without latency."""
     return reactor_column.scenario(scheme="ideal")
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
+    """Call a function, and return the wall-clock seconds that it took and its result."""
     began = time.perf_counter()
     result = action()
     return time.perf_counter() - began, result
 
 
 def closed_loop(scenario: cosim.Scenario, solver: str, steps: int) -> tuple[Loop, xr.Dataset]:
-    """Set-up and the cold first solve are taken out, by subtracting a run of a single sample."""
+    """Time a closed loop. A run of one sample is subtracted, to leave out the set-up and the cold first solve."""
     period = scenario.controller.period or 1.0
     first, _ = timed(lambda: scenario.run(solver=solver, until=period / 2, progress=False))
     whole, run = timed(lambda: scenario.run(solver=solver, until=(steps + 0.5) * period, progress=False))
@@ -56,9 +58,10 @@ def closed_loop(scenario: cosim.Scenario, solver: str, steps: int) -> tuple[Loop
 
 
 def noise_of(run: xr.Dataset) -> Any:
-    """What was added to each measurement, so that a peer can meet the same."""
+    """Return the noise that was added to each measurement, so that a peer can be given the same."""
     return run.y.values - run.y_plant.sel(time_plant=run.time.values).values
 
 
 def initial(variables: Any) -> Any:
+    """Return the initial values of a model's variables as one vector."""
     return np.hstack([var.value for var in variables.values()]).astype(float)

@@ -37,10 +37,12 @@ from cosim.models import reactor_column, williams_otto, zone_cstr
 
 
 def wall(run: Any, task: str) -> float:
+    """Return the median wall-clock seconds of one task's jobs in a run."""
     return float(np.median(run.job_wall_seconds.values[run.job_task.values == task]))
 
 
 def feedback() -> Rows:
+    """Time the column's sensitivity update against a warm-started full solve."""
     fast = reactor_column.scenario(until=15).run(solver="sqp", progress=False)
     full = column().run(solver="ipopt", until=15, progress=False)
     agree("column feedback", fast.u.values, full.u.values, 1e-2)
@@ -48,12 +50,14 @@ def feedback() -> Rows:
 
 
 def column_step() -> Rows:
+    """Time a closed-loop step of the column against do-mpc."""
     what = "column closed-loop step, `sqp`"
     ours, theirs = race(what, column(), "sqp", peers.do_mpc_loop(column()), 6, 3)
     yield faster(what, ours, "do-mpc", theirs, 3)
 
 
 def reactor_step() -> Rows:
+    """Time a closed-loop step of the Williams–Otto reactor against do-mpc."""
     scenario = reactor(cosim.Collocation(2))
     peer = peers.do_mpc_loop(scenario)
     for solver, target in (("sqp", 3), ("ipopt", 1)):
@@ -63,18 +67,23 @@ def reactor_step() -> Rows:
 
 
 def gekko_step() -> Rows:
+    """Time a closed-loop step on the GEKKO back end against a loop written in GEKKO itself."""
     what = "Williams–Otto closed-loop step, `gekko`"
     ours, theirs = race(what, reactor(cosim.Euler()), "gekko", peers.gekko_loop, 30, 3)
     yield faster(what, ours, "a GEKKO loop", theirs, 1)
 
 
 def overhead() -> Rows:
-    """The profiler inflates Python code, which all of the events and recording are, so this errs high."""
+    """Measure the share of a run that goes into event handling and recording.
+
+    Those are all Python code, which the profiler slows down, so the share is overestimated.
+    """
     profile = cProfile.Profile()
     profile.runcall(williams_otto.scenario().run, solver="ipopt", progress=False)
     stats = pstats.Stats(profile).stats  # type: ignore[attr-defined]
 
     def inside(*functions: tuple[str, str]) -> float:
+        """Return the cumulative seconds in the functions, each given as a part of its file's path and its name."""
         return sum(row[3] for (file, _, name), row in stats.items() for f, n in functions if name == n and f in file)
 
     total = inside(("simulate.py", "simulate"))
@@ -94,6 +103,8 @@ def overhead() -> Rows:
 
 
 def scaling() -> Rows:
+    """Measure how the time grows with the length of the run and with the horizon."""
+
     def run(until: float) -> float:
         return timed(lambda: williams_otto.scenario(until=until, noise=0.001).run(solver="sqp", progress=False))[0]
 
@@ -108,8 +119,10 @@ def scaling() -> Rows:
 
 
 def long_horizon() -> Rows:
+    """Measure how time and memory grow with a tenfold horizon. Each row reports the worst scheme."""
+
     def growth(solver: str, scheme: str, bounds: str) -> tuple[Any, Any]:
-        """Seconds and peak bytes at 96 and at 960. The first, tiny run pays for imports."""
+        """Return the seconds and the peak bytes at the horizons 96 and 960. A first, tiny run pays for imports."""
         repeats = 1 if solver == "gekko" else 3
         command = [sys.executable, horizon.__file__, solver, scheme, bounds, "4", *["96"] * repeats, *["960"] * repeats]
         lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
@@ -129,17 +142,22 @@ def long_horizon() -> Rows:
 
 
 def parallel() -> Rows:
+    """Time a sweep on two workers against one."""
+
     def sweep(workers: int) -> tuple[float, Any]:
         with tempfile.TemporaryDirectory() as folder:
             study: dict[str, Any] = {"settings": {"noise": 0.001}, "seeds": 48, "solver": "sqp", "progress": False}
             return timed(lambda: cosim.sweep("williams-otto", out=folder, workers=workers, **study))
 
-    (alone, first), (together, second) = sweep(1), sweep(2)
+    (alone, first) = sweep(1)
+    (together, second) = sweep(2)
     agree("sweep", first.accumulated_cost.values, second.accumulated_cost.values, 0)
     yield faster("a sweep on two workers", together, "one worker", alone, 1.7)
 
 
 def sets() -> Rows:
+    """Time the computation of invariant sets with two and with three states."""
+
     def jacketed(v: Any) -> dict[str, Any]:
         assert zone_cstr.plant.step is not None
         return zone_cstr.plant.step(v) | {"T_c": v.T_c + 0.5 * (v.T_in - v.T_c)}
@@ -164,11 +182,13 @@ def sets() -> Rows:
 
 
 def fitting() -> Rows:
+    """Measure how the time of a fit grows with the number of rows."""
     for what, long, short in fit_rows.growth():
         yield within(what, long, short, 15)
 
 
 def memory() -> Rows:
+    """Measure the peak memory of the column's full run, in a new process."""
     script = (
         "import resource, sys; from cosim.models import reactor_column as c; c.scenario().run(solver='sqp');"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == 'darwin' else 1024))"
@@ -177,7 +197,7 @@ def memory() -> Rows:
     yield "column run, peak memory", f"{peak:.0f} MB", "", "", "under 1 GB", verdict(peak < 1000)
 
 
-# Memory comes first: a child process starts out charged with its parent's size.
+# Memory comes first: the peak that a child process reports includes its parent's size, which is still small.
 BENCHMARKS = [
     memory,
     feedback,

@@ -30,6 +30,7 @@ PENALTY = 0.5  # for each kWh below the reserve, in each stage
 
 
 def with_cosim(solver: str) -> float:
+    """Return the optimal cost that cosim finds."""
     store = cosim.Model(
         states={"E": Var(START, min=0, max=CAPACITY)},
         inputs={"on": Var(0, min=0, max=1, integer=True)},
@@ -49,7 +50,7 @@ def with_cosim(solver: str) -> float:
 
 
 def with_milp() -> float:
-    """The variables are the switch, the store's content after each stage, and its shortfall."""
+    """Return the optimal cost from `milp`. Each stage has a switch, a stored energy and a shortfall as variables."""
     one = np.eye(STAGES)
     zero = np.zeros((STAGES, STAGES))
     kept = 1 - PERIOD * LOSS
@@ -66,7 +67,7 @@ def with_milp() -> float:
 
 
 def processor_seconds(solve: Callable[[], float]) -> tuple[float, float]:
-    """The time, with that of child processes such as GEKKO's, and the cost."""
+    """Return a solve's processor time, with that of child processes such as GEKKO's, and its optimal cost."""
 
     def clock() -> float:
         return time.process_time() + os.times().children_user + os.times().children_system
@@ -77,7 +78,7 @@ def processor_seconds(solve: Callable[[], float]) -> tuple[float, float]:
 
 
 def heat_pump() -> Rows:
-    """Our side includes building the model and the controller."""
+    """Time each solver against `milp`. The time of cosim includes building the model and the controller."""
     for solver in ("gekko", "ipopt", "sqp"):
         rounds = [(processor_seconds(partial(with_cosim, solver)), processor_seconds(with_milp)) for _ in range(3)]
         if any(abs(ours[1] - theirs[1]) > 1e-6 * theirs[1] for ours, theirs in rounds):

@@ -14,9 +14,13 @@ from cosim.math import exp
 
 def balances(v: Any) -> dict[str, Any]:
     """A → B → C and 2 A → D, in a vessel with a cooled jacket."""
-    kelvin, heat_capacity, transfer = v.T + 273.15, 0.9342 * 3.01, 4032 * 0.215 * (v.T_jacket - v.T)
+    kelvin = v.T + 273.15
+    heat_capacity = 0.9342 * 3.01
+    transfer = 4032 * 0.215 * (v.T_jacket - v.T)
     k = 1.287e12 * exp(-9758.3 / kelvin)
-    made, spoilt, side = v.beta * k * v.c_A, k * v.c_B, 9.043e9 * exp(-v.alpha * 8560 / kelvin) * v.c_A**2
+    made = v.beta * k * v.c_A
+    spoilt = k * v.c_B
+    side = 9.043e9 * exp(-v.alpha * 8560 / kelvin) * v.c_A**2
     heat = -4.2 * made + 11 * spoilt + 41.85 * side + transfer / 10.01
     return {
         "c_A": v.F * (5.1 - v.c_A) - made - side,
@@ -27,6 +31,7 @@ def balances(v: Any) -> dict[str, Any]:
 
 
 def scenario() -> cosim.Scenario:
+    """Return the reactor under multi-stage MPC, with three values for each of two uncertain parameters."""
     model = cosim.Model(
         states={
             "c_A": Var(0.8, min=0.1, max=2),
@@ -53,6 +58,8 @@ def scenario() -> cosim.Scenario:
 
 
 def tree_step() -> Rows:
-    what, case = "closed-loop step of a tree of nine scenarios, `sqp`", scenario()
+    """Time a closed-loop step against do-mpc."""
+    what = "closed-loop step of a tree of nine scenarios, `sqp`"
+    case = scenario()
     ours, theirs = race(what, case, "sqp", peers.do_mpc_loop(case), 30, 3)
     yield faster(what, ours, "do-mpc", theirs, 3)

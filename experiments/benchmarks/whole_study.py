@@ -2,8 +2,8 @@
 
     python experiments/benchmarks/whole_study.py
 
-One run is simulated, and stands for every seed. Each side runs in a new process, and is charged its processor time
-and the growth of its peak memory after a first go on a study of one run.
+One run is simulated, and is copied for every seed. Each method runs in a new process. After a warm-up on a study of one
+run, its processor time and the growth of its peak memory are measured.
 """
 
 from __future__ import annotations
@@ -40,6 +40,7 @@ def scenario() -> cosim.Scenario:
 
 
 def multiplied(single: Path, count: int) -> Path:
+    """Copy the folder of a study with one run into a study with ``count`` seeds, which all have that run."""
     folder = Path(shutil.copytree(single, single.with_name(str(count))))
     (run,) = folder.glob("runs/*.nc")
     for seed in range(1, count):
@@ -59,14 +60,18 @@ def eagerly(folder: Path) -> float:
 
 
 def measure(side: str, single: str, folder: str) -> None:
+    """Print the processor seconds, the added peak memory in MB and the result of one side, after a warm-up."""
     action = {"lazily": lazily, "eagerly": eagerly}[side]
     action(Path(single))
-    began, before = time.process_time(), peak_bytes()
+    began = time.process_time()
+    before = peak_bytes()
     value = action(Path(folder))
     print(time.process_time() - began, (peak_bytes() - before) / 1e6, value)
 
 
 def whole_study() -> Rows:
+    """Compare `open_study` with loading every run, for each of the `SIZES`."""
+
     def child(side: str, single: Path, folder: Path) -> list[float]:
         command = [sys.executable, __file__, side, str(single), str(folder)]
         return [float(word) for word in subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.split()]
@@ -76,7 +81,8 @@ def whole_study() -> Rows:
         return what, *figures, f"at most {most:g}×", verdict(ours <= most * other)
 
     with tempfile.TemporaryDirectory() as root:
-        single, seconds = Path(root) / "single", []
+        single = Path(root) / "single"
+        seconds = []
         cosim.sweep(scenario, out=single, scheduler="synchronous", progress=False)
         for count in SIZES:
             folder = multiplied(single, count)

@@ -16,7 +16,8 @@ FIRST_INPUT = [1.27512, 2.05102, 1.20295, 0.80439, 0.20314]
 
 def test_size_steady_states_and_weights():
     assert formulation(case.scenario().controller).variables == 10_314
-    start, target = case.steady_state(0.29), case.steady_state(0.3)
+    start = case.steady_state(0.29)
+    target = case.steady_state(0.3)
     assert list(start.inputs.values()) == pytest.approx([1.18120, 1.91795, 1.02675, 0.73675, 0.29], abs=6e-6)
     assert list(target.inputs.values()) == pytest.approx([1.31009, 2.15470, 1.14461, 0.84461, 0.3], abs=6e-6)
     assert target.cost == pytest.approx(-0.256906, abs=6e-7)
@@ -44,15 +45,22 @@ def mean_errors(until):
     The plan is prepared for a prediction from the true state, and for one from the last noisy measurement.
     """
     fast, full = (replace(case.scenario(scheme=s).controller, solver="sqp") for s in ("advanced-step", "ideal"))
-    run, errors = case.scenario(until=until).run(solver="sqp"), []
+    run = case.scenario(until=until).run(solver="sqp")
+    errors = []
     assert (run.job_status == "ok").all()
-    clean, noisy, solved, applied = fast.start(), fast.start(), full.start(), None
+    clean = fast.start()
+    noisy = fast.start()
+    solved = full.start()
+    applied = None
     for y, truth, u in zip(run.y.values, run.y_plant.sel(time_plant=run.time.values).values, run.u.values):
-        measured, prepared = dict(zip(run.output.values, y)), fast.prepare(clean, applied=applied)
-        noisy, solved = fast.step(noisy, measured, applied=applied), full.step(solved, measured, applied=applied)
+        measured = dict(zip(run.output.values, y))
+        prepared = fast.prepare(clean, applied=applied)
+        noisy = fast.step(noisy, measured, applied=applied)
+        solved = full.step(solved, measured, applied=applied)
         updates = (fast.step(prepared, measured), noisy)
         errors.append([np.abs(update.plan - solved.plan).sum().to_dataarray().sum() for update in updates])
-        clean, applied = fast.step(prepared, dict(zip(run.output.values, truth))), dict(zip(run.input.values, u))
+        clean = fast.step(prepared, dict(zip(run.output.values, truth)))
+        applied = dict(zip(run.input.values, u))
     return run, *np.mean(errors, axis=0)
 
 

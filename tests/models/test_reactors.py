@@ -109,7 +109,8 @@ def test_robust_under_noise(scheme):
         # The estimator was tuned on the seeds from 100 up.
         return np.array([cosim.metrics(scenario.run(solver="sqp", seed=seed)).mean_loss for seed in range(20)])
 
-    low, high = losses(0.001), losses(0.0316)
+    low = losses(0.001)
+    high = losses(0.0316)
     assert np.median(low) <= 0.001
     assert low.max() <= 0.005
     assert np.median(high) <= 0.01

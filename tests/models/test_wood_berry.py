@@ -65,8 +65,10 @@ def spectral_radius(method, weight=20.0, dead_time=True):
     p = solve_discrete_are(a.T, c.T, 1e-6 * np.eye(n), 0.1 * np.eye(2))
     gain = p @ c.T @ np.linalg.inv(c @ p @ c.T + 0.1 * np.eye(2))
     gain = gain @ np.linalg.inv(c @ gain) if method == "dks" else gain
-    gains, lags = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.4]])
-    delays, decay = np.array([[1, 3], [7, 3]]) * dead_time, np.exp(-1 / lags)
+    gains = np.array([[12.8, -18.9], [6.6, -19.4]])
+    lags = np.array([[16.7, 21], [10.9, 14.4]])
+    delays = np.array([[1, 3], [7, 3]]) * dead_time
+    decay = np.exp(-1 / lags)
 
     def predict(x, offset, moves):
         return np.concatenate([c @ (x := a @ x + b @ moves[min(k, 5)] + offset) for k in range(10)])
@@ -75,7 +77,9 @@ def spectral_radius(method, weight=20.0, dead_time=True):
     weighted = response.T * np.repeat([6] + [1] * 9, 2)
 
     def step(state):
-        channels, past, predicted = state[:4].reshape(2, 2), state[4:20].reshape(8, 2), state[20:]
+        channels = state[:4].reshape(2, 2)
+        past = state[4:20].reshape(8, 2)
+        predicted = state[20:]
         y = channels.sum(axis=1)
         x = predicted + gain @ (y - c @ predicted)
         free = predict(x, (x - predicted) * (method != "augmented"), np.zeros((6, 2)))

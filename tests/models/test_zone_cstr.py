@@ -19,7 +19,8 @@ def test_both_printed_steady_states_on_gekko(risk, printed):
 
 
 def test_the_sets_span_the_reference_and_grow_with_the_risk():
-    small, large = zone_cstr.economic_zone(10.0), zone_cstr.economic_zone(30.0)
+    small = zone_cstr.economic_zone(10.0)
+    large = zone_cstr.economic_zone(30.0)
     assert np.ravel(list(small.bounds().values())) == pytest.approx([0.31, 0.695, 349.02, 350.98], abs=0.01)
     assert np.ravel(list(large.bounds().values())) == pytest.approx([0.285, 0.725, 348.28, 351.72], abs=0.01)
     assert not (small.to_dataset().inside & ~large.to_dataset().inside).any()

@@ -24,8 +24,11 @@ def store(unit=1.0):
 def one_norm_by_linprog(prices, final):
     """The least Σ |x| + price |u|, plus final × |last x|. The variables are u, |u| and |x|."""
     k = np.arange(N + 1)
-    effect, free = np.tril(0.9 ** (k[:, None] - 1.0 - k[:N]), -1), 3 * 0.9**k
-    moves, states, zero = np.eye(N), np.eye(N + 1), np.zeros((N, N + 1))
+    effect = np.tril(0.9 ** (k[:, None] - 1.0 - k[:N]), -1)
+    free = 3 * 0.9**k
+    moves = np.eye(N)
+    states = np.eye(N + 1)
+    zero = np.zeros((N, N + 1))
     rows = [[[sign * moves, -moves, zero], [sign * effect, zero.T, -states]] for sign in (1, -1)]
     limits = np.concatenate([np.append(np.zeros(N), -sign * free) for sign in (1, -1)])
     cost = np.concatenate((np.zeros(N), prices, np.ones(N), [final]))
@@ -46,7 +49,8 @@ def test_a_one_norm_cost_equals_linprog(solver, unit, money):
         horizon=N,
         solver=solver,
     )
-    plan, (cost, moves) = cosim.optimal_plan(controller), one_norm_by_linprog(prices, 2)
+    plan = cosim.optimal_plan(controller)
+    (cost, moves) = one_norm_by_linprog(prices, 2)
     assert float(plan.cost) / money == pytest.approx(cost, abs=1e-5)
     assert plan.u.values.ravel()[:N] / unit == pytest.approx(moves, abs=1e-5)
 

@@ -21,12 +21,14 @@ HORIZON = 6
 def random_problem(seed):
     """A chain of lags that starts at zero, in random units: the controller, its units, and the right moves."""
     rng = np.random.default_rng(seed)
-    nx, nu = rng.integers(1, 4), rng.integers(1, 3)
+    nx = rng.integers(1, 4)
+    nu = rng.integers(1, 3)
     nu = min(nx, nu)
     a = np.diag(-rng.uniform(0.1, 0.6, nx) * (rng.random(nx) < 0.8)) + np.diag(rng.uniform(0.3, 1, nx - 1), -1)
     b = np.eye(nx, nu) * rng.uniform(0.3, 1, nu)
     sx, su, (st, sc) = (10 ** rng.uniform(-9, 9, size) for size in (nx, nu, 2))
-    goal, r = rng.uniform(1, 3), rng.uniform(0.2, 1, nu)
+    goal = rng.uniform(1, 3)
+    r = rng.uniform(0.2, 1, nu)
     limits = [(-np.inf, np.inf), (0, np.inf), (-np.inf, 0.4), (0, 5), (-0.5, 0.5)]
     low, high = np.array([limits[i] for i in rng.integers(len(limits), size=nu)]).T
 
@@ -36,7 +38,8 @@ def random_problem(seed):
         return Var(trace, min=max(low * unit, -far), max=min(high * unit, far))
 
     def rates(v):
-        x, u = [v[f"x{i}"] / sx[i] for i in range(nx)], [v[f"u{j}"] / su[j] for j in range(nu)]
+        x = [v[f"x{i}"] / sx[i] for i in range(nx)]
+        u = [v[f"u{j}"] / su[j] for j in range(nu)]
         return [sum(c * w for c, w in zip([*matrix[i]], x + u) if c) * sx[i] for i in range(nx)]
 
     exact = expm(np.block([[a, b], [np.zeros((nu, nx + nu))]]))[:nx]
@@ -48,9 +51,11 @@ def random_problem(seed):
         **{"step" if discrete else "ode": lambda v: {f"x{i}": rate for i, rate in enumerate(rates(v))}},
         period=st if discrete else None,
     )
-    last, late = f"x{nx - 1}", rng.random() < 0.3
+    last = f"x{nx - 1}"
+    late = rng.random() < 0.3
     setpoint = Signal([0, 1.5 * st], [0, goal * sx[-1]], known="ahead") if late else goal * sx[-1]
-    weights, by_moves = {f"u{j}": sc * r[j] / su[j] ** 2 for j in range(nu)}, rng.random() < 0.5
+    weights = {f"u{j}": sc * r[j] / su[j] ** 2 for j in range(nu)}
+    by_moves = rng.random() < 0.5
     settings = {
         "model": model,
         "cost": Tracking({last: setpoint}, weights=sc / sx[-1] ** 2, input_weights=0.0 if by_moves else weights),

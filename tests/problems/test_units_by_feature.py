@@ -22,7 +22,8 @@ def chain(s, feed=lambda a: a, load=0.0, **changes):
     """u feeds a, and a feeds b. All start at zero."""
 
     def ode(v):
-        a, b = v.a / s.a, v.b / s.b
+        a = v.a / s.a
+        b = v.b / s.b
         return {"a": s.a / s.t * (v.u / s.u - a + v.load), "b": s.b / s.t * (feed(a) - b / 2)}
 
     variables = {"states": {"a": Var(), "b": Var()}, "inputs": {"u": Var()}, "parameters": {"load": load}}
@@ -107,7 +108,8 @@ FEATURES = {
 def moves(name, s, solver):
     """Three moves, for measurements that do not quite follow the model."""
     controller = MPC(**{"model": chain(s)} | FEATURES[name](s), period=s.t, horizon=5, solver=solver)
-    state, found = controller.start(), []
+    state = controller.start()
+    found = []
     for level in (0.0, 0.2, 0.3):
         measured = {"a": level * s.a, "b": level * s.b, "y": (1e4 + level) * s.b}
         state = controller.step(state, {name: measured[name] for name in controller.model.outputs or "ab"})

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from cosim.sets.intervals import Enclosure, IntervalArray
 
 V = ca.SX.sym("v", 2)
-X, Y = V[0], V[1]
+X = V[0]
+Y = V[1]
 EXPRESSIONS = [
     X * Y - X**2 + 3 / (Y + 5),
     X**3 - Y**-2 + ca.fabs(X) ** 1.5 + 2**Y,

@@ -70,7 +70,9 @@ def test_from_10000_random_points_some_input_keeps_every_corner_of_the_disturban
     points = np.random.default_rng(1).uniform([0.3, 349], [0.7, 351], (20_000, 2))
     c, t = points[contains(points)][:10_000].T[:, :, None]
     assert len(c) == 10_000
-    coolant, rate, safe = np.linspace(285, 315, 61), 7.2e10 * np.exp(-8750 / t) * c, True
+    coolant = np.linspace(285, 315, 61)
+    rate = 7.2e10 * np.exp(-8750 / t) * c
+    safe = True
     for feed, warmth in itertools.product((0.9, 1.1), (348, 352)):
         following = np.broadcast_arrays(
             c + 0.1 * (feed - c - rate), t + 0.1 * (warmth - t + (5e4 * rate + 500 * (coolant - t)) / 239)
