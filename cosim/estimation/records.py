@@ -18,8 +18,9 @@ from ..base.errors import InputError
 from ..base.limits import SizeLimit
 from ..dynamics.playback import RecordedData
 from ..modeling.equations import Equations
-from ..signals.series import Reading, read_columns, read_netcdf
+from ..signals.series import naming_source, read_columns, read_netcdf
 from ..signals.signal import Signal
+from ..signals.tables.columns import ReadOptions
 from ..signals.tables.datasets import is_netcdf, open_netcdf
 
 # The share of a step model's period by which the time stamp of a reading may be off.
@@ -41,7 +42,7 @@ def read_record(
         names[name] = errors.label("a column", title)
     data, reading = opened(data), errors.mapping("reading", reading)
     if not _is_run(data):
-        return _from_table(model, data, names, Reading.of(reading))
+        return _from_table(model, data, names, ReadOptions.checked(reading, list(dict.fromkeys(names.values()))))
     if reading:
         raise InputError(f"A run needs no options for reading. Leave out {errors.listing(reading)}.")
     return _from_run(model, data, names)
@@ -51,11 +52,8 @@ def opened(data: Any) -> Any:
     """The run that a NetCDF file holds. Anything else is returned as it is, to be read in part."""
     if not (isinstance(data, str | os.PathLike) and is_netcdf(data)):
         return data
-    try:
-        with open_netcdf(data) as dataset:
-            whole = _is_run(dataset)
-    except InputError as error:
-        raise InputError(f"Cannot read {data}: {error}") from None
+    with naming_source(data), open_netcdf(data) as dataset:
+        whole = _is_run(dataset)
     return read_netcdf(data) if whole else data
 
 
@@ -87,9 +85,9 @@ def _is_run(data: Any) -> bool:
     return isinstance(data, xr.Dataset) and "u_plant" in data and "y" in data
 
 
-def _from_table(model: Equations, data: Any, names: dict[str, str], reading: Reading) -> RecordedData:
+def _from_table(model: Equations, data: Any, names: dict[str, str], options: ReadOptions) -> RecordedData:
     held = [names[name] for name in (*model.inputs.labels, *model.signals)]
-    table = read_columns(data, list(dict.fromkeys(names.values())), held, reading, model.time_units)
+    table = read_columns(data, options, held, model.time_units)
     times = units.converted_times(table.times, table.time_units, model.time_units)
     found = _in_model_units(model, names, _matched(model, names, table.values, table.titles), table.units)
     # Historians store a value when it changes, so a gap in an input means that it stayed.

@@ -200,9 +200,7 @@ def _scalar_variables(name: str, given: Any, present: dict[str, float], shape: t
         if low == high:
             raise InputError(f"The bounds of {label!r} leave nothing to fit. Set it with model.with_parameters.")
         if value and not low <= value <= high:
-            raise InputError(
-                f"The parameter {label!r} initial_states at {value:g}, outside its bounds {low:g} to {high:g}."
-            )
+            raise InputError(f"The parameter {label!r} starts at {value:g}, outside its bounds {low:g} to {high:g}.")
         # A Var that was given only bounds has the value zero. If they exclude zero, the model's value is the guess.
         scalars[label] = one if low <= value <= high else replace(one, value=np.clip(present[label], low, high))
     return scalars

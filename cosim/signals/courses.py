@@ -1,4 +1,7 @@
-"""The ways in which a signal can depend on time: a table, a function, or random draws."""
+"""The waveforms of signals: the ways in which a value can depend on time. It is a table, a function, or random.
+
+Pickled signals name this module and its classes, so those names must stay.
+"""
 
 from __future__ import annotations
 
@@ -15,28 +18,37 @@ from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..base.streams import stream
 
-# 3 × 0.1 must count as having reached a step at 0.3.
+# Times are multiplied by this before a lookup, so that one which is short of a jump by round-off counts as past it.
 _ROUNDING = 1 + 1e-12
+_BLOCK_SIZE = 1024
 
 
-class Course(Protocol):
-    """``held`` is whether it is constant between its breaks."""
+class Waveform(Protocol):
+    """A scalar function of time. ``held`` is whether it is piecewise constant."""
 
     held: bool
 
-    def at(self, times: Array) -> Array: ...
+    def value(self, time: float) -> float:
+        """The value at one time. At a jump, it is the new value."""
 
-    def value(self, time: float) -> float: ...
+    def at(self, times: Array) -> Array:
+        """The values at several times."""
+        return np.array([self.value(time) for time in times.tolist()])
 
-    def breaks(self, start: float, end: float) -> list[float]: ...
+    def breaks(self, start: float, end: float) -> list[float]:
+        """The times of its known jumps and kinks, from ``start`` up to but not including ``end``."""
+        return []
 
 
-class Table:
+class Table(Waveform):
+    """Values at given times, held or interpolated linearly between them, and constant beyond both ends."""
+
     def __init__(self, times: ArrayLike, values: ArrayLike, linear: bool) -> None:
         if any(np.asarray(numbers).dtype.kind in "mM" for numbers in (times, values)):
             raise InputError("A signal's times must be numbers. For date-times, use Signal.from_xarray.")
         try:
-            self.times, self.values = np.array(times, float), np.array(values, float)
+            self.times = np.array(times, float)
+            self.values = np.array(values, float)
         except (TypeError, ValueError):
             raise InputError("A signal's times and values must be numbers.") from None
         self.held = not linear
@@ -67,14 +79,13 @@ class Table:
         return self.times[self.times.searchsorted(start) : self.times.searchsorted(end)].tolist()
 
 
-class Function:
+class Function(Waveform):
+    """The user's function of time, which is assumed to be smooth."""
+
     held = False
 
     def __init__(self, function: Callable[[float], float]) -> None:
         self.function = function
-
-    def at(self, times: Array) -> Array:
-        return np.array([self.value(time) for time in times.tolist()])
 
     def value(self, time: float) -> float:
         try:
@@ -82,28 +93,28 @@ class Function:
         except Exception as error:
             raise NumericalError(f"A signal's function failed at time {time:g}: {error}") from error
 
-    def breaks(self, start: float, end: float) -> list[float]:
-        return []
 
+class Uniform(Waveform):
+    """A uniform random value, drawn anew every ``period``. The run's ``seed`` and the signal's ``name`` fix it."""
 
-class Uniform:
     held = True
 
     def __init__(self, low: float, high: float, period: float, seed: int, name: str) -> None:
-        self.low, self.high, self.period, self.seed, self.name = low, high, period, seed, name
-
-    def at(self, times: Array) -> Array:
-        return np.array([self.value(time) for time in times.tolist()])
+        self.low = low
+        self.high = high
+        self.period = period
+        self.seed = seed
+        self.name = name
 
     def value(self, time: float) -> float:
-        block, place = divmod(int(max(time, 0) * _ROUNDING / self.period), 1024)
-        return self.low + (self.high - self.low) * _block(self.seed, self.name, block)[place]
+        block, place = divmod(int(max(time, 0) * _ROUNDING / self.period), _BLOCK_SIZE)
+        return self.low + (self.high - self.low) * _random_block(self.seed, self.name, block)[place]
 
     def breaks(self, start: float, end: float) -> list[float]:
         return [self.period * draw for draw in range(math.ceil(start / self.period), math.ceil(end / self.period))]
 
 
 @functools.lru_cache(maxsize=256)
-def _block(seed: int, name: str, index: int) -> Array:
-    """Draws come in numbered blocks, so that a value does not depend on who asked for it first."""
-    return stream(seed, "signal", name, index).random(1024)
+def _random_block(seed: int, name: str, index: int) -> Array:
+    """Draws come in numbered blocks, so that a value does not depend on the order in which times are asked for."""
+    return stream(seed, "signal", name, index).random(_BLOCK_SIZE)

@@ -1,15 +1,14 @@
-"""The one reader of recorded data, for `Signal`, `fit` and `estimate`.
+"""The reader of recorded time series, which `Signal`, `fit` and `estimate` share.
 
-Each kind of source first becomes a `Table`: a text file or a workbook in ``tables/reader.py``, a frame in
-``tables/frames.py``, and a NetCDF file or a Dataset in ``tables/datasets.py``. From there on all are treated alike:
-``tables/times.py`` has the rule for times, and ``tables/values.py`` that for numbers, gaps and words.
+Each function here turns its source into a `DataTable`, and converts that to a `TimeSeries`. So the same rules for
+times, numbers and gaps apply to every format. The package ``tables`` has those rules.
 """
 
 from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,45 +20,20 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from .tables import datasets
 from .tables.cells import decimal_mark, is_text, read_values
-from .tables.columns import Request, Table
-from .tables.datasets import open_netcdf
+from .tables.columns import DataTable, ReadOptions
+from .tables.files import file_table
 from .tables.frames import frame_table
-from .tables.reader import read_table
 from .tables.times import has_numeric_times, read_times
 
 PathLike = str | os.PathLike[str]
 
 
-class Reading(NamedTuple):
-    """How to read a table. `Signal.from_csv` explains each option."""
-
-    time: str | Sequence[str] | None = None
-    start: Any = None
-    time_units: str | None = None
-    decimal: str | None = None
-    dayfirst: bool | None = None
-    encoding: str | None = None
-    missing: str | None = None
-    where: Mapping[str, Any] | None = None
-    sheet: str | None = None
-    timezone: str | None = None
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Reading:
-        for name in options:
-            errors.choice("option for reading", name, cls._fields)
-        reading = cls(**options)
-        if reading.decimal is not None:
-            errors.choice("decimal mark", reading.decimal, (".", ","))
-        if reading.missing is not None:
-            errors.choice("value of missing", reading.missing, ("error", "skip"))
-        if reading.dayfirst not in (None, True, False):
-            raise InputError(f"dayfirst must be True or False, not {reading.dayfirst!r}.")
-        return reading
-
-
 class TimeSeries(NamedTuple):
-    """The ``values`` and ``units`` of the series that were found, with NaN for gaps. ``titles`` has all columns."""
+    """Series on one time axis, oldest first.
+
+    ``values`` and ``units`` are keyed by the requested names, and a gap is NaN. ``time_units`` is None if neither the
+    data nor the user say what it is. ``titles`` lists all the source's columns, for messages.
+    """
 
     times: Array
     time_units: str | None
@@ -68,72 +42,82 @@ class TimeSeries(NamedTuple):
     titles: list[str]
 
 
-def read_columns(
-    data: Any, names: Sequence[str], held: Collection[str], reading: Reading, model_time_units: str
-) -> TimeSeries:
-    """Those of the named series that the data have. Times may repeat. The ``held`` ones keep their value in a gap."""
-    with _naming(data):
-        table = _table(data, Request(names, reading.time, reading.where), reading)
-        # A model may count its time in anything, such as samples.
-        if table.clock().units == model_time_units:
+def read_columns(data: Any, options: ReadOptions, held: Collection[str], model_time_units: str) -> TimeSeries:
+    """Those of the requested series that the data have. Times may repeat.
+
+    ``held`` names the series that will keep their last value across a gap, as inputs do.
+    """
+    with naming_source(data):
+        table = _table(data, options)
+        # A model may count its time in anything, such as samples. A column in that very unit needs no conversion.
+        if table.time_column().units == model_time_units:
             table.time_units = table.time_units or model_time_units
-        return _series(table, reading, held, repeats=True)
+        return _converted(table, options, held, allow_repeats=True)
 
 
-def read_column(path: str | os.PathLike[str], name: str | None, reading: Reading) -> TimeSeries:
-    """One series of a file, or its only one, at times that increase."""
-    with _naming(path):
-        table = _table(Path(path), Request([] if name is None else [name], reading.time, reading.where), reading)
-        if name is not None and not table.wanted:
-            raise errors.unknown("column", name, [*table.titles, *table.unread])
+def read_column(path: PathLike, options: ReadOptions) -> TimeSeries:
+    """The one requested series of a file, or the file's only series if none is requested."""
+    with naming_source(path):
+        table = _table(Path(path), options)
+        titles = [*table.titles, *table.unread]
+        if options.names and not table.wanted:
+            raise errors.unknown("column", options.names[0], titles)
         if len(table.wanted) != 1:
-            raise InputError(f"name the column to read. There are: {errors.listing([*table.titles, *table.unread])}.")
-        return _single(table, reading)
+            raise InputError(f"name the column to read. There are: {errors.listing(titles)}.")
+        return _single_series(table, options)
 
 
-def read_variable(path: str | os.PathLike[str], name: str, reading: Reading) -> TimeSeries:
+def read_variable(path: PathLike, name: str, options: ReadOptions) -> TimeSeries:
     """One variable of a NetCDF file, along its own coordinate."""
-    with _naming(path):
-        with datasets.open_netcdf(path) as dataset:
-            errors.choice("variable", name, [str(title) for title in dataset.data_vars])
-            table = datasets.array_table(dataset[name], Request())
-        return _single(table, reading)
+    with naming_source(path), datasets.open_netcdf(path) as dataset:
+        errors.choice("variable", name, [str(title) for title in dataset.data_vars])
+        table = datasets.array_table(dataset[name])
+    # The file is closed first, so that an error in the values is not reported as a damaged file.
+    with naming_source(path):
+        return _single_series(table, options)
 
 
-def read_array(array: Any, reading: Reading) -> TimeSeries:
+def read_array(array: Any, options: ReadOptions) -> TimeSeries:
     """A DataArray along its coordinate, or a Series along its index."""
-    with _naming(None):
-        return _single(datasets.array_table(array, Request()), reading)
+    with naming_source(array):
+        return _single_series(datasets.array_table(array), options)
+
+
+def read_netcdf(path: PathLike) -> xr.Dataset:
+    """A whole NetCDF file, such as a saved run, read into memory and closed."""
+    with naming_source(path), datasets.open_netcdf(path, whole=True) as dataset:
+        return dataset.load()
 
 
 @contextlib.contextmanager
-def _naming(data: Any) -> Iterator[None]:
+def naming_source(data: Any) -> Iterator[None]:
+    """Begins the message of an `InputError` from within with the file that it is about."""
     try:
         yield
     except InputError as error:
-        source = f"read {data}" if isinstance(data, str | os.PathLike) else "use the data"
-        raise InputError(f"Cannot {source}: {error}") from None
+        action = f"read {data}" if isinstance(data, str | os.PathLike) else "use the data"
+        raise InputError(f"Cannot {action}: {error}") from None
 
 
-def _table(data: Any, request: Request, reading: Reading) -> Table:
+def _table(data: Any, options: ReadOptions) -> DataTable:
     is_path = isinstance(data, str | os.PathLike)
     if is_path and not datasets.is_netcdf(data):
-        return read_table(Path(data).expanduser(), request, reading.sheet, reading.encoding)
-    if reading.sheet is not None or reading.encoding is not None:
+        return file_table(Path(data).expanduser(), options)
+    if options.sheet is not None or options.encoding is not None:
         raise InputError("sheet= and encoding= are for workbooks and text files only.")
     if is_path:
         with datasets.open_netcdf(data) as dataset:
-            return datasets.dataset_table(dataset, request)
+            return datasets.dataset_table(dataset, options)
     if isinstance(data, xr.Dataset):
-        return datasets.dataset_table(data, request)
+        return datasets.dataset_table(data, options)
     if isinstance(data, pd.DataFrame | Mapping):
-        return frame_table(data, request)
+        return frame_table(data, options)
     raise InputError(f"it must be a run, a Dataset, a DataFrame or the path of a file, not {type(data).__name__}.")
 
 
-def _single(table: Table, reading: Reading) -> TimeSeries:
-    """The table's one series, without its gaps."""
-    series = _series(table, reading, table.wanted, repeats=False)
+def _single_series(table: DataTable, options: ReadOptions) -> TimeSeries:
+    """The table's one wanted series as a `Signal` needs it: without gaps, and at times that strictly increase."""
+    series = _converted(table, options, held=table.wanted, allow_repeats=False)
     [(name, values)] = series.values.items()
     known = pd.notna(values)
     if not known.any():
@@ -141,27 +125,21 @@ def _single(table: Table, reading: Reading) -> TimeSeries:
     return series._replace(times=series.times[known], values={name: values[known]})
 
 
-def _series(table: Table, reading: Reading, held: Collection[str], repeats: bool) -> TimeSeries:
+def _converted(table: DataTable, options: ReadOptions, held: Collection[str], allow_repeats: bool) -> TimeSeries:
+    """The table's times and wanted columns as numbers."""
     columns = {name: table.column(index) for name, index in table.wanted.items()}
+    # All numbers that are written as text decide together which mark is the decimal one.
     numeric = [column.cells for column in columns.values()]
-    if has_numeric_times(table, reading.start):
-        numeric.append(table.clock().cells)
+    if has_numeric_times(table, options.start):
+        numeric.append(table.time_column().cells)
     texts = [cells for cells in numeric if is_text(cells)]
-    decimal = reading.decimal or (decimal_mark(pd.concat(texts), table.delimiter or ",") if texts else ".")
-    times = read_times(table, reading.start, reading.dayfirst, reading.timezone, decimal, reading.time_units, repeats)
-    rows = times.elapsed.index
+    decimal = options.decimal or (decimal_mark(pd.concat(texts), table.delimiter or ",") if texts else ".")
+
+    times, time_units = read_times(table, options, decimal, allow_repeats)
     values = {}
     for name, column in columns.items():
-        timed = column._replace(cells=column.cells[column.cells.index.isin(rows)])
-        values[name] = read_values(timed, decimal, reading.missing, name in held).loc[rows].to_numpy(float)
+        # The times may have dropped some rows, and reordered the rest.
+        kept = column._replace(cells=column.cells[column.cells.index.isin(times.index)])
+        values[name] = read_values(kept, decimal, options.missing, name in held).loc[times.index].to_numpy(float)
     units = {name: column.units for name, column in columns.items()}
-    return TimeSeries(times.elapsed.to_numpy(float), times.units, values, units, [*table.titles, *table.unread])
-
-
-def read_netcdf(path: PathLike) -> xr.Dataset:
-    """A local file, read into memory and closed."""
-    try:
-        with open_netcdf(path, whole=True) as dataset:
-            return dataset.load()
-    except InputError as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+    return TimeSeries(times.to_numpy(float), time_units, values, units, [*table.titles, *table.unread])

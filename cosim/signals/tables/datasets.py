@@ -1,4 +1,8 @@
-"""NetCDF files, Datasets and DataArrays as tables, by the CF conventions. Only what is asked for is loaded."""
+"""Makes a `DataTable` of a NetCDF file, a Dataset or a DataArray. Only the requested variables are loaded.
+
+Times and missing values follow the Climate and Forecast (CF) conventions. There, a date is stored as a number with
+units such as "hours since 2026-01-01", and values may be *packed* into integers by a scale factor and an offset.
+"""
 
 from __future__ import annotations
 
@@ -19,40 +23,42 @@ from ...base.errors import InputError
 from ...base.netcdf import opened_netcdf
 from ...base.units import time_unit_in
 from . import titles as column_titles
-from .columns import Request, Table
+from .columns import DataTable, ReadOptions
 from .frames import typed_table
 
-_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-# A longer dimension is that of a field, and not a list of series.
-_MOST_LABELS = 100_000
+_NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+# A second dimension that is longer than this is a spatial grid, and not a list of series.
+_MAX_LABELS = 100_000
 
 
 def is_netcdf(path: str | os.PathLike[str]) -> bool:
+    """Whether a file begins as a NetCDF file does, whatever its name."""
     file = Path(path).expanduser()
     with contextlib.suppress(OSError):
         if file.is_file():
             with file.open("rb") as stream:
-                return stream.read(4) in _MARKS
+                return stream.read(4) in _NETCDF_SIGNATURES
     return False
 
 
 @contextlib.contextmanager
 def open_netcdf(path: str | os.PathLike[str], whole: bool = False) -> Iterator[xr.Dataset]:
-    """A local file, whose variables are read when they are used. Errors do not name the path.
+    """Opens a local file, whose variables are read when they are used. The caller adds the path to any error.
 
-    Dates are decoded only for a caller that wants the ``whole`` file, since any variable's may be undecodable.
+    Dates are decoded only for a caller that wants the ``whole`` file. Otherwise, one variable with invalid dates would
+    keep the others from being read.
     """
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError("it is a folder." if file.is_dir() else "there is no such file.")
     try:
         with opened_netcdf(file) as opened:
-            # xarray reads the coordinates at once.
+            # xarray loads all coordinates on opening, so their size is checked first.
             if not whole:
                 sizes = [variable.size for name, variable in opened.variables.items() if name in opened.dimensions]
                 limits.TABLE_CELLS.check(sum(sizes), "its coordinates have")
             store = xr.backends.NetCDF4DataStore(opened)
-            # What xarray warns of may be in any variable, needed or not.
+            # xarray's warnings may be about variables that are not needed.
             with warnings.catch_warnings(action="ignore"):
                 dataset = xr.open_dataset(store, engine="store", decode_times=whole, decode_timedelta=False)
             yield dataset
@@ -63,12 +69,12 @@ def open_netcdf(path: str | os.PathLike[str], whole: bool = False) -> Iterator[x
         raise InputError(f"it is not a NetCDF file, or it is damaged ({reason}).") from None
 
 
-def array_table(array: Any, request: Request) -> Table:
+def array_table(array: Any) -> DataTable:
     """The table of a DataArray along one coordinate, or of a Series."""
     name = "values" if getattr(array, "name", None) is None else str(array.name)
     if isinstance(array, pd.Series) and array.index.nlevels == 1:
         titles = ["index" if array.index.name in (None, name) else str(array.index.name), name]
-        table = typed_table(titles, [array.index, array], ["", ""], request._replace(names=[name], time=titles[0]))
+        table = typed_table(titles, [array.index, array], ["", ""], ReadOptions([name], time=titles[0]))
     else:
         if isinstance(array, xr.DataArray) and sum(size > 1 for size in array.shape) == 1:
             array = array.squeeze(drop=True)
@@ -78,96 +84,111 @@ def array_table(array: Any, request: Request) -> Table:
                 f"a signal needs a DataArray along one time coordinate, not {found}. Select the others first."
             )
         name = "values" if name == array.dims[0] else name
-        table = _table(array[array.dims[0]], [name], [array.variable], request._replace(names=[name]))
+        table = _table(array[array.dims[0]], [name], [array.variable], ReadOptions([name]))
     table.units[1] = str(array.attrs.get("units", ""))
     return table
 
 
-def dataset_table(dataset: xr.Dataset, request: Request) -> Table:
-    """A column for each variable along the time. A second dimension gives one for each label, or else ``name[i]``."""
-    clock = dataset[_clock_name(dataset, request)]
-    along = clock.dims[0]
+def dataset_table(dataset: xr.Dataset, options: ReadOptions) -> DataTable:
+    """The table of a Dataset, with a column for each requested variable along the time.
+
+    A variable with a second dimension offers a column for each entry. Its title is the entry's label if that is text,
+    and ``name[i]`` otherwise.
+    """
+    time = dataset[_time_name(dataset, options)]
+    time_dimension = time.dims[0]
     titles: list[str] = []
+    # For each title, its variable and the indices that select the series from it.
     sources: list[tuple[xr.Variable, dict[Any, int]]] = []
     for name, array in dataset.data_vars.items():
-        if name == clock.name or not array.ndim:
+        if name == time.name or not array.ndim:
             continue
-        others = [dim for dim in array.dims if dim != along]
-        if along in array.dims and len(others) == 1 and array.sizes[others[0]] <= _MOST_LABELS:
+        others = [dim for dim in array.dims if dim != time_dimension]
+        if time_dimension in array.dims and len(others) == 1 and array.sizes[others[0]] <= _MAX_LABELS:
             for i, label in enumerate(array[others[0]].to_numpy().tolist()):
                 titles.append(label if isinstance(label, str) else f"{name}[{i}]")
                 sources.append((array.variable, {others[0]: i}))
-        elif along in array.dims and array.size == clock.size:
+        elif time_dimension in array.dims and array.size == time.size:
             titles.append(str(name))
             sources.append((array.variable, dict.fromkeys(others, 0)))
-        elif name in request.names or (along in array.dims and _has_label(array, request)):
+        elif name in options.names or (time_dimension in array.dims and _has_label(array, options)):
             raise InputError(
-                f"{name!r} has the dimensions {array.dims}, and the times have {along!r}. Select one experiment first."
+                f"{name!r} has the dimensions {array.dims}, and the times have {time_dimension!r}. "
+                "Select one experiment first."
             )
-    asked = [*request.names, *map(str, errors.mapping("where", request.where))]
+    asked = [*options.names, *options.where_titles()]
     read = sorted(set(column_titles.places(titles, asked).values()))
     variables = [sources[i][0].isel(sources[i][1]) for i in read]
-    table = _table(clock, [titles[i] for i in read], variables, request)
+    table = _table(time, [titles[i] for i in read], variables, options)
     table.unread = [title for title in titles if title not in table.titles]
     return table
 
 
-def _has_label(array: xr.DataArray, request: Request) -> bool:
-    return any(index.dtype.kind == "O" and index.isin(request.names).any() for index in array.indexes.values())
+def _has_label(array: xr.DataArray, options: ReadOptions) -> bool:
+    """Whether a requested name is among the text labels of one of the array's dimensions."""
+    return any(index.dtype.kind == "O" and index.isin(options.names).any() for index in array.indexes.values())
 
 
-def _clock_name(dataset: xr.Dataset, request: Request) -> str:
+def _time_name(dataset: xr.Dataset, options: ReadOptions) -> str:
+    """The variable that holds the times: the one given, one with a usual title, or the requested series' only index."""
     axes = [str(name) for name, variable in dataset.variables.items() if variable.ndim == 1]
-    if request.time is not None:
-        errors.choice("coordinate", request.time, axes)
-        return str(request.time)
-    named = [axes[i] for i in column_titles.named_clock(axes, request.names)]
-    used = {dim for name in request.names if name in dataset for dim in dataset[name].dims}
+    if options.time is not None:
+        errors.choice("coordinate", options.time, axes)
+        return str(options.time)
+    named = [axes[i] for i in column_titles.named_time_columns(axes, options.names)]
+    used = {dim for name in options.names if name in dataset for dim in dataset[name].dims}
     indexes = [str(name) for name in dataset.indexes if name in used or not used]
     # Weather services call the temperature t, beside a coordinate such as valid_time.
     if named == ["t"] and "t" in dataset.data_vars:
         named = [name for name in indexes if column_titles.is_time_like(name)][:1] or named
-    if named and column_titles.is_usual_clock(named[-1]):
+    if named and column_titles.is_usual_time_title(named[-1]):
         return named[-1]
     if len(indexes) != 1 and not named:
         raise InputError("the Dataset needs a coordinate called time. Name another with time=.")
     return indexes[0] if len(indexes) == 1 else named[-1]
 
 
-def _table(clock: xr.DataArray, titles: list[str], variables: list[xr.Variable], request: Request) -> Table:
-    limits.TABLE_CELLS.check(clock.size * (1 + len(variables)), "the series have")
-    written = str(clock.attrs.get("units") or clock.encoding.get("units") or "")
-    dated = " since " in written
-    times = _dates(clock, written) if dated and clock.dtype.kind in "iuf" else _values(clock.variable)
-    # CF times are in UTC. Where the file is written in another zone, a start without one could mean either.
-    shifted = dated and re.search(r":[\d.]+ ?[-+]0*:?0*[1-9][\d:]*$", written)
-    if shifted and times.dtype.kind == "M":
+def _table(time: xr.DataArray, titles: list[str], variables: list[xr.Variable], options: ReadOptions) -> DataTable:
+    """The table of some variables along the coordinate ``time``."""
+    limits.TABLE_CELLS.check(time.size * (1 + len(variables)), "the series have")
+    time_units = str(time.attrs.get("units") or time.encoding.get("units") or "")
+    has_dates = " since " in time_units
+    times = _dates(time, time_units) if has_dates and time.dtype.kind in "iuf" else _masked_values(time.variable)
+    # CF dates are in UTC, and so is a start= without a zone. But if the units end in a nonzero offset, such a start
+    # could mean either zone. The times are then marked as UTC one by one, which makes start= need a zone of its own.
+    has_offset = has_dates and re.search(r":[\d.]+ ?[-+]0*:?0*[1-9][\d:]*$", time_units)
+    if has_offset and times.dtype.kind == "M":
         times = pd.DatetimeIndex(times, tz="UTC")
     units = ["", *(str(variable.attrs.get("units", "")) for variable in variables)]
-    columns = [times, *map(_values, variables)]
-    table = typed_table([str(clock.name), *titles], columns, units, request._replace(time=str(clock.name)))
-    table.time_units = None if dated else time_unit_in(written) or written or None
-    table.timezone = "UTC" if dated and not shifted else None
+    columns = [times, *map(_masked_values, variables)]
+    table = typed_table([str(time.name), *titles], columns, units, options._replace(time=str(time.name)))
+    table.time_units = None if has_dates else time_unit_in(time_units) or time_units or None
+    table.timezone = "UTC" if has_dates and not has_offset else None
     return table
 
 
-def _dates(clock: xr.DataArray, written: str) -> Any:
-    counts = _values(clock.variable)
+def _dates(time: xr.DataArray, time_units: str) -> Any:
+    """The dates that numbers with units such as "hours since 2026-01-01" stand for."""
+    counts = _masked_values(time.variable)
     if not np.isfinite(counts).all():
         raise InputError(f"the time of row {np.isfinite(counts).argmin()} is missing.")
-    attributes = {"units": written, "calendar": clock.attrs.get("calendar", "standard")}
+    attributes = {"units": time_units, "calendar": time.attrs.get("calendar", "standard")}
     try:
         # xarray warns when it turns to the dates of cftime, which serve as well here.
         with warnings.catch_warnings(action="ignore"):
             return xr.decode_cf(xr.Dataset({"dates": ("row", counts, attributes)})).dates.to_numpy()
     except (ValueError, OverflowError):
         raise InputError(
-            f"the times are in {written!r}, which gives no dates in the calendar {attributes['calendar']!r}."
+            f"the times are in {time_units!r}, which gives no dates in the calendar {attributes['calendar']!r}."
         ) from None
 
 
-def _values(variable: xr.Variable) -> Any:
-    """With NaN for all that the conventions call missing. xarray itself knows only a declared fill value."""
+def _masked_values(variable: xr.Variable) -> Any:
+    """A variable's unpacked values, with NaN for all that the conventions call missing.
+
+    xarray itself masks only a declared fill value. This adds NetCDF's default fill value, and values outside the valid
+    range.
+    """
     from netCDF4 import default_fillvals
 
     if variable.dtype.kind not in "iuf":
@@ -187,7 +208,8 @@ def _values(variable: xr.Variable) -> Any:
         fill = default_fillvals[stored.str[1:]]
         missing |= np.isclose(packed, fill, rtol=1e-6 if stored.kind == "f" else 0, atol=0)
     invalid = np.zeros(len(values), bool)
-    for name, sides in (("valid_range", (np.less, np.greater)), ("valid_min", [np.less]), ("valid_max", [np.greater])):
+    comparisons = {"valid_range": [np.less, np.greater], "valid_min": [np.less], "valid_max": [np.greater]}
+    for name, sides in comparisons.items():
         bounds = np.ravel(variable.attrs.get(name, []))
         if bounds.dtype.kind == "i" and str(storage.get("_Unsigned")).lower() == "true":
             bounds = bounds.view(f"u{bounds.itemsize}")
@@ -196,7 +218,8 @@ def _values(variable: xr.Variable) -> Any:
             compared = values if bounds.dtype.kind == "f" and stored.kind != "f" else packed
             for beyond, bound in zip(sides, bounds.astype(stored) if stored.kind == "f" else bounds):
                 invalid |= beyond(compared, bound)
-    # Arithmetic on a DataArray drops its encoding, but keeps a range that no longer applies, as from kelvin to Celsius.
+    # Arithmetic on a DataArray, as from kelvin to Celsius, drops its encoding but keeps a range that no longer applies.
+    # So without an encoding, a range that excludes most values is ignored.
     if "dtype" in variable.encoding or 2 * invalid.sum() <= len(values):
         missing |= invalid
     return np.where(missing, np.nan, values) if missing.any() else values

@@ -1,8 +1,8 @@
-"""DataFrames, Series and dicts as tables. Numbers and times keep their types, and all else becomes text."""
+"""Makes a `DataTable` of a DataFrame or a dict. Numbers and times keep their types, and all else becomes text."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from ...base import errors
 from ...base.errors import InputError
 from . import titles as column_titles
 from .cells import as_text, is_calendar
-from .columns import Request, Table, arrange
+from .columns import DataTable, ReadOptions, arrange
 
 
-def frame_table(data: pd.DataFrame | Mapping[str, Any], request: Request) -> Table:
+def frame_table(data: pd.DataFrame | Mapping[str, Any], options: ReadOptions) -> DataTable:
     """The table of a frame, whose times are a column or the index. ``attrs["time_units"]`` may give their unit."""
     try:
         frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(dict(data))
@@ -23,51 +23,56 @@ def frame_table(data: pd.DataFrame | Mapping[str, Any], request: Request) -> Tab
         raise InputError("a dict needs flat sequences of one length.") from None
     titles = [str(title) for title in frame.columns]
     columns = [frame.iloc[:, i] for i in range(len(titles))]
-    named = column_titles.named_clock(titles, request.names)
-    if len(named) == 2 and _is_elapsed(columns[named[1]]):
-        request = request._replace(time=request.time or titles[named[1]])
-    index = frame.index
-    title = "index" if index.name is None else str(index.name)
-    if request.time is None and title.lower() == "time" and not column_titles.matches(titles, "time"):
-        request = request._replace(time=title)
-    if request.time is None and not any(column_titles.is_usual_clock(titles[i]) for i in named):
-        # Row numbers must not pass for times.
-        others = len(column_titles.places(titles, request.names)) < len(titles)
-        counts = index.name is None and (isinstance(index, pd.RangeIndex) or (index.dtype.kind in "iu" and others))
-        if index.nlevels == 1 and not counts:
-            request = request._replace(time=title)
-        elif not (named or (titles and _may_be_time(titles[0], columns[0], request))):
-            raise InputError(f"it needs a column or an index called time. There are: {errors.listing(titles)}.")
-    if title in request.clock_titles() and title not in titles:
-        titles = [title, *titles]
-        columns = [index.to_series(), *columns]
-    table = typed_table(titles, columns, [""] * len(titles), request)
+    index_title = "index" if frame.index.name is None else str(frame.index.name)
+    if options.time is None:
+        options = options._replace(time=_time_title(frame, titles, index_title, options.names))
+    if index_title in options.time_titles() and index_title not in titles:
+        titles = [index_title, *titles]
+        columns = [frame.index.to_series(), *columns]
+    table = typed_table(titles, columns, [""] * len(titles), options)
     table.time_units = frame.attrs.get("time_units")
     return table
 
 
-def _is_elapsed(times: pd.Series) -> bool:
-    """Numbers that never start again need no date beside them."""
-    return times.dtype.kind in "iuf" and (times.is_monotonic_increasing or times.is_monotonic_decreasing)
+def _time_title(frame: pd.DataFrame, titles: list[str], index_title: str, names: Sequence[str]) -> str | None:
+    """The title of the column or index that holds the times, or None to leave the choice to the rules for files."""
+    named = column_titles.named_time_columns(titles, names)
+    if len(named) == 2:
+        # There is a date and a time. If the time is a number that never starts again, it needs no date.
+        times = frame.iloc[:, named[1]]
+        if times.dtype.kind in "iuf" and (times.is_monotonic_increasing or times.is_monotonic_decreasing):
+            return titles[named[1]]
+    if index_title.lower() == "time" and not column_titles.matches(titles, "time"):
+        return index_title
+    if any(column_titles.is_usual_time_title(titles[i]) for i in named):
+        return None
+    # Row numbers must not pass for times. Other unnamed integers count as times only if no column could be the time.
+    index = frame.index
+    has_spare_column = len(column_titles.places(titles, names)) < len(titles)
+    like_row_numbers = isinstance(index, pd.RangeIndex) or (index.dtype.kind in "iu" and has_spare_column)
+    if index.nlevels == 1 and (index.name is not None or not like_row_numbers):
+        return index_title
+    if named or (titles and titles[0] not in names and _may_be_time(titles[0], frame.iloc[:, 0])):
+        return None
+    raise InputError(f"it needs a column or an index called time. There are: {errors.listing(titles)}.")
 
 
-def _may_be_time(title: str, cells: pd.Series, request: Request) -> bool:
+def _may_be_time(title: str, cells: pd.Series) -> bool:
     """Unlike a file's, a frame's first column is the time only if its title or its type suggests that."""
-    return title not in request.names and (
-        title == "T" or cells.dtype.kind in "mM" or column_titles.is_time_like(title)
-    )
+    return title == "T" or cells.dtype.kind in "mM" or column_titles.is_time_like(title)
 
 
-def typed_table(titles: list[str], columns: list[Any], units: list[str], request: Request) -> Table:
-    """The table of some arrays of one length. A column without ``units`` has those of its title."""
+def typed_table(titles: list[str], columns: list[Any], units: list[str], options: ReadOptions) -> DataTable:
+    """The table of some arrays of one length. A column whose entry of ``units`` is empty has those of its title."""
     if not len(columns[0]):
         raise InputError("it has no rows.")
     frame = pd.DataFrame({i: _cells(column) for i, column in enumerate(columns)}).rename_axis("row")
     units = [unit or column_titles.split(title)[1] for title, unit in zip(titles, units)]
-    return arrange(titles, units, frame, None, request)
+    return arrange(titles, units, frame, None, options)
 
 
 def _cells(column: Any) -> pd.Series:
+    """An array as floats, durations, date-times or text. A period or an interval stands for its beginning."""
     cells = pd.Series(column).reset_index(drop=True)
     if isinstance(cells.dtype, pd.PeriodDtype):
         return cells.dt.start_time

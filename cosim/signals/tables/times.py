@@ -1,4 +1,12 @@
-"""The time at which each row of a table begins. What could mean two things is refused, never guessed."""
+"""Converts a table's time columns to the time at which each row begins, counted from the option ``start``.
+
+`read_times` tells three kinds of times apart: plain numbers, dates of a climate model's calendar, and everything else,
+which is date-times, times of day, durations and intervals. The last kind is first turned into *local* times: the whole
+nanoseconds since 1970-01-01 that the clock on the wall shows, or since midnight if there is no date. Time zones are
+applied next, and last the order of the rows is checked.
+
+Electricity markets often label a row with the end of its interval. "Hour ending 1", or HE 1, begins at midnight.
+"""
 
 from __future__ import annotations
 
@@ -7,336 +15,380 @@ import re
 import warnings
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...base import units
 from ...base.errors import InputError
-from . import cells as csv_cells
 from . import time_text, time_zones
-from .cells import Column, as_text, is_calendar, is_number, require
-from .columns import Table
-from .time_text import DAY, HOUR, SECOND, Stamp
+from .cells import TableColumn, as_text, is_calendar, is_number, numbers, require
+from .columns import DataTable, ReadOptions
+from .time_text import DAY, HOUR, SECOND, ParsedTime, date_of
 from .titles import time_unit, words
 
-# Spreadsheets count days, and computers seconds, from long ago.
-_SERIAL_FROM = 20_000
-# A date without a year is put in the year 1, which ends before this many nanoseconds since 1970.
+# Times that are all above this number may be dates: a spreadsheet's days since 1900, or Unix seconds.
+_SERIAL_DATES_FROM = 20_000
+# A date without a year is put in the year 1. Its local time is therefore below this one.
 _NO_YEAR = (datetime.date(2, 1, 2) - datetime.date(1970, 1, 1)).days * DAY
-_NO_TIME = "is not a time, or not of the same kind as the first"
+_NOT_A_TIME = "is not a time, or not of the same kind as the first"
+# Titles which say that rows are labelled with the end of an hour, or with the end of an interval of any length.
 _HOUR_ENDING = re.compile(r"\b(hour|hr) ?end(ing)?\b|^he$")
+_INTERVAL_ENDING = re.compile(r"\b(interval|period|time|datetime) ending\b")
+# A title with mm:ss, which says that 01:30 is a minute and a half.
 _MINUTES_FIRST = re.compile(r"(?<![:a-z])(mm?|min):s(s|ec)?\b", re.IGNORECASE)
-_ENDING = re.compile(r"\b(interval|period|time|datetime) ending\b")
-
-
-class Times(NamedTuple):
-    """``elapsed`` is indexed as the table's rows are."""
-
-    elapsed: pd.Series
-    units: str | None
 
 
 def read_times(
-    table: Table,
-    start: Any,
-    dayfirst: bool | None,
-    timezone: str | None,
-    decimal: str,
-    time_units: str | None,
-    repeats: bool,
-) -> Times:
-    """Times since ``start``, in order. Date-times count from the earliest, unless ``start`` is given.
+    table: DataTable, options: ReadOptions, decimal: str, allow_repeats: bool
+) -> tuple[pd.Series, str | None]:
+    """The times since ``start``, oldest first and indexed by the table's rows, and their unit if it is known.
 
-    ``repeats`` is whether several rows may have one time. The other options are those of `Signal.from_csv`.
+    Without ``start``, date-times count from the earliest, and numbers and durations keep their own zero.
+    ``allow_repeats`` is whether several rows may have the same time.
     """
-    clock = table.clock()
-    if (absent := clock.cells.isna()).any():
-        raise InputError(f"the time of row {absent.idxmax()} is missing.")
-    timezone = table.timezone if timezone is None else timezone
+    column = table.time_column()
+    if column.cells.isna().any():
+        raise InputError(f"the time of row {column.cells.isna().idxmax()} is missing.")
+    timezone = table.timezone if options.timezone is None else options.timezone
     zone = None if timezone is None else time_zones.named(timezone)
-    titles = [words(table.titles[i]) for i in table.clocks]
-    if has_numeric_times(table, start):
-        times = _from_numbers(table, start, decimal, time_units, any(map(_HOUR_ENDING.search, titles)))
-    elif is_calendar(clock.cells):
-        times = Times(_from_calendar(clock.cells, start, dayfirst), "s")
+    unit: str | None = "s"
+    if has_numeric_times(table, options.start):
+        times, unit = _from_numbers(table, options, decimal)
+    elif is_calendar(column.cells):
+        times = _from_calendar(column.cells, options)
     else:
-        times = Times(_from_clock(table, titles, start, dayfirst, zone), "s")
-    if times.units and time_units and not units.same_time_unit(times.units, time_units):
-        raise InputError(f"the data say that their times are in {times.units!r}: leave out time_units=.")
-    return Times(_in_order(table, times.elapsed, repeats, zone is not None), times.units or time_units)
+        times = _from_local_times(table, options, zone)
+    if unit and options.time_units and not units.same_time_unit(unit, options.time_units):
+        raise InputError(f"the data say that their times are in {unit!r}: leave out time_units=.")
+    return _oldest_first(table, times, allow_repeats, has_zone=zone is not None), unit or options.time_units
 
 
-def _from_clock(
-    table: Table, titles: list[str], start: Any, dayfirst: bool | None, zone: datetime.tzinfo | None
-) -> pd.Series:
-    """Seconds since ``start``, from date-times, times of day or durations."""
-    clock = table.clock()
-    local: list[Any]
-    if clock.cells.dtype.kind in "mM":
-        dated = clock.cells.dtype.kind == "M"
-        aware = dated and clock.cells.dt.tz is not None
-        typed = (clock.cells.dt.tz_convert(None) if aware else clock.cells).to_numpy()
-        # Python's integers do not overflow, as nanoseconds in NumPy would after 2262.
-        tick = int(np.timedelta64(1, np.datetime_data(typed.dtype)[0]) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
-        local = [count * tick for count in typed.astype(np.int64).tolist()]
-        zones = ["UTC" if aware else ""] * len(local)
-    else:
-        stamps = _stamps(clock, _joined(table, titles))
-        dated = stamps[0].date is not None
-        local = [stamp.clock or 0 for stamp in stamps]
-        zones = [stamp.zone for stamp in stamps]
-        if dated:
-            dayfirst = _day_order(clock, stamps, dayfirst)
-            days = {date: date.midnight(bool(dayfirst)) for date in {stamp.date for stamp in stamps} if date}
-            midnights = [days[stamp.date] if stamp.date else None for stamp in stamps]
-            _require([day is not None for day in midnights], clock, _NO_TIME)
-            local = [day + time for day, time in zip(midnights, local)]
-    if _ends(table, titles):
-        length = _length(titles, local)
-        local = [time - length for time in local]
-    if not dated:
-        return _elapsed(table, local, _duration(start))
-    return _from_dates(table, local, zones, start, dayfirst, zone)
-
-
-def _from_dates(
-    table: Table, local: list[int], zones: list[str], start: Any, dayfirst: bool | None, zone: datetime.tzinfo | None
-) -> pd.Series:
-    """Seconds since ``start``, from the ``local`` nanoseconds since 1970 and the ``zones`` written after them."""
-    clock = table.clock()
-    origin, origin_zone = (None, "") if start is None else _origin(start, dayfirst)
-    if origin is not None and (local[0] < _NO_YEAR) != (origin < _NO_YEAR):
-        subject = "the times have no year, and" if local[0] < _NO_YEAR else "the times have a year, and"
-        raise InputError(f"{subject} cannot be counted from start={start!r}.")
-
-    written = set(zones)
-    if zone is None and "" in written:
-        zone = _zone_of_title(table, [time for time, name in zip(local, zones) if not name])
-        _require([zone is not None or bool(name) == bool(zones[0]) for name in zones], clock, _NO_TIME)
-    offsets = {name: time_zones.offset(name, written) for name in written}
-    # Times on a single clock can be subtracted without knowing where it hangs.
-    single = zone is None and len(written) == 1 and not re.search(r"\d", zones[0])
-    if single and (start is None or origin_zone == zones[0]):
-        return _elapsed(table, local, origin)
-    complaint = "has an unknown or ambiguous time zone. Give timezone=, such as 'America/Chicago'"
-    _require([zone is not None or not name or offsets[name] is not None for name in zones], clock, complaint)
-
-    def instants(time: int, east: int | None) -> list[int]:
-        return time_zones.instants(time, zone) if east is None and zone else [time - (east or 0)]
-
-    times = time_zones.in_order([instants(time, offsets[name]) for time, name in zip(local, zones)])
-    # Markets list the hour that daylight saving skips, without values.
-    skipped = "does not exist, as daylight saving begins. If the clock ignores that, give timezone= as an offset"
-    _require([time is not None or _is_blank(table, i) for i, time in enumerate(times)], clock, skipped)
-    if origin is not None:
-        east = time_zones.offset(origin_zone, written)
-        if zone is None and written == {""}:
-            raise InputError(f"start={start!r} has a time zone, but the times have none. Give timezone=.")
-        if east is None and (zone is None or (origin_zone and origin_zone not in written)):
-            raise InputError(f"the times have a time zone, so start={start!r} needs one too, such as +01:00.")
-        if len(instants(origin, east)) != 1:
-            raise InputError(f"daylight saving skips or repeats start={start!r}. Give it with its offset.")
-        origin = instants(origin, east)[0]
-    seconds = _elapsed(table, times, origin)
-    # Markets' servers return intervals in any order, which is harmless if each has its zone.
-    return seconds.sort_values(kind="stable") if table.ends else seconds
-
-
-def _from_calendar(dates: pd.Series, start: Any, dayfirst: bool | None) -> pd.Series:
-    """Seconds since ``start`` in the dates' own calendar, which may lack leap days or have months of 30 days."""
-    origin = min(dates) if start is None else start
-    try:
-        if not hasattr(origin, "calendar"):
-            local, zone = _origin(start, dayfirst)
-            east = time_zones.offset(zone or "UTC", ())
-            if east is None:
-                raise ValueError
-            day = datetime.date(1970, 1, 1) + datetime.timedelta(days=local // DAY)
-            origin = dates.iloc[0].replace(
-                year=day.year, month=day.month, day=day.day, hour=0, minute=0, second=0, microsecond=0
-            )
-            origin += datetime.timedelta(microseconds=(local % DAY - east) // 1000)
-        return pd.Series([(date - origin).total_seconds() for date in dates], dates.index)
-    except (TypeError, ValueError):
-        raise InputError(f"start={start!r} is not a date of the calendar {dates.iloc[0].calendar!r}.") from None
-
-
-def has_numeric_times(table: Table, start: Any) -> bool:
-    """Numbers such as 20260114 are dates, unless ``start`` is a number."""
-    cells = table.clock().cells
-    if len(table.clocks) > 1 or not is_number(cells.iloc[0]):
+def has_numeric_times(table: DataTable, start: Any) -> bool:
+    """Whether the times are plain numbers. Numbers such as 20260114 are dates, unless ``start`` is a number."""
+    cells = table.time_column().cells
+    if len(table.time_columns) > 1 or not is_number(cells.iloc[0]):
         return False
-    stamps = (time_text.stamp(cell) if cell.isdigit() else None for cell in map(as_text, cells))
-    return isinstance(start, int | float | np.number) or not all(s and s.date and s.date.midnight(True) for s in stamps)
+    if isinstance(start, int | float | np.number):
+        return True
+    parsed = (time_text.parse(cell) if cell.isdigit() else None for cell in map(as_text, cells))
+    return not all(time and time.date and time.date.midnight(dayfirst=True) for time in parsed)
 
 
-def _from_numbers(table: Table, start: Any, decimal: str, given_units: str | None, hour_ending: bool) -> Times:
-    clock = table.clock()
-    times = csv_cells.numbers(clock.cells, decimal)
-    require(times.notna(), clock, _NO_TIME)
-    # A spreadsheet writes a date as a number if its format is lost. A frame's numbers are meant as numbers.
-    if start is None and table.delimiter and times.min() > _SERIAL_FROM:
-        require(times < 0, clock, "looks like a date as a number. Give start=, and time_units= such as 'd'")
+def _from_numbers(table: DataTable, options: ReadOptions, decimal: str) -> tuple[pd.Series, str | None]:
+    """Numeric times minus ``start``, and the unit that the data declare for them."""
+    column = table.time_column()
+    start = options.start
+    times = numbers(column.cells, decimal)
+    require(times.notna(), column, _NOT_A_TIME)
+    # A spreadsheet writes a date as a number if its format is lost. A DataFrame's numbers are meant as numbers.
+    if start is None and table.delimiter and times.min() > _SERIAL_DATES_FROM:
+        require([False] * len(times), column, "looks like a date as a number. Give start=, and time_units= such as 'd'")
     try:
+        # float() would silently turn these into nanoseconds.
         if isinstance(start, np.datetime64 | np.timedelta64):
             raise TypeError
-        spelt = csv_cells.numbers(pd.Series([start.strip()]), decimal).iloc[0] if isinstance(start, str) else np.nan
-        origin = float(start or 0.0) if np.isnan(spelt) else spelt
+        # Text may be written as the file's numbers are, such as "1,5".
+        origin = numbers(pd.Series([start.strip()]), decimal).iloc[0] if isinstance(start, str) else np.nan
+        if np.isnan(origin):
+            origin = float(start or 0.0)
     except (TypeError, ValueError):
         raise InputError(f"the times are numbers, and cannot be counted from start={start!r}.") from None
-    found = table.time_units or units.time_unit_in(clock.units) or time_unit(table.titles[table.clocks[0]])
-    found = "h" if hour_ending else found
-    if found is None and given_units is None and re.search(r"[^\W\d]", clock.units):
+
+    title = table.titles[table.time_columns[0]]
+    if _HOUR_ENDING.search(words(title)):
+        return times - origin - 1, "h"
+    unit = table.time_units or units.time_unit_in(column.units) or time_unit(title)
+    if unit is None and options.time_units is None and re.search(r"[^\W\d]", column.units):
         warnings.warn(
-            f"The times {table.titles[table.clocks[0]]!r} are in {clock.units!r}, which is no known unit of time, so "
-            "they are taken to be in the model's unit. Give time_units= to say which is meant.",
+            f"The times {title!r} are in {column.units!r}, which is no known unit of time, so they are taken to be in "
+            "the model's unit. Give time_units= to say which is meant.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return Times(times - origin - hour_ending, found)
+    return times - origin, unit
 
 
-def _joined(table: Table, titles: list[str]) -> list[str]:
-    """The text of each row's time, with numbered hours written as times of day."""
-    columns = [[time_text.tidy(as_text(cell)) for cell in table.frame[i]] for i in table.clocks]
+def _from_calendar(dates: pd.Series, options: ReadOptions) -> pd.Series:
+    """Seconds since ``start`` in the dates' own calendar, which may lack leap days or have months of 30 days."""
+    origin = min(dates) if options.start is None else options.start
+    try:
+        if not hasattr(origin, "calendar"):
+            local, zone = _start_as_date(options)
+            offset = time_zones.offset(zone or "UTC", ())
+            if offset is None:
+                raise ValueError
+            day = date_of(local)
+            origin = dates.iloc[0].replace(
+                year=day.year, month=day.month, day=day.day, hour=0, minute=0, second=0, microsecond=0
+            )
+            origin += datetime.timedelta(microseconds=(local % DAY - offset) // 1000)
+        return pd.Series([(date - origin).total_seconds() for date in dates], dates.index)
+    except (TypeError, ValueError):
+        raise InputError(f"start={options.start!r} is not a date of the calendar {dates.iloc[0].calendar!r}.") from None
+
+
+def _from_local_times(table: DataTable, options: ReadOptions, zone: datetime.tzinfo | None) -> pd.Series:
+    """Seconds since ``start``, from date-times, times of day, durations or intervals."""
+    column = table.time_column()
+    titles = [words(table.titles[i]) for i in table.time_columns]
+    if column.cells.dtype.kind in "mM":
+        # The cells are NumPy's durations or date-times already.
+        has_dates = column.cells.dtype.kind == "M"
+        is_aware = has_dates and column.cells.dt.tz is not None
+        typed = (column.cells.dt.tz_convert(None) if is_aware else column.cells).to_numpy()
+        # Python's integers do not overflow, as nanoseconds in NumPy would after the year 2262.
+        tick = int(np.timedelta64(1, np.datetime_data(typed.dtype)[0]) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
+        local = [count * tick for count in typed.astype(np.int64).tolist()]
+        zone_names = ["UTC" if is_aware else ""] * len(local)
+    else:
+        parsed = _parse_rows(column, _texts(table, titles))
+        has_dates = parsed[0].date is not None
+        local = [time.clock or 0 for time in parsed]
+        zone_names = [time.zone for time in parsed]
+        if has_dates:
+            options = options._replace(dayfirst=_is_day_first(column, parsed, options.dayfirst))
+            days = [time.date and time.date.midnight(bool(options.dayfirst)) for time in parsed]
+            require([day is not None for day in days], column, _NOT_A_TIME)
+            local = [(day or 0) + time for day, time in zip(days, local)]
+
+    if _is_labelled_by_end(table, titles):
+        length = HOUR
+        if any(map(_INTERVAL_ENDING.search, titles)):
+            # Intervals of no stated length are as long as the shortest step.
+            length = min((abs(b - a) for a, b in pairwise(local) if a != b), default=0)
+        local = [time - length for time in local]
+    if has_dates:
+        return _from_dates(table, local, zone_names, options, zone)
+    return _seconds_since(table, local, _start_as_duration(options.start))
+
+
+def _from_dates(
+    table: DataTable, local: list[int], zone_names: list[str], options: ReadOptions, zone: datetime.tzinfo | None
+) -> pd.Series:
+    """Seconds since ``start``, from the rows' local times and the zones written after them, which may be empty.
+
+    ``zone`` is the one that the user or the file format gave. It applies wherever a row's own is absent or ambiguous.
+    """
+    column = table.time_column()
+    start = options.start
+    origin, origin_zone = (None, "") if start is None else _start_as_date(options)
+    if origin is not None and (local[0] < _NO_YEAR) != (origin < _NO_YEAR):
+        year = "no year" if local[0] < _NO_YEAR else "a year"
+        raise InputError(f"the times have {year}, and cannot be counted from start={start!r}.")
+
+    written = set(zone_names)
+    if zone is None and "" in written:
+        zone = _zone_of_title(table, [time for time, name in zip(local, zone_names) if not name])
+    offsets = {name: time_zones.offset(name, written) for name in written}
+    if zone is None:
+        require([bool(name) == bool(zone_names[0]) for name in zone_names], column, _NOT_A_TIME)
+        # If all rows and the start have the same zone name, or none, their differences do not depend on its offset.
+        one_name = len(written) == 1 and not re.search(r"\d", zone_names[0])
+        if one_name and (start is None or origin_zone == zone_names[0]):
+            return _seconds_since(table, local, origin)
+        complaint = "has an unknown or ambiguous time zone. Give timezone=, such as 'America/Chicago'"
+        require([not name or offsets[name] is not None for name in zone_names], column, complaint)
+
+    def in_utc(time: int, offset: int | None) -> list[int]:
+        """The instants that a local time can mean."""
+        return time_zones.instants(time, zone) if offset is None and zone else [time - (offset or 0)]
+
+    times = time_zones.choose_instants([in_utc(time, offsets[name]) for time, name in zip(local, zone_names)])
+    # Markets list the hour that daylight saving skips, without values. Such rows are dropped.
+    complaint = "does not exist, as daylight saving begins. If the clock ignores that, give timezone= as an offset"
+    require([time is not None or _has_no_values(table, row) for row, time in enumerate(times)], column, complaint)
+    if origin is not None:
+        offset = time_zones.offset(origin_zone, written)
+        if zone is None and written == {""}:
+            raise InputError(f"start={start!r} has a time zone, but the times have none. Give timezone=.")
+        if offset is None and (zone is None or (origin_zone and origin_zone not in written)):
+            raise InputError(f"the times have a time zone, so start={start!r} needs one too, such as +01:00.")
+        if len(in_utc(origin, offset)) != 1:
+            raise InputError(f"daylight saving skips or repeats start={start!r}. Give it with its offset.")
+        [origin] = in_utc(origin, offset)
+    seconds = _seconds_since(table, times, origin)
+    # Markets' servers return intervals in any order. With known zones, sorting them cannot hide a change of the clocks.
+    return seconds.sort_values(kind="stable") if table.end_columns else seconds
+
+
+def _texts(table: DataTable, titles: list[str]) -> list[str]:
+    """Each row's time as one text that `time_text` can parse. ``titles`` are those of the time columns."""
+    columns = [[time_text.tidy(cell) for cell in table.frame[i]] for i in table.time_columns]
+    first = columns[0]
     if len(columns) == 1:
-        title = f"{table.titles[table.clocks[0]]} {table.units[table.clocks[0]]}"
-        if all(re.fullmatch(r"\d{4}-\d\d", cell) for cell in columns[0]):
-            return [f"{month}-01" for month in columns[0]]
-        return [_with_hours(cell) for cell in columns[0]] if _MINUTES_FIRST.search(title) else columns[0]
-    # A spreadsheet may give each date once, in a merged cell.
-    for row in range(1, len(columns[0])):
-        columns[0][row] = columns[0][row] or columns[0][row - 1]
-    if _numbered_hours(table) and len(columns) == 2:
-        columns[1] = [f"{cell}:00" for cell in columns[1]]
-    elif _numbered_hours(table) and "interval" in titles[2] and all(map(str.isdigit, columns[2])):
-        minutes = 5 if max(map(int, columns[2])) > 4 else 15
-        columns[1:] = [[f"{hour}:{(int(part) - 1) * minutes:02}" for hour, part in zip(*columns[1:3])]]
-        columns[1] = [f"{int(cell.split(':')[0]) - _counts_from_one(table, titles)}:{cell[-2:]}" for cell in columns[1]]
+        if all(re.fullmatch(r"\d{4}-\d\d", cell) for cell in first):
+            return [f"{month}-01" for month in first]
+        return [_with_hours(cell) for cell in first] if _MINUTES_FIRST.search(_full_title(table)) else first
+    # A spreadsheet may give each date only once, in a merged cell.
+    for row in range(1, len(first)):
+        first[row] = first[row] or first[row - 1]
+    hours = _numbered_hours(table)
+    if hours and len(columns) == 2:
+        columns = [first, [f"{hour}:00" for hour in columns[1]]]
+    elif hours and "interval" in titles[2] and all(map(str.isdigit, columns[2])):
+        # The third column numbers the intervals of each hour from 1: four of 15 minutes, or twelve of 5.
+        intervals = [int(cell) for cell in columns[2]]
+        minutes = 5 if max(intervals) > 4 else 15
+        first_hour = 1 if _hours_count_from_one(table, titles) else 0
+        columns = [first, [f"{hour - first_hour}:{(part - 1) * minutes:02}" for hour, part in zip(hours, intervals)]]
     return [" ".join(cells).strip() for cells in zip(*columns)]
 
 
+def _full_title(table: DataTable) -> str:
+    return " ".join(f"{table.titles[i]} {table.units[i]}" for i in table.time_columns)
+
+
 def _with_hours(cell: str) -> str:
-    """75:30.5 as 1:15:30.5."""
+    """Minutes and seconds, such as 75:30.5, with their hours: 1:15:30.5."""
     match = re.fullmatch(r"(\d+)(:\d\d(?:[.,]\d+)?)", cell)
-    return "{}:{:02}".format(*divmod(int(match[1]), 60)) + match[2] if match else cell
+    if not match:
+        return cell
+    hours, minutes = divmod(int(match[1]), 60)
+    return f"{hours}:{minutes:02}{match[2]}"
 
 
-def _numbered_hours(table: Table) -> list[int]:
-    cells = table.frame[table.clocks[1]] if len(table.clocks) > 1 else []
+def _numbered_hours(table: DataTable) -> list[int]:
+    """The second time column, if it has only whole numbers of one or two digits. Otherwise an empty list."""
+    cells = table.frame[table.time_columns[1]] if len(table.time_columns) > 1 else []
     return [int(cell) for cell in cells] if all(re.fullmatch(r"\d\d?", cell) for cell in cells) else []
 
 
-def _counts_from_one(table: Table, titles: list[str]) -> bool:
+def _hours_count_from_one(table: DataTable, titles: list[str]) -> bool:
+    """Whether the hours are numbered 1 to 24, and not 0 to 23. Some markets' titles say so even without an hour 24."""
     hours = _numbered_hours(table)
     return bool(hours) and min(hours) > 0 and (max(hours) > 23 or titles[1] in ("delivery hour", "opr hr"))
 
 
-def _ends(table: Table, titles: list[str]) -> bool:
-    """Whether each row bears the time at which it ends."""
-    named = any(_HOUR_ENDING.search(title) or _ENDING.search(title) for title in titles)
-    if len(titles) > 2 or time_text.tidy(as_text(table.frame[table.clocks[-1]].iloc[0])).count(" - "):
+def _is_labelled_by_end(table: DataTable, titles: list[str]) -> bool:
+    """Whether the parsed times are the ends of the rows' intervals."""
+    # Numbered intervals within the hour, and intervals written as "from - to", are parsed to their beginnings.
+    if len(titles) > 2 or " - " in time_text.tidy(table.frame[table.time_columns[-1]].iloc[0]):
         return False
-    return named or _counts_from_one(table, titles)
+    title_says_so = any(_HOUR_ENDING.search(title) or _INTERVAL_ENDING.search(title) for title in titles)
+    return title_says_so or _hours_count_from_one(table, titles)
 
 
-def _length(titles: list[str], ends: list[int]) -> int:
-    """An hour, or for intervals of no stated length, the shortest step."""
-    stated = not any(map(_ENDING.search, titles))
-    return HOUR if stated else min((abs(b - a) for a, b in pairwise(ends) if a != b), default=0)
-
-
-def _stamps(clock: Column, texts: list[str]) -> list[Stamp]:
-    """When each row begins."""
-    points = [time_text.stamp(text) for text in texts]
-    spans = [
-        time_text.interval(text) if point is None or point.zone.startswith("-") else None
-        for text, point in zip(texts, points)
+def _parse_rows(column: TableColumn, texts: list[str]) -> list[ParsedTime]:
+    """Each row's time, or the beginning of its interval. Either all have a date or none has."""
+    times = [time_text.parse(text) for text in texts]
+    # What looks like a negative UTC offset may be the end of an interval.
+    intervals = [
+        time_text.parse_interval(text) if time is None or time.zone.startswith("-") else None
+        for text, time in zip(texts, times)
     ]
-    if any(spans) and (any(span and not point for span, point in zip(spans, points)) or _are_intervals(spans)):
-        points = [span[0] if span else point for span, point in zip(spans, points)]
-    dated = points[0] and points[0].date
-    # Without a date, a zone has no meaning.
-    _require([bool(p and (p.date if dated else not p.date and not p.zone)) for p in points], clock, _NO_TIME)
-    return [point for point in points if point]
+    only_as_interval = any(interval and not time for interval, time in zip(intervals, times))
+    if only_as_interval or _are_intervals(intervals):
+        times = [interval[0] if interval else time for interval, time in zip(intervals, times)]
+    if times[0] and times[0].date:
+        valid = [bool(time and time.date) for time in times]
+    else:
+        # Without a date, a zone has no meaning.
+        valid = [bool(time and not time.date and not time.zone) for time in times]
+    require(valid, column, _NOT_A_TIME)
+    return [time for time in times if time]
 
 
-def _are_intervals(spans: Sequence[tuple[Stamp, Stamp] | None]) -> bool:
-    """08:00-09:00 is an interval, and not a time west of Greenwich, if the second part moves with the first."""
-    pairs = [(span[0].clock or 0, span[1].clock or 0) for span in spans if span]
-    if any(span[0].date is None or (span[1].clock or 0) > 12 * HOUR for span in spans if span):
+def _are_intervals(intervals: Sequence[tuple[ParsedTime, ParsedTime] | None]) -> bool:
+    """Whether texts such as 08:00-09:00 are intervals, and not times with the UTC offset -09:00.
+
+    An offset needs a date, is at most 12 hours, and hardly ever changes. An interval's end moves with its beginning.
+    """
+    found = [interval for interval in intervals if interval]
+    if any(begin.date is None or (end.clock or 0) > 12 * HOUR for begin, end in found):
         return True
-    changes = [(a, b) for a, b in pairwise(pairs) if a[1] != b[1]]
-    joined = sum(a[1] % DAY == b[0] or b[1] % DAY == a[0] or a[1] - a[0] == b[1] - b[0] for a, b in changes)
-    return len(pairs) == len(spans) and joined > 0 and 2 * joined >= len(changes)
+    clocks = [(begin.clock or 0, end.clock or 0) for begin, end in found]
+    # For each change of the second part: whether the two rows adjoin, in either order, or have the same length.
+    plausible = [
+        end % DAY == next_begin or next_end % DAY == begin or end - begin == next_end - next_begin
+        for (begin, end), (next_begin, next_end) in pairwise(clocks)
+        if end != next_end
+    ]
+    return len(found) == len(intervals) and any(plausible) and 2 * sum(plausible) >= len(plausible)
 
 
-def _day_order(clock: Column, stamps: list[Stamp], dayfirst: bool | None) -> bool | None:
-    """Whether the day comes first, or None if no date raises the question."""
-    dates = {stamp.date for stamp in stamps if stamp.date and stamp.date.mark}
-    if dayfirst is not None or not dates:
-        return dayfirst
+def _is_day_first(column: TableColumn, times: list[ParsedTime], given: bool | None) -> bool | None:
+    """Whether the day comes first in dates such as 01/02/2026. None if no date raises the question.
+
+    In such a `ParsedDate`, ``day`` is simply the first number and ``month`` the second.
+    """
+    dates = {time.date for time in times if time.date and time.date.separator}
+    if given is not None or not dates:
+        return given
+    # If the first number never changes while the last does, as in 26/01/14 and 26/01/15, the year may come first.
     short = [date for date in dates if date.short_year]
-    if len({date.day for date in short}) == 1 and len({date.year for date in short}) > 1:
-        steps = np.diff(sorted(date.year for date in short))
-        if len({date.month for date in short}) <= 2 and steps.all():
-            _require([False] * len(stamps), clock, "may begin with the year. Write it in full, or give dayfirst=")
-    if any(date.day > 12 for date in dates) or all(date.mark == "." for date in dates):
+    years = {date.year for date in short}
+    first_is_constant = len({date.day for date in short}) == 1
+    if first_is_constant and len({date.month for date in short}) <= 2 and len(years) == len(short) > 1:
+        require([False] * len(times), column, "may begin with the year. Write it in full, or give dayfirst=")
+    # Where dates are written with dots, the day comes first.
+    if any(date.day > 12 for date in dates) or all(date.separator == "." for date in dates):
         return True
-    if any(date.month > 12 for date in dates) or all(date.day == date.month for date in dates):
-        return False if any(date.month > 12 for date in dates) else None
-    if form := re.search(r"(?i)\b(dd)[./-]mm\b|\bmm[./-]dd\b", f"{clock.title} {clock.units}"):
-        return bool(form[1])
-    row = next(i for i, stamp in enumerate(stamps) if stamp.date in dates and stamp.date.day != stamp.date.month)
+    if any(date.month > 12 for date in dates):
+        return False
+    if all(date.day == date.month for date in dates):
+        return None
+    format_in_title = re.search(r"(?i)\b(dd)[./-]mm\b|\bmm[./-]dd\b", f"{column.title} {column.units}")
+    if format_in_title:
+        return bool(format_in_title[1])
+    row = next(i for i, time in enumerate(times) if time.date in dates and time.date.day != time.date.month)
     raise InputError(
-        f"{clock.cells.index.name} {clock.cells.index[row]}: in {clock.cells.iloc[row]!r} the day may come first or "
+        f"{column.cells.index.name} {column.cells.index[row]}: in {column.cells.iloc[row]!r} the day may come first or "
         "second. Give dayfirst=True or False."
     )
 
 
-def _zone_of_title(table: Table, local: list[int]) -> datetime.tzinfo | None:
-    """In a title, CET often stands for CET and CEST. It is standard time if the rows ignore a change of the clocks."""
-    title = " ".join(f"{table.titles[i]} {table.units[i]}" for i in table.clocks)
+def _zone_of_title(table: DataTable, local: list[int]) -> datetime.tzinfo | None:
+    """The zone that the title of the times names, if any.
+
+    "CET" there often means CET in winter and CEST in summer. It is taken as a fixed offset only if the rows ignore a
+    change of the clocks: they have values in the skipped hour, or pass through the repeated hour just once.
+    """
+    title = _full_title(table)
     zone = time_zones.in_title(title)
-    if zone is None or isinstance(zone, datetime.timezone) or re.search(r"[A-Z]/[A-Z]", title):
+    names_both = re.search(r"[A-Z]/[A-Z]", title)
+    if zone is None or isinstance(zone, datetime.timezone) or names_both:
         return zone
     counts = [len(time_zones.instants(time, zone)) for time in local]
-    twice = [time for time, count in zip(local, counts) if count == 2]
-    in_gap = any(count == 0 and not _is_blank(table, row) for row, count in enumerate(counts))
-    if in_gap or (twice and len(set(twice)) == len(twice) and local[0] not in twice and local[-1] not in twice):
+    uses_skipped_hour = any(count == 0 and not _has_no_values(table, row) for row, count in enumerate(counts))
+    repeated = [time for time, count in zip(local, counts) if count == 2]
+    passes_once = 0 < len(repeated) == len(set(repeated)) and local[0] not in repeated and local[-1] not in repeated
+    if uses_skipped_hour or passes_once:
+        # All zones that a title can name have standard time in January.
         return datetime.timezone(zone.utcoffset(datetime.datetime(2020, 1, 1)) or datetime.timedelta())
     return zone
 
 
-def _is_blank(table: Table, row: int) -> bool:
+def _has_no_values(table: DataTable, row: int) -> bool:
     return not any(is_number(table.frame[i].iloc[row]) for i in table.wanted.values())
 
 
-def _origin(start: Any, dayfirst: bool | None) -> tuple[int, str]:
-    """The local time of ``start``, and its zone."""
+def _start_as_date(options: ReadOptions) -> tuple[int, str]:
+    """The local time of the option ``start``, and the zone that is written after it."""
+    start = options.start
     text = start.isoformat() if isinstance(start, datetime.date) else time_text.tidy(str(start))
     if isinstance(start, str | np.datetime64) and re.fullmatch(r"\d{4}(-\d\d)?", text):
-        text = f"{text}-01-01"[:10]
-    stamp, span = time_text.stamp(text), time_text.interval(text)
-    stamp = stamp or (span[0] if span else None)
-    if stamp and stamp.date:
-        first = stamp.date.mark == "." if dayfirst is None else dayfirst
-        readings = [day for day in (stamp.date.midnight(first), stamp.date.midnight(not first)) if day is not None]
-        if len(set(readings)) > 1 and dayfirst is None and not first:
+        # A year or a month means its first day.
+        text = f"{text}-01-01"[: len("2026-01-01")]
+    time = time_text.parse(text) or time_text.beginning(text)
+    if time and time.date:
+        dayfirst = time.date.separator == "." if options.dayfirst is None else options.dayfirst
+        days = [day for day in (time.date.midnight(dayfirst), time.date.midnight(not dayfirst)) if day is not None]
+        if len(set(days)) > 1 and options.dayfirst is None and not dayfirst:
             raise InputError(f"in start={start!r} the day may come first or second. Give dayfirst=True or False.")
-        if readings:
-            return readings[0] + (stamp.clock or 0), stamp.zone
+        if days:
+            return days[0] + (time.clock or 0), time.zone
     raise InputError(f"the times are dates, and cannot be counted from start={start!r}.")
 
 
-def _duration(start: Any) -> int:
+def _start_as_duration(start: Any) -> int:
+    """The option ``start`` in nanoseconds, for times that have no date."""
     text = time_text.tidy(str(start))
-    stamp = (time_text.interval(text) or [time_text.stamp(text)])[0]
-    if stamp and stamp.date is None:
-        return stamp.clock or 0
-    # pandas would take a bare number for nanoseconds.
+    time = time_text.beginning(text)
+    if time and time.date is None:
+        return time.clock or 0
+    # pandas would take a bare number for nanoseconds. Only zero needs no unit.
     if is_number(text) and re.search("[1-9]", text):
         raise InputError(f"the times are durations, so start={start!r} needs a unit, as in '90 min' or '01:30'.")
     try:
@@ -345,60 +397,62 @@ def _duration(start: Any) -> int:
         raise InputError(f"the times have no date, and cannot be counted from start={start!r}.") from None
 
 
-def _elapsed(table: Table, times: Sequence[int | None], origin: int | None) -> pd.Series:
+def _seconds_since(table: DataTable, times: Sequence[int | None], origin: int | None) -> pd.Series:
+    """Nanoseconds as seconds since the ``origin``, or since the earliest. Rows whose time is None are dropped."""
     known = [time for time in times if time is not None]
     origin = min(known, default=0) if origin is None else origin
     rows = table.frame.index[[time is not None for time in times]]
     return pd.Series([(time - origin) / SECOND for time in known], rows, dtype=float)
 
 
-def _in_order(table: Table, times: pd.Series, repeats: bool, zoned: bool) -> pd.Series:
-    """Oldest first. Historians often list the newest row first, so the direction is that of most rows."""
+def _oldest_first(table: DataTable, times: pd.Series, allow_repeats: bool, has_zone: bool) -> pd.Series:
+    """The times in rising order. They may all be reversed, as historians often list them, but not shuffled."""
     steps = np.diff(times)
-    order = -1 if np.sign(steps).sum() < 0 else 1
-    wrong = order * steps <= 0
+    direction = -1 if np.sign(steps).sum() < 0 else 1
+    wrong = direction * steps <= 0
     if not wrong.any():
-        return times.iloc[::order]
-    clock = table.clock()
-    doubtful = np.zeros(len(steps), bool)
-    numeric = is_number(clock.cells.iloc[0])
-    if not zoned and not numeric:
-        doubtful[wrong] = [_may_end_daylight_saving(cell) for cell in clock.cells.loc[times.index[1:][wrong]]]
-    if repeats:
-        wrong &= (steps != 0) | doubtful
+        return times.iloc[::direction]
+
+    column = table.time_column()
+    numeric = is_number(column.cells.iloc[0])
+    clocks_put_back = np.zeros(len(steps), bool)
+    if not has_zone and not numeric:
+        clocks_put_back[wrong] = [_may_end_daylight_saving(cell) for cell in column.cells.loc[times.index[1:][wrong]]]
+    if allow_repeats:
+        # Equal times are replicates, unless the end of daylight saving could explain them.
+        wrong &= (steps != 0) | clocks_put_back
     if table.delimiter or wrong.any():
         table.refuse_interleaved(times)
     if wrong.any():
         first = wrong.argmax()
-        if repeats and not doubtful[first]:
+        complaint = "repeats or is out of order"
+        if clocks_put_back[first]:
+            complaint += ". If daylight saving ends there, give timezone="
+        elif allow_repeats:
+            way = "back" if direction > 0 else "forward"
             raise InputError(
-                f"the time goes {'back' if order > 0 else 'forward'} at {times.index.name} {times.index[first + 1]}, "
+                f"the time goes {way} at {times.index.name} {times.index[first + 1]}, "
                 "so the rows are out of order. Sort them, or give separate experiments as a list."
             )
-        hint = ". If daylight saving ends there, give timezone=" * bool(doubtful[first])
-        require(pd.Series(~wrong, times.index[1:]), clock, "repeats or is out of order" + hint)
-    # A spreadsheet saves times as it shows them, which is often without their seconds.
+        require(pd.Series(~wrong, times.index[1:]), column, complaint)
+
+    # A spreadsheet saves times as it shows them. Many repeats at steps of a second, a minute or a day suggest rounding.
     shortest = min(np.abs(steps[steps != 0]), default=DAY / SECOND)
     if not numeric and shortest in (1, 60, DAY / SECOND) and 3 * np.count_nonzero(steps == 0) > len(steps):
         warnings.warn(
-            f"Many rows share a time in the column {clock.title!r}, and are taken as replicates. If the times have "
+            f"Many rows share a time in the column {column.title!r}, and are taken as replicates. If the times have "
             "lost their seconds or their time of day, save them in full, or name a finer column with time=.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return times.iloc[::order]
+    return times.iloc[::direction]
 
 
 def _may_end_daylight_saving(cell: Any) -> bool:
-    """Whether a time without a zone is in the small hours of a Sunday in a month in which clocks are put back."""
-    text = time_text.tidy(as_text(cell))
-    stamp = time_text.stamp(text) or (time_text.interval(text) or [None])[0]
-    if not stamp or not stamp.date or stamp.zone or not HOUR <= (stamp.clock or 0) <= 4 * HOUR:
+    """Whether a time without a zone is between 1:00 and 4:00 on a Sunday in April, October or November."""
+    time = time_text.parse(time_text.tidy(cell)) or time_text.beginning(cell)
+    if not time or not time.date or time.zone or not HOUR <= (time.clock or 0) <= 4 * HOUR:
         return False
-    midnights = {stamp.date.midnight(dayfirst) for dayfirst in (True, False)}
-    days = [datetime.date(1970, 1, 1) + datetime.timedelta(days=day // DAY) for day in midnights if day is not None]
-    return any(day.weekday() == 6 and day.month in (4, 10, 11) for day in days)
-
-
-def _require(good: list[bool], clock: Column, complaint: str) -> None:
-    require(pd.Series(good, clock.cells.index), clock, complaint)
+    midnights = {time.date.midnight(dayfirst) for dayfirst in (True, False)}
+    days = [date_of(midnight) for midnight in midnights if midnight is not None]
+    return any(day.isoweekday() == 7 and day.month in (4, 10, 11) for day in days)

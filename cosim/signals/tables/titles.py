@@ -1,4 +1,8 @@
-"""What a column's title says: its name, its units, and whether it holds the time."""
+"""Interprets the titles of columns: the name and the units in each, and whether it stands for the time.
+
+A *title* is the text in the table, such as ``Flow [kg/h]``. A *name* is what the user or the model asks for, such as
+``flow``. Columns are returned as positions in the list of titles.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from ...base.errors import InputError
 TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "date", "t")
 _UNITS = re.compile(r"[\[(]([^\[\]()]*)[\])]$")
 _TIME_WORD = re.compile(r"\b(time|timestamp|datetime|date|elapsed|zeit|uhrzeit|datum|temps|tiempo|tempo|tijd)\b")
+# The words of a title such as time_s or "Elapsed time in min".
 _TIME_WITH_UNIT = re.compile(r"(time|elapsed|elapsed time|time elapsed|zeit|temps|tiempo) (in )?\w+")
 
 
@@ -23,22 +28,26 @@ def split(title: str) -> tuple[str, str]:
 
 
 def words(title: str) -> str:
-    """A title without its units, as words in lower case."""
+    """A title without its units, as lower-case words with single spaces: ``StartTime [s]`` gives "start time"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split(title)[0]))).casefold()
 
 
-def _key(title: str) -> str:
+def _normalized(title: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", title).replace("_", " ").split()).casefold()
 
 
 def matches(titles: Sequence[str], name: str) -> list[int]:
-    """The columns of that very name, or else those that differ from it only in case, spacing or units."""
-    key = _key(name)
-    tests = (lambda t: t == name, lambda t: split(t)[0] == name, lambda t: key in (_key(t), _key(split(t)[0])))
-    return next((found for test in tests if (found := [i for i, title in enumerate(titles) if test(title)])), [])
+    """The columns that best match a name: exactly, or else but for their units, or else but for case and spacing."""
+    exact = [i for i, title in enumerate(titles) if title == name]
+    without_units = [i for i, title in enumerate(titles) if split(title)[0] == name]
+    if exact or without_units:
+        return exact or without_units
+    key = _normalized(name)
+    return [i for i, title in enumerate(titles) if key in (_normalized(title), _normalized(split(title)[0]))]
 
 
 def find(titles: list[str], name: str) -> int:
+    """The column of a name that must have one."""
     found = places(titles, [name])
     if not found:
         raise errors.unknown("column", name, titles)
@@ -46,7 +55,10 @@ def find(titles: list[str], name: str) -> int:
 
 
 def places(titles: list[str], names: Sequence[str]) -> dict[str, int]:
-    """The column of each name that has one. A column that is spelt exactly as one name is not taken for another."""
+    """The column of each name that has one. An ambiguous match is refused.
+
+    A column that is spelt exactly as one of the names is not matched to another, so ``T`` and ``t`` stay apart.
+    """
     exact = {i for i, title in enumerate(titles) if title in names or split(title)[0] in names}
     found = {}
     for name in names:
@@ -63,46 +75,51 @@ def places(titles: list[str], names: Sequence[str]) -> dict[str, int]:
 
 def time_unit(title: str) -> str | None:
     """The unit that the title of a time names, as in ``time [min]``, ``time_min``, ``Time/min`` or ``minutes``."""
-    parts = words(title).split()
-    if bracketed := units.time_unit_in(split(title)[1].removeprefix("in ")):
+    bracketed = units.time_unit_in(split(title)[1].removeprefix("in "))
+    if bracketed:
         return bracketed
-    # A letter is a unit only after another word, since h alone is as likely a height.
-    named = [part for i, part in enumerate(parts) if len(part) > 2 or 0 < i == len(parts) - 1 or part == "ms"]
-    named = [part for part in named if part != "day" or "of" not in parts or parts[0] == "day"]
-    return next(filter(None, map(units.time_unit_in, named)), None)
+    parts = words(title).split()
+    # One or two letters are a unit only at the end and after another word, since h alone is as likely a height.
+    candidates = [part for i, part in enumerate(parts) if len(part) > 2 or part == "ms" or 0 < i == len(parts) - 1]
+    # "Time of day" is not in days, but "day of year" is.
+    if "of" in parts and parts[0] != "day":
+        candidates = [part for part in candidates if part != "day"]
+    return next(filter(None, map(units.time_unit_in, candidates)), None)
 
 
-def is_usual_clock(title: str) -> bool:
+def is_usual_time_title(title: str) -> bool:
     return any(matches([title], name) for name in TIME_NAMES)
 
 
 def is_time_like(title: str) -> bool:
-    """Titles such as ``Zeit``, ``minutes`` or ``t/s``, but not ``T_min``."""
-    short = " " not in words(title) or re.match(r"t[\W_]", title)
-    return bool(_TIME_WORD.search(words(title)) or (short and time_unit(title)))
+    """Whether a title suggests a time, as ``Zeit``, ``minutes`` and ``t/s`` do. ``T_min`` does not."""
+    one_word_or_t = " " not in words(title) or re.match(r"t[\W_]", title)
+    return bool(_TIME_WORD.search(words(title)) or (one_word_or_t and time_unit(title)))
 
 
-def named_clock(titles: list[str], names: Sequence[str]) -> list[int]:
-    """A date column with a time column, or the one column whose title says that it is the time.
+def named_time_columns(titles: list[str], names: Sequence[str]) -> list[int]:
+    """The columns whose titles say that they are the time: a date and a time of day, a single column, or none.
 
-    The variables that are asked for by their ``names`` are not candidates.
+    The series that are requested by their ``names`` are not candidates.
     """
     free = ["" if title not in TIME_NAMES and {title, split(title)[0]} & set(names) else title for title in titles]
     date = matches(free, "date")
-    clock = matches(free, "time")
-    if date and clock:
-        return [date[0], clock[0]]
-    for name in TIME_NAMES[:-1]:
-        if found := matches(free, name):
+    time = matches(free, "time")
+    if date and time:
+        return [date[0], time[0]]
+    for name in TIME_NAMES:
+        found = matches(free, name)
+        if found and name != "t":
             return found[:1]
-    # T is a temperature unless its unit says otherwise, and so may t be.
+    # T is a temperature unless it has a unit of time. So is t, if it has another unit or the first column is a time.
     for i in matches(free, "t"):
         letter, unit = split(free[i])
         if time_unit(free[i]) or (letter == "t" and not unit and not _TIME_WORD.search(words(free[0]))):
             return [i]
+    # The first column is the default anyway, and one that looks like a time goes before a title such as time_s.
     if free and is_time_like(free[0]):
         return []
-    with_unit = [
-        i for i, title in enumerate(free) if _TIME_WITH_UNIT.fullmatch(words(title)) or re.match("t ?/", title)
-    ]
-    return [i for i in with_unit if time_unit(free[i])][:1]
+    for i, title in enumerate(free):
+        if (_TIME_WITH_UNIT.fullmatch(words(title)) or re.match("t ?/", title)) and time_unit(title):
+            return [i]
+    return []
