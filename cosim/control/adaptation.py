@@ -1,7 +1,12 @@
-"""Feeds a modifier estimator, for a simulation and for a user's own loop alike.
+"""Runs a controller's modifier estimator, in a simulation and in `MPC.step` alike.
 
-A method gets each sample once, when no reading of it can still arrive. If the samples do not suffice, it waits, and
-they are kept for the next update. The wait is bounded, because the controller has no say while a probe is held.
+The `Adapter` holds the settings, and maps one `Adaptation`, which is the state, to the next. It simulates the nominal
+model beside the plant, pairs each reading with that model's output, and hands these samples to the estimator, which
+is called the method here.
+
+The method gets each sample once, after the last of its readings can have arrived. If the samples do not suffice, the
+update waits and they are kept for the next one. The wait has a timeout, because while the method applies a probe (an
+experimental input), the plant is without feedback.
 """
 
 from __future__ import annotations
@@ -16,13 +21,17 @@ from ..base.errors import NumericalError
 from ..dynamics.prediction import Predictor, Stretch
 from ..estimation.estimator import Estimate, Estimator
 from ..estimation.observer import AugmentedObserver
-from ..modifiers.modifier import Context, ModifierEstimator, Modifiers, Samples
+from ..modifiers.modifier import ModifierContext, ModifierEstimator, Modifiers, Samples
 from ..problems.criteria import Criteria
 from ..results.failures import NO_MEASUREMENT, WAITING
 
 
 class Observation(NamedTuple):
-    """The stretches from the start of a period to a reading ``y``, and the input and signals in force at it."""
+    """A reading ``y``, with NaN for the outputs that were not read.
+
+    ``stretches`` are the intervals of constant input from the start of the control period to the reading. ``u`` and
+    ``p`` are the model's inputs and time-varying parameters at the reading.
+    """
 
     stretches: Sequence[Stretch]
     y: Array
@@ -30,7 +39,7 @@ class Observation(NamedTuple):
     p: Array
 
 
-class _Row(NamedTuple):
+class _SampleRow(NamedTuple):
     """One sample, with the fields that `Samples` has for each."""
 
     u: Array
@@ -40,11 +49,21 @@ class _Row(NamedTuple):
 
 
 class Adaptation(NamedTuple):
-    """The modifiers, with the nominal model's open-loop state at the last ``sample`` that has been read.
+    """The state of modifier adaptation. Samples are counted from the start of the run.
 
-    The modifiers were ``decided`` at one sample, and the controller has had them since the sample ``in_force``.
-    ``window`` holds the samples that the method has not used yet. For each output, ``last_read`` is the sample of its
-    latest reading, and ``gaps`` the samples between that one and the one before.
+    Attributes
+    ----------
+    modifiers
+        The result of the latest update.
+    sample, x, z
+        The last sample that has been processed, and the nominal model's states and algebraic variables there.
+    last_read, gaps
+        For each output, the sample of its latest reading, and the number of samples between its last two readings.
+    decided, in_force
+        The sample at which the modifiers were computed, and that from which the controller has had them. The second is
+        later if the computation took time.
+    window
+        The samples that the method has not used yet.
     """
 
     modifiers: Modifiers
@@ -55,11 +74,15 @@ class Adaptation(NamedTuple):
     gaps: Array
     decided: int = 0
     in_force: int = 0
-    window: tuple[_Row, ...] = ()
+    window: tuple[_SampleRow, ...] = ()
 
 
 class Adapter:
-    """Turns readings into `Samples`, and decides whether the method updates, waits or gives up."""
+    """Turns readings into `Samples`, and decides whether the method updates, waits or gives up.
+
+    ``criteria`` and ``plant_gain`` go into the method's `ModifierContext`. ``predictor`` simulates the nominal model.
+    ``estimator`` is the controller's state estimator, whose speed the method may take into account.
+    """
 
     def __init__(
         self,
@@ -72,7 +95,7 @@ class Adapter:
         self.every = method.every
         self._method = method
         self._predictor = predictor
-        self._context = Context(criteria, plant_gain, _observer_lag(estimator))
+        self._context = ModifierContext(criteria, plant_gain, _observer_lag(estimator))
         model = predictor.model
         never = np.zeros(len(model.outputs), int)
         self.initial = Adaptation(
@@ -87,8 +110,9 @@ class Adapter:
         )
 
     def due_after(self, sample: int) -> int:
-        """The next sample at which the modifiers are to be updated."""
-        first, every = self._method.first, self._method.every
+        """Return the first sample after this one at which the modifiers are to be updated."""
+        first = self._method.first
+        every = self._method.every
         return first + max((sample - first) // every + 1, 0) * every
 
     def update(
@@ -100,9 +124,11 @@ class Adapter:
         anchor: Array,
         estimate: Estimate,
     ) -> Adaptation:
-        """The update at ``sample``, from the ``periods`` that follow ``adaptation`` and whose readings are final.
+        """Return the state after the update that is due at ``sample``.
 
-        Each period lists its readings, oldest first, and ends with the one at its sample.
+        ``periods`` are the control periods after ``adaptation.sample`` for which no reading can still arrive. Each has
+        its readings, oldest first, and ends with the one at its sample. ``signals`` and ``anchor`` are as in `Samples`,
+        and ``estimate`` is the state estimator's latest.
         """
         for readings in periods:
             adaptation = self._with_period(adaptation, readings)
@@ -115,51 +141,54 @@ class Adapter:
             y_model=np.reshape([row.y_model for row in window], (len(window), ny)),
             x_model=adaptation.x,
             signals=signals,
-            target=anchor,
+            anchor=anchor,
             age=np.array([row.age for row in window], int),
         )
-        if self._method.ready(samples):
+        if self._method.can_update(samples):
             try:
-                new = self._update(old, samples, estimate)
+                new = self._call_method(old, samples, estimate)
             except np.linalg.LinAlgError as error:
                 raise NumericalError(f"the modifiers met a singular matrix ({error})") from None
             return adaptation._replace(modifiers=new, decided=sample, in_force=sample, window=())
-        if np.count_nonzero(samples.age) > self._patience(adaptation):
+        if np.count_nonzero(samples.age) > self._timeout(adaptation):
             return self._give_up(adaptation, sample, NO_MEASUREMENT)._replace(window=())
         return adaptation._replace(modifiers=old.skipped(NO_MEASUREMENT if old.note == NO_MEASUREMENT else WAITING))
 
     def missed(self, adaptation: Adaptation, sample: int) -> Adaptation:
-        """After an update has failed or was aborted. A probe is held no longer than it would be for a reading."""
-        if adaptation.modifiers.hold is None or sample - adaptation.in_force <= self._patience(adaptation):
+        """Return the state after an update has failed or was aborted. A probe ends if it has timed out."""
+        if adaptation.modifiers.probe is None or sample - adaptation.in_force <= self._timeout(adaptation):
             return adaptation
         return self._give_up(adaptation, sample, "no update ended the probe")
 
-    def _patience(self, adaptation: Adaptation) -> int:
-        """The first update after so many samples gives up. Twice the gap allows for one lost reading."""
+    def _timeout(self, adaptation: Adaptation) -> int:
+        """Return the most samples to wait for. Twice the slowest sensor's interval allows for one lost reading."""
         return max(self._method.every, 2 * int(adaptation.gaps.max()))
 
     def _give_up(self, adaptation: Adaptation, sample: int, note: str) -> Adaptation:
+        """Record why there is no update, and return the inputs to the controller if a probe has them."""
         modifiers = adaptation.modifiers.skipped(note)
-        if modifiers.hold is None:
+        if modifiers.probe is None:
             return adaptation._replace(modifiers=modifiers)
         return adaptation._replace(
-            modifiers=self._method.released(modifiers), decided=sample, in_force=sample, window=()
+            modifiers=self._method.abandon_probe(modifiers), decided=sample, in_force=sample, window=()
         )
 
     def _with_period(self, adaptation: Adaptation, readings: Sequence[Observation]) -> Adaptation:
-        """One sample later. An output that was not read at the sample takes its latest reading within the period."""
+        """Add one period's sample. An output that was not read at the sample takes its latest earlier reading."""
         predictor = self._predictor
         *earlier, last = readings
-        # The estimator's own state absorbs part of the mismatch, so the nominal model runs beside it (Eq. 37).
+        # The state estimate absorbs part of the mismatch, so the nominal model is simulated separately, open loop
+        # (Vaccari et al. 2021, Eq. 37).
         x, z = predictor.advance(adaptation.x, adaptation.z, last.stretches)
         y = last.y
         y_model = predictor.output(x, z, last.u, last.p)
         for reading in reversed(earlier):
-            stands_in = np.isfinite(reading.y) & ~np.isfinite(y)
-            if stands_in.any():
-                then = predictor.advance(adaptation.x, adaptation.z, reading.stretches)
-                y = np.where(stands_in, reading.y, y)
-                y_model = np.where(stands_in, predictor.output(*then, reading.u, reading.p), y_model)
+            substituted = np.isfinite(reading.y) & ~np.isfinite(y)
+            if substituted.any():
+                x_then, z_then = predictor.advance(adaptation.x, adaptation.z, reading.stretches)
+                y = np.where(substituted, reading.y, y)
+                y_model_then = predictor.output(x_then, z_then, reading.u, reading.p)
+                y_model = np.where(substituted, y_model_then, y_model)
         sample = adaptation.sample + 1
         age = sample - adaptation.decided if sample > adaptation.in_force else 0
         read = np.isfinite(y)
@@ -169,12 +198,16 @@ class Adapter:
             z=z,
             last_read=np.where(read, sample, adaptation.last_read),
             gaps=np.where(read, sample - adaptation.last_read, adaptation.gaps),
-            window=(*adaptation.window, _Row(last.stretches[-1].u, y, y_model, age)),
+            window=(*adaptation.window, _SampleRow(last.stretches[-1].u, y, y_model, age)),
         )
 
-    def _update(self, old: Modifiers, samples: Samples, estimate: Estimate) -> Modifiers:
-        """Estimated parameters absorb the mismatch, and would hide its slope. So the method learns against the
-        nominal model, and the slope that the parameters have already added is taken off."""
+    def _call_method(self, old: Modifiers, samples: Samples, estimate: Estimate) -> Modifiers:
+        """Let the method update the modifiers, allowing for any parameters that the state estimator adapts.
+
+        Estimated parameters absorb the mismatch, and would hide its gradient. So the method works with Λ relative to
+        the nominal model. The controller predicts with the estimated parameters, so its Λ is the method's minus the
+        gain that these have already added.
+        """
         context = self._context
         if not estimate.parameters.size:
             return self._method.update(context, old, samples)
@@ -185,7 +218,11 @@ class Adapter:
 
 
 def _observer_lag(estimator: Estimator | None) -> float:
-    """The mean delay of the disturbance estimate, in samples. Where no fixed gain tells it, that of a gain of 0.5."""
+    """Return the mean delay of the disturbance estimate, in samples.
+
+    A first-order filter with the gain Kd has the mean delay 1 / Kd − 1, which is limited to 49 here. An estimator
+    without a fixed gain is treated as if it had a gain of 0.5.
+    """
     if not isinstance(estimator, AugmentedObserver):
         return 1.0
     gain = float(np.linalg.norm(np.atleast_2d(np.asarray(estimator.Kd, float)), 2))

@@ -1,4 +1,8 @@
-"""A user's own modifier estimator: the public base class, what it sees, and the `ModifierEstimator` that runs it."""
+"""A user's own modifier estimator.
+
+The user derives from the public class `CustomModifiers`, whose methods get a `GainModel` and an `OperatingPoint`.
+`_CustomModifierRunner` adapts that class to the internal interface, `ModifierEstimator`, and checks what it returns.
+"""
 
 from __future__ import annotations
 
@@ -14,26 +18,32 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.user_methods import State, call, checked, initial_state
-from .modifier import Context, ModifierEstimator, Modifiers, Samples
+from .modifier import ModifierContext, ModifierEstimator, Modifiers, Samples
 
 
 class CustomModifiers(ABC):
     """The base class for a modifier estimator of your own, for ``MPC(modifiers=)``.
 
-    Set ``every`` and write `update`, which gets one steady operating point at a time. It returns the method's state,
-    a dict. Its entry ``"modifier"`` is Λ, the plant's steady-state gain minus the model's, with a row for each output
-    and a column for each input. An entry ``"probe"`` is an input to hold, in place of the controller's, until the next
-    update. The other entries are yours. Keep all that changes in the state and nothing in ``self``, because a job may
-    be aborted.
+    Set ``every`` and write `update`, which gets one steady operating point at a time and returns the method's state.
+    The state is a dict, in which two entries have a fixed meaning and the others are yours:
+
+    ``"modifier"``
+        Λ, the plant's steady-state gain minus the model's, with a row for each output and a column for each input.
+        The controller uses it as it is, so any filtering is yours to do.
+    ``"probe"``, optional
+        An input to apply in place of the controller's until the next update. It is kept within the inputs' bounds and
+        rate limits, but output constraints are not enforced meanwhile.
+
+    Keep all that changes in the state and nothing in ``self``, because a job may be aborted and its result dropped.
 
     If the readings stop during a probe, or the updates keep failing, the controller gets its inputs back. The method
-    then goes on from its last state that had no probe. An exception, or a modifier or probe that is not finite, makes
-    the job fail. A wrong shape or a change of ``self`` raises `InputError`.
+    then goes on from its last state that had no probe, but with the latest Λ. An exception, or a modifier or probe
+    that is not finite, makes the job fail. A wrong shape or a change of ``self`` raises `InputError`.
 
     Attributes
     ----------
-    every
-        The samples between updates, M. The plant should nearly settle in this time.
+    every : int
+        The number of samples between updates, M. The plant should nearly settle in this time.
 
     Notes
     -----
@@ -42,7 +52,7 @@ class CustomModifiers(ABC):
     ``inputs``, ``outputs``
         The names.
     ``u_min``, ``u_max``
-        The bounds of the inputs. A probe is clipped to them.
+        The bounds of the inputs, which are infinite where there is none.
     ``gain(u)``
         The model's steady-state gain at an input, in the shape of Λ.
 
@@ -72,29 +82,41 @@ class CustomModifiers(ABC):
 
         Parameters
         ----------
-        model
+        model : object
             The controller's model, as the class describes it.
 
         Returns
         -------
         dict
             The state. It may have a first ``"modifier"``, but no ``"probe"``.
+
+        Examples
+        --------
+        >>> class Counting(cosim.CustomModifiers):
+        ...     every = 8
+        ...     def initial(self, model):
+        ...         return {"updates": 0}
+        ...     def update(self, model, state, point):
+        ...         return state | {"updates": state["updates"] + 1}
         """
         return {}
 
     @abstractmethod
     def update(self, model: Any, state: State, point: Any) -> State:
-        """Use one operating point. The call waits until each output was read more than M/2 samples after the last.
+        """Use one operating point.
+
+        An update is put off until every output has a reading from more than M/2 samples after the previous update.
 
         Parameters
         ----------
-        model
+        model : object
             The controller's model.
-        state
+        state : dict
             A copy of the last state, with the ``"modifier"`` in force and without a ``"probe"``.
-        point
-            Has the applied input ``u``, the readings ``y``, and the output ``y_model`` of the model run open loop on
-            the same inputs. None of them holds a NaN.
+        point : object
+            The operating point, as three vectors without NaN. ``point.u`` is the input that was applied, which a
+            bound or a rate limit may have kept from reaching a probe. ``point.y`` has the readings. ``point.y_model``
+            has the outputs of the model, run open loop on the same inputs, so Λ is the gradient of ``y - y_model``.
 
         Returns
         -------
@@ -113,15 +135,15 @@ class OperatingPoint:
 
 
 class GainModel:
-    """The argument ``model`` of `CustomModifiers`. A steady state is sought from the state ``guess``."""
+    """The argument ``model`` of `CustomModifiers`. ``guess`` starts the search for a steady state."""
 
-    def __init__(self, context: Context, signals: Array, guess: Array) -> None:
-        model = context.model.model
+    def __init__(self, context: ModifierContext, signals: Array, guess: Array) -> None:
+        model = context.model
         self.inputs = tuple(model.inputs.labels)
         self.outputs = tuple(model.outputs.labels)
         self.u_min = model.inputs.lower.copy()
         self.u_max = model.inputs.upper.copy()
-        self._equilibrium = context.model
+        self._equilibrium = context.equilibrium
         self._signals = signals
         self._guess = guess
 
@@ -130,35 +152,38 @@ class GainModel:
         return self._equilibrium.gain(u, self._signals, self._guess).copy()
 
 
-class _Memory(NamedTuple):
+class _CustomModifierMemory(NamedTuple):
     """The user's latest state, and the latest one that had no probe."""
 
     state: State
-    unprobed: State
+    before_probe: State
 
 
 class _CustomModifierRunner(ModifierEstimator):
-    """The user's class does not derive from `ModifierEstimator`, so that no name in it can replace an internal one."""
+    """Runs a `CustomModifiers` as a `ModifierEstimator`.
+
+    It wraps the user's class in place of being its base, so that no name in that class can override an internal one.
+    """
 
     def __init__(self, custom: CustomModifiers) -> None:
         self._custom = custom
         self._name = type(custom).__name__
         self.every = errors.count(f"{self._name}.every", getattr(custom, "every", None))
 
-    def init(self, context: Context) -> Modifiers:
+    def init(self, context: ModifierContext) -> Modifiers:
         start = super().init(context)
-        view = GainModel(context, context.criteria.nominal, context.model.model.states.initial)
+        view = GainModel(context, context.criteria.nominal, context.model.states.initial)
         state = initial_state(self._custom, {"modifier": start.matrix.shape}, view)
         if "probe" in state:
             raise InputError(f"The state from {self._name}.initial cannot have a 'probe'. Start one in update.")
-        return start._replace(matrix=state.get("modifier", start.matrix), memory=_Memory(state, state))
+        return start._replace(matrix=state.get("modifier", start.matrix), memory=_CustomModifierMemory(state, state))
 
-    def released(self, state: Modifiers) -> Modifiers:
-        return state._replace(hold=None, memory=state.memory._replace(state=state.memory.unprobed))
+    def abandon_probe(self, state: Modifiers) -> Modifiers:
+        return state._replace(probe=None, memory=state.memory._replace(state=state.memory.before_probe))
 
-    def update(self, context: Context, state: Modifiers, samples: Samples) -> Modifiers:
-        inputs = context.model.model.inputs
-        point = samples.steady(self.every)
+    def update(self, context: ModifierContext, state: Modifiers, samples: Samples) -> Modifiers:
+        inputs = context.model.inputs
+        point = samples.steady_point(self.every)
         assert point is not None
         new = call(
             self._custom,
@@ -176,9 +201,11 @@ class _CustomModifierRunner(ModifierEstimator):
         else:
             state = state.filtered(new["modifier"], 1.0)
         if probe is None:
-            return state._replace(hold=None, memory=_Memory(new, new))
-        return state._replace(hold=np.clip(probe, inputs.lower, inputs.upper), memory=state.memory._replace(state=new))
+            return state._replace(probe=None, memory=_CustomModifierMemory(new, new))
+        probe = np.clip(probe, inputs.lower, inputs.upper)
+        return state._replace(probe=probe, memory=state.memory._replace(state=new))
 
 
 def as_modifier_estimator(given: ModifierEstimator | CustomModifiers | None) -> ModifierEstimator | None:
+    """Wrap a user's method in the internal interface. Anything else is returned as it is."""
     return _CustomModifierRunner(given) if isinstance(given, CustomModifiers) else given

@@ -1,4 +1,11 @@
-"""Gradients from quasi-steady operating points: Broyden's update and regression (Vaccari et al. 2021)."""
+"""Secant methods, which estimate gradients from quasi-steady operating points (Vaccari et al. 2021).
+
+`_Secant` has what `Broyden` and `Regression` share. It takes one operating point in each update. It first steps each
+input in turn, which gives a finite-difference gradient. After that it uses the points to which the controller itself
+moves, and the two subclasses differ in how they update the gradient from these.
+
+The response whose gradient is estimated is the mismatch y − y_model, or y itself with ``estimate="gradient"``.
+"""
 
 from __future__ import annotations
 
@@ -13,25 +20,29 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.equations import Equations
-from .modifier import Context, ModifierEstimator, Modifiers, Samples
-from .probing import probe, step_sizes
+from .modifier import ModifierContext, ModifierEstimator, Modifiers, Samples, input_ranges
+
+# The default size of an initialising step, as a fraction of the input's range.
+_DEFAULT_STEP = 0.05
 
 
-class _Memory(NamedTuple):
-    """Past inputs and responses, oldest first; the gradient so far; the number of points taken."""
+class _SecantMemory(NamedTuple):
+    """The latest operating points, oldest first; the response's gradient, once known; and the count of all points."""
 
     u: Array
     response: Array
     gradient: Array | None
-    taken: int
+    points_taken: int
 
 
-class _Skip(Exception):
-    """The points do not support an update."""
+class _InsufficientExcitation(Exception):
+    """The operating points do not determine a new gradient. The message says why."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Secant(ModifierEstimator):
+    """The initialisation, scaling and filtering of a secant method. `Broyden` describes the settings."""
+
     every: int
     steps: Mapping[str, float] | None = None
     start: int | None = None
@@ -55,80 +66,118 @@ class _Secant(ModifierEstimator):
         self._scales(model)
 
     def _scales(self, model: Equations) -> Array:
-        return model.inputs.vector("scales", self.scales, np.abs(step_sizes(model, self.steps)), errors.positive)
+        return model.inputs.vector("scales", self.scales, np.abs(self._step_sizes(model)), errors.positive)
 
-    def update(self, context: Context, state: Modifiers, samples: Samples) -> Modifiers:
-        model, direct = context.model.model, self.estimate == "modifier"
-        point = samples.steady(self.every)
-        assert point is not None
-        applied, y, y_model = point
-        nu, ny = len(model.inputs), len(model.outputs)
-        memory: _Memory = state.memory or _Memory(np.zeros((0, nu)), np.zeros((0, ny)), None, 0)
-        keep = max(self._history(nu), nu + 1)
-        u = np.vstack((memory.u[-keep:], applied))
-        response = np.vstack((memory.response[-keep:], y - y_model if direct else y))
-        memory = _Memory(u, response, memory.gradient, memory.taken + 1)
-        if memory.taken == 1 and not direct:
-            # A model that has no steady-state gain should fail before the plant is probed.
+    def _step_sizes(self, model: Equations) -> Array:
+        inputs = model.inputs
+        sizes = inputs.vector("steps", self.steps, _DEFAULT_STEP * input_ranges(model))
+        for name, size, span in zip(inputs.labels, sizes, inputs.upper - inputs.lower):
+            if size == 0 or abs(size) > span:
+                raise InputError(f"The step of {name!r} is {size:g}. It must be nonzero and fit its range, {span:g}.")
+        return sizes
+
+    def update(self, context: ModifierContext, state: Modifiers, samples: Samples) -> Modifiers:
+        model = context.model
+        nu = len(model.inputs)
+        memory = self._with_new_point(state.memory, samples)
+        if memory.points_taken == 1 and self.estimate == "gradient":
+            # A model that has no steady-state gain should fail here, before the plant is probed.
             context.model_gain(samples)
-        if memory.taken <= nu:
-            hold = probe(model, u[0], memory.taken - 1, step_sizes(model, self.steps))
-            return state.skipped("initialising")._replace(hold=hold, memory=memory)
+        if memory.points_taken <= nu:
+            probe = self._probe(model, memory.u[0], memory.points_taken - 1)
+            return state.skipped("initialising")._replace(probe=probe, memory=memory)
 
-        state, scales = state._replace(hold=None, memory=memory), self._scales(model)
-        du, change = (u[-1] - u[:-1]) / scales, response[-1] - response[:-1]
-        if memory.taken == nu + 2 and np.linalg.norm(du[-1]) < self.threshold:
-            # The first correction has led straight to the last probe. Waiting for a move would wait for ever.
-            du, change = du[:-1], change[:-1]
+        state = state._replace(probe=None, memory=memory)
+        scales = self._scales(model)
+        du = (memory.u[-1] - memory.u[:-1]) / scales
+        dy = memory.response[-1] - memory.response[:-1]
+        if memory.points_taken == nu + 2 and np.linalg.norm(du[-1]) < self.threshold:
+            # The first Λ has led the controller to the very input of the last probe. It will stay there until Λ
+            # changes, and Λ waits for it to move. The point before the probe breaks this deadlock.
+            du = du[:-1]
+            dy = dy[:-1]
         try:
             if memory.gradient is None:
-                scaled = np.linalg.lstsq(du, change)[0].T
+                scaled_gradient = np.linalg.lstsq(du, dy)[0].T
             else:
-                scaled = self._gradient(
-                    memory.gradient * scales, du[-self._history(nu) :], change[-self._history(nu) :]
-                )
-        except _Skip as reason:
+                used = self._points_used(nu)
+                scaled_gradient = self._updated_gradient(memory.gradient * scales, du[-used:], dy[-used:])
+        except _InsufficientExcitation as reason:
             return state.skipped(str(reason))
-        raw = gradient = scaled / scales
-        if not direct:
-            raw = gradient - context.model_gain(samples)
+        gradient = scaled_gradient / scales
+        raw = gradient if self.estimate == "modifier" else gradient - context.model_gain(samples)
         return state.filtered(raw, self.gain)._replace(memory=memory._replace(gradient=gradient))
 
-    @abstractmethod
-    def _history(self, inputs: int) -> int:
-        """How many past points are used."""
+    def _with_new_point(self, memory: _SecantMemory | None, samples: Samples) -> _SecantMemory:
+        """Add the samples' operating point to the memory, and drop the points that are no longer needed."""
+        point = samples.steady_point(self.every)
+        assert point is not None
+        u, y, y_model = point
+        response = y - y_model if self.estimate == "modifier" else y
+        if memory is None:
+            return _SecantMemory(u[None], response[None], None, 1)
+        kept = max(self._points_used(len(u)), len(u) + 1)
+        return memory._replace(
+            u=np.vstack((memory.u[-kept:], u)),
+            response=np.vstack((memory.response[-kept:], response)),
+            points_taken=memory.points_taken + 1,
+        )
+
+    def _probe(self, model: Equations, base: Array, index: int) -> Array:
+        """Return ``base`` with one input stepped (Eq. 45), in the opposite direction if its bounds allow more there."""
+        size = self._step_sizes(model)[index]
+        room_below = model.inputs.lower[index] - base[index]
+        room_above = model.inputs.upper[index] - base[index]
+        moves = np.clip([size, -size], room_below, room_above)
+        u = base.copy()
+        u[index] += moves[np.abs(moves).argmax()]
+        return u
 
     @abstractmethod
-    def _gradient(self, previous: Array, du: Array, change: Array) -> Array:
-        """The new gradient in scaled inputs, from the newest point's differences to the earlier ones."""
+    def _points_used(self, inputs: int) -> int:
+        """Return the number of earlier points that an update uses, for a model with so many inputs."""
 
-    def _require(self, size: float) -> None:
-        if size < self.threshold:
-            raise _Skip(f"the inputs moved by {size:.2g}, less than the threshold")
+    @abstractmethod
+    def _updated_gradient(self, previous: Array, du: Array, dy: Array) -> Array:
+        """Return the response's new gradient with respect to the scaled inputs, given the ``previous`` one.
+
+        Each row of ``du`` and ``dy`` is the newest point minus an earlier one, in scaled inputs and in the response.
+        """
+
+    def _require_excitation(self, input_change: float) -> None:
+        if input_change < self.threshold:
+            raise _InsufficientExcitation(f"the inputs moved by {input_change:.2g}, less than the threshold")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Broyden(_Secant):
-    """Corrects the gradient along the latest change of input (Eq. 30 and 39).
+    """Estimates Λ by Broyden's rank-one update (Vaccari et al. 2021, Eq. 30 and 39).
+
+    Each update corrects the gradient along the latest change of input, and leaves it as it was in other directions.
 
     Parameters
     ----------
-    every
-        The samples between updates, M. The plant should nearly settle in this time.
-    steps
-        How far each input is moved to initialise the gradient (Eq. 45), inward if it is at a bound.
-        By default, 5 % of its range or size.
-    start
+    every : int
+        The number of samples between updates, M. The plant should nearly settle in this time.
+    steps : dict of str to float, optional
+        How far each input is stepped to initialise the gradient (Eq. 45). The step is reversed if a bound leaves more
+        room on the other side. By default, it is 5 % of the input's range, or of its scale if it has no bounds.
+    start : int, optional
         The sample at which the initialisation begins, k0. By default, ``every``.
-    estimate
-        ``"modifier"`` estimates the gradient of plant minus model directly. ``"gradient"`` estimates the
-        plant's, and subtracts the model's exact one.
-    gain
-        The filter constant σ of Eq. 50.
-    threshold
-        No update is made from a smaller scaled change of input, ρ_u.
-    scales
-        The unit of each input in the update and the threshold. By default, its step.
+    estimate : {"modifier", "gradient"}, default "modifier"
+        ``"modifier"`` estimates the gradient of plant minus model directly. ``"gradient"`` estimates the plant's
+        gradient, and subtracts the model's exact one.
+    gain : float, default 0.5
+        The filter constant σ of Eq. 50, in (0, 1].
+    threshold : float, default 5e-4
+        The smallest change of the scaled inputs from which an update is made, ρ_u.
+    scales : dict of str to float, optional
+        What each input is divided by in the update and for the threshold. By default, the size of its step.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of range. Those that depend on the model are checked when the controller is built.
 
     Examples
     --------
@@ -146,27 +195,62 @@ class Broyden(_Secant):
     2.0
     """
 
-    def _history(self, inputs: int) -> int:
+    def _points_used(self, inputs: int) -> int:
         return 1
 
-    def _gradient(self, previous: Array, du: Array, change: Array) -> Array:
+    def _updated_gradient(self, previous: Array, du: Array, dy: Array) -> Array:
         step = du[-1]
-        self._require(float(np.linalg.norm(step)))
-        return previous + np.outer(change[-1] - previous @ step, step) / (step @ step)
+        self._require_excitation(float(np.linalg.norm(step)))
+        return previous + np.outer(dy[-1] - previous @ step, step) / (step @ step)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regression(_Secant):
-    """Fits the gradient to the latest operating points by least squares (Eq. 36 and 42).
-
-    It takes the parameters of `Broyden`, and these.
+    """Estimates Λ by least squares over the latest operating points (Vaccari et al. 2021, Eq. 36 and 42).
 
     Parameters
     ----------
-    points
-        The number of past points, n_s. By default 4, or two more than there are inputs if that is more.
-    max_condition
-        No update is made from points that lie so nearly in a line or plane.
+    every : int
+        The number of samples between updates, M. The plant should nearly settle in this time.
+    steps : dict of str to float, optional
+        How far each input is stepped to initialise the gradient (Eq. 45). The step is reversed if a bound leaves more
+        room on the other side. By default, it is 5 % of the input's range, or of its scale if it has no bounds.
+    start : int, optional
+        The sample at which the initialisation begins, k0. By default, ``every``.
+    estimate : {"modifier", "gradient"}, default "modifier"
+        ``"modifier"`` estimates the gradient of plant minus model directly. ``"gradient"`` estimates the plant's
+        gradient, and subtracts the model's exact one.
+    gain : float, default 0.5
+        The filter constant σ of Eq. 50, in (0, 1].
+    threshold : float, default 5e-4
+        The smallest change of the scaled inputs from which an update is made, ρ_u.
+    scales : dict of str to float, optional
+        What each input is divided by in the update and for the threshold. By default, the size of its step.
+    points : int, optional
+        The number of earlier points, n_s. By default 4, or two more than there are inputs if that is more.
+    max_condition : float, default 1e4
+        The largest condition number of the scaled input differences from which an update is made. It is large when
+        the points lie nearly in a line or a plane.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of range. Those that depend on the model are checked when the controller is built.
+
+    Examples
+    --------
+    The model's yield rises by 1 for each unit of feed, and the plant's by 2. So the best feed is 2, and not 1.
+
+    >>> def tank(slope):
+    ...     inputs = {"feed": cosim.Var(1.0, min=0, max=3)}
+    ...     return cosim.Model(states={"y": 1.0}, inputs=inputs, ode=lambda v: {"y": slope * v.feed - v.y})
+    >>> controller = cosim.MPC(
+    ...     tank(1), lambda v: v.feed**2 / 2 - v.y, period=1, horizon=5, terminal="target", solver="sqp",
+    ...     estimator=cosim.OutputDisturbance(), modifiers=cosim.Regression(every=8),
+    ... )
+    >>> run = cosim.simulate(tank(2), controller, until=72, progress=False)
+    >>> round(run.u[-1].item(), 1)
+    2.0
     """
 
     points: int | None = None
@@ -175,15 +259,16 @@ class Regression(_Secant):
     def check(self, model: Equations) -> None:
         super().check(model)
         errors.positive("max_condition", self.max_condition)
-        if errors.count("points", self._history(len(model.inputs))) < len(model.inputs):
-            raise InputError(f"A regression on {len(model.inputs)} inputs needs as many points, not {self.points}.")
+        nu = len(model.inputs)
+        if errors.count("points", self._points_used(nu)) < nu:
+            raise InputError(f"A regression on {nu} inputs needs as many points, not {self.points}.")
 
-    def _history(self, inputs: int) -> int:
+    def _points_used(self, inputs: int) -> int:
         return max(4, inputs + 2) if self.points is None else self.points
 
-    def _gradient(self, previous: Array, du: Array, change: Array) -> Array:
-        self._require(float(np.abs(du).sum(axis=1).max()))
+    def _updated_gradient(self, previous: Array, du: Array, dy: Array) -> Array:
+        self._require_excitation(float(np.abs(du).sum(axis=1).max()))
         condition = np.linalg.cond(du)
         if condition > self.max_condition:
-            raise _Skip(f"the points are ill-conditioned ({condition:.2g})")
-        return np.linalg.lstsq(du, change)[0].T
+            raise _InsufficientExcitation(f"the points are ill-conditioned ({condition:.2g})")
+        return np.linalg.lstsq(du, dy)[0].T

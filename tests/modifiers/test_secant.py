@@ -4,7 +4,7 @@ import pytest
 import cosim
 from cosim import InputError, Var
 from cosim.modeling.model import equations
-from cosim.modifiers.modifier import Context, Samples
+from cosim.modifiers.modifier import ModifierContext, Samples
 from cosim.problems.criteria import Criteria
 
 MODEL = cosim.Model(
@@ -12,7 +12,7 @@ MODEL = cosim.Model(
     inputs={"a": Var(0.0, min=-10, max=10), "b": Var(0.0, min=-10, max=1)},
     ode=lambda v: {"x": v.a + 2 * v.b - v.x},
 )
-CONTEXT = Context(Criteria(equations(MODEL), lambda v: v.x))
+CONTEXT = ModifierContext(Criteria(equations(MODEL), lambda v: v.x))
 STEPS = {"a": 1.0, "b": 0.5}
 
 
@@ -20,7 +20,7 @@ def feed(method, plant, inputs):
     """Update by hand at steady state. None stands for the input that the estimator asks for."""
     states = [method.init(CONTEXT)]
     for u in inputs:
-        u = states[-1].hold if u is None else np.array(u, float)
+        u = states[-1].probe if u is None else np.array(u, float)
         model = np.array([u[0] + 2 * u[1]])
         samples = Samples(u[None], np.array([[plant(u)]]), model[None], model, np.zeros(0), u, np.array([method.every]))
         states.append(method.update(CONTEXT, states[-1], samples))
@@ -37,7 +37,7 @@ def test_initialisation_steps_each_input_inward_and_then_filters(kind, estimate)
     first, second, third, fourth = feed(
         kind(every=1, steps=STEPS, estimate=estimate), linear, [(2, 1), None, None, (0, 0)]
     )
-    assert (first.hold.tolist(), second.hold.tolist(), third.hold) == ([3, 1], [2, 0.5], None)
+    assert (first.probe.tolist(), second.probe.tolist(), third.probe) == ([3, 1], [2, 0.5], None)
     assert not second.matrix.any()
     assert third.raw.ravel() == pytest.approx([2, -3])
     assert third.matrix.ravel() == pytest.approx([1, -1.5])

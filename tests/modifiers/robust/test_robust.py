@@ -58,9 +58,9 @@ def test_a_hard_limit_that_is_much_flatter_than_modelled_is_held_without_chatter
 
 def test_the_modifier_acts_about_an_input_that_follows_as_the_disturbance_estimate_does():
     gain, modifiers = 0.2, Modifiers(np.zeros((1, 1)), np.zeros((1, 1)))
-    lagging = modifiers._replace(lag=_observer_lag(cosim.OutputDisturbance(gain)))
-    assert lagging.trail(np.zeros(1), np.ones(1), 3) == pytest.approx(1 - (1 - gain) ** 3)
-    assert modifiers.trail(np.zeros(1), np.ones(1), 3) is None
+    lagging = modifiers._replace(anchor_lag=_observer_lag(cosim.OutputDisturbance(gain)))
+    assert lagging.filtered_anchor(np.zeros(1), np.ones(1), 3) == pytest.approx(1 - (1 - gain) ** 3)
+    assert modifiers.filtered_anchor(np.zeros(1), np.ones(1), 3) is None
 
 
 def test_a_soft_limit_gives_way_at_its_price():
@@ -90,7 +90,7 @@ def test_an_output_that_is_never_measured_does_not_stop_it():
 
 @pytest.fixture
 def family(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "experiments")
     yield importlib.import_module("modifier_family")
     for name in ("modifier_family", "modifier_cases", "modifier_plants", "common"):
         del sys.modules[name]
