@@ -211,7 +211,7 @@ class Adapter:
         context = self._context
         if not estimate.parameters.size:
             return self._method.update(context, old, samples)
-        adapted = samples._replace(signals=estimate.inserted(samples.signals), x_model=estimate.x)
+        adapted = samples._replace(signals=estimate.insert_parameters(samples.signals), x_model=estimate.x)
         added = context.model_gain(adapted) - context.model_gain(samples)
         new = self._method.update(context, old._replace(matrix=old.matrix + added, raw=old.raw + added), samples)
         return new._replace(matrix=new.matrix - added, raw=new.raw - added)

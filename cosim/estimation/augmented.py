@@ -1,4 +1,9 @@
-"""The model with integrating disturbances, x⁺ = f(x, u) + Bd d and y = h(x) + Cd d, and its observability."""
+"""The model augmented with integrating disturbances d, and the test that an observer can estimate it.
+
+    x⁺ = f(x, u) + Bd d        d⁺ = d        y = h(x) + Cd d
+
+This is Eq. 9 of Vaccari et al. (2021). The augmented state is (x, d), followed by any estimated parameters.
+"""
 
 from __future__ import annotations
 
@@ -9,31 +14,32 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from ..base import errors, limits
+from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..dynamics.prediction import Predictor, Stretch
 from ..modeling.equations import Equations
 from ..modeling.variables import Layout
+from .matrices import read_covariance, read_matrix
 
-
-def matrix(name: str, given: Any, rows: int, columns: int) -> Array:
-    """A matrix of the right shape. A number stands for that multiple of the identity."""
-    limits.DENSE_STATES.check(max(rows, columns), f"{name} is a full matrix over")
-    try:
-        value = np.asarray(given, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or a matrix, not {given!r}.") from None
-    if value.ndim == 0 and (rows == columns or value == 0):
-        value = value * np.eye(rows, columns)
-    if value.shape != (rows, columns) or not np.isfinite(value).all():
-        raise InputError(f"{name} must be a finite matrix of shape ({rows}, {columns}), not {given!r}.")
-    return value
+# The points of linearisation are the initial point, shifted by these fractions of the variables' scales. The initial
+# point alone may be special: a bilinear term vanishes at zero, for example.
+_SHIFTS = (0.0, 0.01, 0.03)
+# A mode counts as decaying if the magnitude of its eigenvalue is at most this.
+STABILITY_LIMIT = 1 - 1e-9
+# The relative size below which a singular value counts as zero.
+_RANK_TOLERANCE = 1e-10
+# A message names the variables whose entries in an unobservable unit vector exceed this.
+_INVOLVED = 1e-3
 
 
 def disturbance_model(model: Equations, bd: Any, cd: Any) -> tuple[Array, Array]:
-    """Bd and Cd. Their columns tell the number of disturbances: with two numbers, there is one for each output."""
-    nx, ny = len(model.states), len(model.outputs)
+    """Return the user's Bd and Cd as matrices, with a column for each disturbance.
+
+    If both are given as numbers, there is one disturbance for each output.
+    """
+    nx = len(model.states)
+    ny = len(model.outputs)
     shapes = [np.array(given, object).shape for given in (bd, cd)]
     nd = next((shape[1] for shape in shapes if len(shape) == 2 and shape[1]), ny)
     if nd > ny:
@@ -45,111 +51,115 @@ def disturbance_model(model: Equations, bd: Any, cd: Any) -> tuple[Array, Array]
         raise InputError(
             f"Bd has fewer columns than there are outputs, so Cd must be 0 or a matrix of shape ({ny}, {nd})."
         )
-    return matrix("Bd", bd, nx, nd), matrix("Cd", cd, ny, nd)
-
-
-def padded(d: Array, outputs: int) -> Array:
-    """The disturbances as they are recorded, with an entry for each output."""
-    return d if len(d) == outputs else np.concatenate((d, np.full(outputs - len(d), np.nan)))
+    return read_matrix("Bd", bd, nx, nd), read_matrix("Cd", cd, ny, nd)
 
 
 def disturbance_covariance(name: str, given: Any, outputs: Layout, count: int) -> Array:
+    """Read the covariance of ``count`` disturbances. If there is one for each output, they have the outputs' names."""
     if count == len(outputs):
-        return covariance(name, given, outputs)
+        return read_covariance(name, given, outputs)
     if isinstance(given, Mapping):
         raise InputError(
             f"With fewer disturbances than outputs, they have no names: {name} must be a number or a matrix of "
             f"shape ({count}, {count})."
         )
-    return covariance(name, matrix(name, given, count, count), Layout("disturbance", {"d": np.zeros(count)}))
+    unnamed = Layout("disturbance", {"d": np.zeros(count)})
+    return read_covariance(name, read_matrix(name, given, count, count), unnamed)
 
 
-def covariance(name: str, given: Any, layout: Layout, definite: bool = False) -> Array:
-    """From one variance for all, variances by name, or a full matrix."""
-    limits.DENSE_STATES.check(len(layout), f"{name} is a full matrix over")
-    if isinstance(given, Mapping):
-        given = np.diag(layout.vector(name, given, 0.0, errors.non_negative))
-    try:
-        value = matrix(name, given, len(layout), len(layout))
-    except InputError as error:
-        raise InputError(f"{error} Variances alone can be one number for all, or {layout.dict_form()}.") from None
-    spread = np.sqrt(np.abs(value.diagonal())) + (value.diagonal() == 0)
-    lowest = np.linalg.eigvalsh(value / np.outer(spread, spread)).min()
-    if not np.allclose(value, value.T, atol=0) or lowest < (1e-12 if definite else -1e-9):
-        kind = f"positive definite, with a variance for every {layout.kind}" if definite else "positive semidefinite"
-        raise InputError(f"{name} must be a covariance: symmetric and {kind}.")
-    return value
-
-
-def root(covariance: Array) -> Array:
-    """A square root, which a covariance with zero variances has too. That of the correlations loses no small entry."""
-    spread = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    divisor = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
-    return spread[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-
-
-def linearisations(predictor: Predictor, bd: Array, cd: Array) -> Iterator[tuple[Array, Array]]:
-    """The augmented model's A for one period, and C: at the initial point, and at two less special ones."""
-    model, evaluator = predictor.model, predictor.evaluator
-    states, inputs = model.states, model.inputs
-    for size in (0.0, 0.01, 0.03):
-        x = states.initial + size * states.scale * (1.5 + np.sin(np.arange(len(states))))
-        u = np.clip(inputs.initial + size * inputs.scale, inputs.lower, inputs.upper)
-        p = model.settled(u, model.nominal)
-        try:
-            z = evaluator.algebraics(x, model.algebraics.initial, u, p)
-            a, _, c, _ = evaluator.linearise(x, z, u, p)
-        except (NumericalError, np.linalg.LinAlgError):
-            continue
-        if np.isfinite(a.sum() + c.sum()):
-            yield transition(predictor, x, z, Stretch(predictor.period, u, p), bd, np.zeros(0, int)), np.hstack((c, cd))
-
-
-def transition(predictor: Predictor, x: Array, z: Array, stretch: Stretch, bd: Array, places: Array) -> Array:
-    """The linearised map over a stretch of x, d, and the parameters at the ``places`` of p."""
-    a, spread, by_parameters = predictor.transition(x, z, stretch, places)
-    whole = np.eye(len(a) + bd.shape[1] + len(places))
-    whole[: len(a)] = np.hstack((a, spread @ bd, by_parameters))
-    return whole
+def pad_disturbances(d: Array, outputs: int) -> Array:
+    """Append NaN to the disturbances until there is an entry for each output, as `Estimate.d` needs."""
+    return d if len(d) == outputs else np.concatenate((d, np.full(outputs - len(d), np.nan)))
 
 
 def disturbance_names(model: Equations, count: int) -> list[str]:
+    """Return a phrase for each disturbance, for error messages."""
     if count == len(model.outputs):
         return [f"the disturbance of {name!r}" for name in model.outputs.labels]
     return [f"the disturbance d[{i}]" for i in range(count)]
 
 
-def disturbance_sizes(states: Array, outputs: Array, bd: Array, cd: Array) -> Array:
-    """The size at which each disturbance first changes a state or an output by its size."""
-    sizes = np.concatenate((states, np.where(outputs > 0, outputs, np.inf)))
-    effect = np.abs(np.vstack((bd, cd)) / sizes[:, None]).max(axis=0)
+def disturbance_scales(state_scales: Array, output_scales: Array, bd: Array, cd: Array) -> Array:
+    """Return the smallest value of each disturbance that changes some state or output by its scale."""
+    scales = np.concatenate((state_scales, np.where(output_scales > 0, output_scales, np.inf)))
+    effect = np.abs(np.vstack((bd, cd)) / scales[:, None]).max(axis=0)
     return 1 / np.where(effect > 0, effect, 1.0)
 
 
-def check_detectable(predictor: Predictor, bd: Array, cd: Array) -> None:
-    """Assumption 2 of Vaccari et al., by the Hautus test.
+def transition_matrix(
+    predictor: Predictor, x: Array, z: Array, stretch: Stretch, bd: Array, parameter_indices: Array
+) -> Array:
+    """Return the transition matrix of the augmented state over a stretch, linearised at ``x``.
 
-    Only modes that do not decay have to be observable: the others are forgotten whatever the estimator does.
-    At the eigenvalue 1 this is the rank condition on [A − I, Bd; C, Cd].
+    ``parameter_indices`` says which entries of the model's p are estimated.
     """
-    model, hidden = predictor.model, []
-    for whole, seen in linearisations(predictor, bd, cd):
-        outputs = np.abs(seen[:, : len(bd)] * model.states.scale).max(axis=1)
-        scale = np.concatenate((model.states.scale, disturbance_sizes(model.states.scale, outputs, bd, cd)))
-        outputs = np.abs(seen * scale).max(axis=1)
-        outputs[outputs == 0] = 1.0
-        whole, seen = whole * scale / scale[:, None], seen * scale / outputs[:, None]
-        lasting = {np.round(value, 12) for value in np.linalg.eigvals(whole) if abs(value) > 1 - 1e-9}
-        spaces = (null_space(np.vstack((whole - value * np.eye(len(whole)), seen)), 1e-10) for value in lasting)
-        hidden.append(next((space[:, 0] for space in spaces if space.size), None))
-        if hidden[-1] is None:
+    by_states, by_offset, by_parameters = predictor.transition(x, z, stretch, parameter_indices)
+    transition = np.eye(len(x) + bd.shape[1] + len(parameter_indices))
+    transition[: len(x)] = np.hstack((by_states, by_offset @ bd, by_parameters))
+    return transition
+
+
+def linearisations(predictor: Predictor, bd: Array, cd: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the matrices (A, C) of (x, d) for one control period, at the initial point and two points near it.
+
+    A point at which the model is not defined is left out.
+    """
+    model = predictor.model
+    states = model.states
+    inputs = model.inputs
+    # Each state is shifted by a different amount, which breaks any symmetry among them.
+    pattern = 1.5 + np.sin(np.arange(len(states)))
+    for shift in _SHIFTS:
+        x = states.initial + shift * states.scale * pattern
+        u = np.clip(inputs.initial + shift * inputs.scale, inputs.lower, inputs.upper)
+        p = model.settled(u, model.nominal)
+        try:
+            z = predictor.evaluator.algebraics(x, model.algebraics.initial, u, p)
+            a, _, c, _ = predictor.evaluator.linearise(x, z, u, p)
+        except (NumericalError, np.linalg.LinAlgError):
+            continue
+        if np.isfinite(a.sum() + c.sum()):
+            period = Stretch(predictor.period, u, p)
+            yield transition_matrix(predictor, x, z, period, bd, np.zeros(0, int)), np.hstack((c, cd))
+
+
+def check_detectable(predictor: Predictor, bd: Array, cd: Array) -> None:
+    """Raise `InputError` if (x, d) is undetectable at every point of linearisation (Assumption 2 of Vaccari et al.).
+
+    Only the modes that do not decay have to be observable, since an error in the others dies out by itself.
+    """
+    model = predictor.model
+    modes = []
+    for a, c in linearisations(predictor, bd, cd):
+        mode = _undetectable_mode(a, c, model.states.scale, bd, cd)
+        if mode is None:
             return
-    if hidden and hidden[0] is not None:
+        modes.append(mode)
+    if modes:
         names = [*map(repr, model.states.labels), *disturbance_names(model, bd.shape[1])]
-        involved = [name for name, part in zip(names, np.abs(hidden[0])) if part > 1e-3]
+        involved = [name for name, entry in zip(names, np.abs(modes[0])) if entry > _INVOLVED]
+        subject = "augmented model" if bd.size else "model"
         raise InputError(
-            f"The {'augmented ' * bool(bd.size)}model is not observable: a lasting change of "
+            f"The {subject} is not observable: a lasting change of "
             f"{errors.listing(involved)} does not show in the outputs. Measure more, or choose other Bd and Cd: "
             "an integrating state needs a disturbance on its balance (Bd), not on its output (Cd)."
         )
+
+
+def _undetectable_mode(a: Array, c: Array, state_scales: Array, bd: Array, cd: Array) -> Array | None:
+    """Apply the Hautus test: return a scaled null vector of [A − λI; C] for some eigenvalue with |λ| ≥ 1, or None.
+
+    At λ = 1 this is the usual rank condition on [A − I, Bd; C, Cd] of the model without disturbances.
+    """
+    # The rank must not depend on the units, so the augmented state and the outputs are scaled first.
+    output_scales = np.abs(c[:, : len(state_scales)] * state_scales).max(axis=1)
+    scales = np.concatenate((state_scales, disturbance_scales(state_scales, output_scales, bd, cd)))
+    row_scales = np.abs(c * scales).max(axis=1)
+    row_scales[row_scales == 0] = 1.0
+    a = a * scales / scales[:, None]
+    c = c * scales / row_scales[:, None]
+    for eigenvalue in {np.round(value, 12) for value in np.linalg.eigvals(a) if abs(value) > STABILITY_LIMIT}:
+        unobservable = null_space(np.vstack((a - eigenvalue * np.eye(len(a)), c)), _RANK_TOLERANCE)
+        if unobservable.size:
+            return unobservable[:, 0]
+    return None

@@ -1,4 +1,8 @@
-"""A user's own state estimator: the public base class, the model as it sees it, and the `Estimator` that runs it."""
+"""A user's own state estimator.
+
+The user derives from the public class `CustomEstimator`, whose methods get an `InstantModel` or an `IntervalModel`.
+`_CustomEstimatorRunner` adapts that class to the internal interface, `Estimator`, and checks what it returns.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,17 @@ from .estimator import Estimate, Estimator, Offsets, forecast
 class CustomEstimator(ABC):
     """The base class for a state estimator of your own, for ``MPC(estimator=)`` and `estimate`.
 
-    Write `initial`, `predict` and `correct`. Each returns the estimator's state, a dict. Its entry ``"x"`` is the
-    estimate of the model's states. If it has ``"d"``, that is a disturbance on each output, which the controller adds
-    to its predictions. The other entries are yours. Keep all that changes in the state and nothing in ``self``,
-    because a late reading sends the estimator back to an earlier state.
+    Write `initial`, `predict` and `correct`. Each returns the estimator's state. That is a dict, in which two entries
+    have a fixed meaning and the others, such as a covariance, are yours:
+
+    ``"x"``
+        The estimate of the model's states.
+    ``"d"``, optional
+        A disturbance on each output, which the controller adds to its predicted outputs.
+
+    Keep all that changes in the state and nothing in ``self``, because a late reading sends the estimator back to an
+    earlier state. The calls need not alternate: a reading at the start is corrected for without a prediction, and an
+    interval without a reading is followed by the next `predict`.
 
     An exception, or an ``"x"`` or ``"d"`` that is not finite, makes the job fail. A wrong shape or a change of ``self``
     raises `InputError`.
@@ -38,11 +49,13 @@ class CustomEstimator(ABC):
     ``x0``
         The model's initial state.
     ``output(x)``
-        The outputs at a state, without ``"d"``.
+        The outputs at a state, without ``"d"``. In `predict`, the inputs and signals are those at the interval's end.
     ``advance(x)``
-        In `predict`, the state at the end of the interval, under the inputs and signals that acted during it.
+        The state at the end of the interval, from ``x`` at its start, under the inputs and signals that acted in it.
     ``periods``
-        In `predict`, the length of the interval in control periods.
+        The length of the interval, in control periods. Scale a process noise's covariance by it.
+
+    The last two exist only in `predict`.
 
     Examples
     --------
@@ -70,7 +83,7 @@ class CustomEstimator(ABC):
 
         Parameters
         ----------
-        model
+        model : object
             The controller's model, as the class describes it.
 
         Returns
@@ -81,13 +94,16 @@ class CustomEstimator(ABC):
 
     @abstractmethod
     def predict(self, model: Any, state: State) -> State:
-        """Carry the state across one interval, which ends at a sample, a release of the estimator or a reading.
+        """Carry the state across one interval of time.
+
+        An interval ends at a sample, a reading, or a time at which the estimator is due to run. It does not end where
+        an input merely changes.
 
         Parameters
         ----------
-        model
+        model : object
             The controller's model over that interval.
-        state
+        state : dict
             A copy of the state at its start.
 
         Returns
@@ -102,11 +118,11 @@ class CustomEstimator(ABC):
 
         Parameters
         ----------
-        model
+        model : object
             The controller's model at that instant.
-        state
+        state : dict
             A copy of the state that was predicted for it.
-        y
+        y : numpy.ndarray
             A value for each output. It is NaN where there is no reading, but never everywhere.
 
         Returns
@@ -116,51 +132,64 @@ class CustomEstimator(ABC):
         """
 
 
-class IntervalModel:
-    """The argument ``model`` of a `CustomEstimator`: the ``stretches``, which end under ``u`` and ``p``."""
+class InstantModel:
+    """The argument ``model`` of `CustomEstimator.initial` and ``correct``: the model under given ``u`` and ``p``.
 
-    def __init__(self, predictor: Predictor, z: Array, stretches: Sequence[Stretch], u: Array, p: Array) -> None:
+    ``z`` is a starting guess for the algebraic variables.
+    """
+
+    def __init__(self, predictor: Predictor, z: Array, u: Array, p: Array) -> None:
         self.states = tuple(predictor.model.states.labels)
         self.outputs = tuple(predictor.model.outputs.labels)
         self.x0 = predictor.model.states.initial.copy()
-        self.periods = sum(stretch.duration for stretch in stretches) / predictor.period
         self._predictor = predictor
         self._z = z
-        self._stretches = stretches
         self._u = u
         self._p = p
-
-    def advance(self, x: ArrayLike) -> Array:
-        x = checked("The x of model.advance", x, self._predictor.model.states.initial.shape)
-        return self._predictor.advance(x, self._z, self._stretches)[0].copy()
 
     def output(self, x: ArrayLike) -> Array:
         x = checked("The x of model.output", x, self._predictor.model.states.initial.shape)
         return self._predictor.output(x, self._z, self._u, self._p).copy()
 
 
-class _Memory(NamedTuple):
-    """The user's state, and the continued stretches since, which it will get as part of one interval."""
+class IntervalModel(InstantModel):
+    """The argument ``model`` of `CustomEstimator.predict`: the model over an interval that consists of stretches."""
+
+    def __init__(self, predictor: Predictor, z: Array, stretches: Sequence[Stretch]) -> None:
+        super().__init__(predictor, z, stretches[-1].u, stretches[-1].p)
+        self.periods = sum(stretch.duration for stretch in stretches) / predictor.period
+        self._stretches = stretches
+
+    def advance(self, x: ArrayLike) -> Array:
+        x = checked("The x of model.advance", x, self._predictor.model.states.initial.shape)
+        return self._predictor.advance(x, self._z, self._stretches)[0].copy()
+
+
+class _CustomEstimatorMemory(NamedTuple):
+    """The user's state, and the stretches since then that belong to an interval which has not ended yet."""
 
     state: State
     pending: tuple[Stretch, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class _CustomRunner(Estimator):
-    """The user's class does not derive from `Estimator`, so that no name in it can replace an internal method."""
+class _CustomEstimatorRunner(Estimator):
+    """Runs a `CustomEstimator` as an `Estimator`.
+
+    It wraps the user's class in place of being its base, so that no name in that class can override an internal one.
+    """
 
     custom: CustomEstimator
 
     def check(self, predictor: Predictor) -> Offsets:
-        return Offsets(False, "d" in self._initial(predictor))
+        return Offsets(state=False, output="d" in self._initial(predictor))
 
     def init(self, predictor: Predictor, solver: str, time_limit: float) -> Estimate:
         return _with_state(super().init(predictor, solver, time_limit), self._initial(predictor))
 
     def _initial(self, predictor: Predictor) -> State:
         model = predictor.model
-        view = IntervalModel(predictor, model.algebraics.initial, (), model.inputs.initial, model.nominal)
+        view = InstantModel(predictor, model.algebraics.initial, model.inputs.initial, model.nominal)
         state = initial_state(self.custom, _shapes(predictor), view)
         if "x" not in state:
             raise InputError(f"The state from {type(self.custom).__name__}.initial needs the estimate, as 'x'.")
@@ -170,11 +199,12 @@ class _CustomRunner(Estimator):
         for stretch in predictor.pieces(stretches):
             interval = (*estimate.memory.pending, stretch)
             if stretch.continued:
+                # Only an input changes here. The model alone gives an interim estimate, until the interval ends.
                 estimate = forecast(predictor, estimate, [stretch])
                 estimate = estimate._replace(memory=estimate.memory._replace(pending=interval))
             else:
-                view = IntervalModel(predictor, estimate.z, interval, stretch.u, stretch.p)
-                estimate = self._next(predictor, estimate, "predict", view)
+                view = IntervalModel(predictor, estimate.z, interval)
+                estimate = self._call_user(predictor, estimate, "predict", view)
                 estimate = estimate._replace(
                     z=predictor.evaluator.algebraics(estimate.x, estimate.z, stretch.u, stretch.p)
                 )
@@ -183,9 +213,12 @@ class _CustomRunner(Estimator):
     def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
         if not np.isfinite(y).any():
             return estimate
-        return self._next(predictor, estimate, "correct", IntervalModel(predictor, estimate.z, (), u, p), y.copy())
+        return self._call_user(predictor, estimate, "correct", InstantModel(predictor, estimate.z, u, p), y.copy())
 
-    def _next(self, predictor: Predictor, estimate: Estimate, method: str, view: IntervalModel, *y: Array) -> Estimate:
+    def _call_user(
+        self, predictor: Predictor, estimate: Estimate, method: str, view: InstantModel, *y: Array
+    ) -> Estimate:
+        """Call the user's ``method`` on a copy of the state, and return the estimate with its result."""
         old = estimate.memory.state
         new = call(self.custom, method, _shapes(predictor), view, deepcopy(old), *y)
         for key in ("x", "d"):
@@ -203,8 +236,9 @@ def _shapes(predictor: Predictor) -> dict[str, tuple[int, ...]]:
 
 def _with_state(estimate: Estimate, state: State) -> Estimate:
     d = state.get("d", estimate.d)
-    return estimate._replace(x=state["x"], d=d, output_offset=d, memory=_Memory(state))
+    return estimate._replace(x=state["x"], d=d, output_offset=d, memory=_CustomEstimatorMemory(state))
 
 
 def as_estimator(given: Estimator | CustomEstimator) -> Estimator:
-    return _CustomRunner(given) if isinstance(given, CustomEstimator) else given
+    """Wrap a user's estimator in the internal interface. A built-in one is returned as it is."""
+    return _CustomEstimatorRunner(given) if isinstance(given, CustomEstimator) else given

@@ -1,4 +1,12 @@
-"""What every estimator is: a description, stepped with an explicit estimate."""
+"""The interface of state estimators, and the simplest of them, `StateFeedback`.
+
+An `Estimator` holds only settings. All that changes is in an immutable `Estimate`, so a run can return to an earlier
+one when a reading arrives late. ``predict`` carries an estimate through time, and ``correct`` uses a reading.
+
+Time is given as a sequence of stretches: each `Stretch` is an interval in which the inputs u and the vector p are
+constant. p holds the model's time-varying parameters (signals), followed by its delayed values. The `Predictor`
+integrates and linearises the model over a stretch.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +22,30 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..dynamics.prediction import Predictor, Stretch
+from ..modeling.equations import Equations
 from ..modeling.parameters import entries
 
-# After so many failures in a row, the estimates are only the model's own course.
+# After so many failures in a row the estimate is a mere open-loop prediction, and it is better to stop.
 MOST_FAILURES = 10
 
 
 class Estimate(NamedTuple):
-    """The model's state, and the corrections with which a controller predicts.
+    """The estimated state, and the corrections with which a controller predicts from it.
 
-    ``state_offset`` is added to the state once per period and ``output_offset`` to the outputs. ``d`` is the
-    disturbance that is recorded, padded with NaN to one value for each output. ``memory`` is the estimator's own.
-    ``parameters`` has a value for each scalar that `Estimator.estimated` names, in that order, and ``places``
-    says where each belongs in the model's p.
+    Attributes
+    ----------
+    x, z
+        The states, and a starting guess for the algebraic variables.
+    d
+        The disturbance estimate as a run records it, with an entry for each output. Unused entries are NaN.
+    state_offset
+        What is added to the states over each control period, such as Bd d.
+    output_offset
+        What is added to the outputs, such as Cd d.
+    memory
+        Whatever else the estimator needs at its next step, such as a covariance.
+    parameters, parameter_indices
+        The estimated parameters, in the order of `Estimator.labels`, and the index of each in the model's vector p.
     """
 
     x: Array
@@ -36,25 +55,29 @@ class Estimate(NamedTuple):
     output_offset: Array
     memory: Any = None
     parameters: Array = np.zeros(0)
-    places: Array = np.zeros(0, int)
+    parameter_indices: Array = np.zeros(0, int)
 
-    def inserted(self, p: Array) -> Array:
-        """The model's p, with the estimates in place of the first guesses."""
-        if not self.places.size:
+    def insert_parameters(self, p: Array) -> Array:
+        """Return the model's vector p, with the estimated parameters in place of their nominal values."""
+        if not self.parameter_indices.size:
             return p
         p = p.copy()
-        p[self.places] = self.parameters
+        p[self.parameter_indices] = self.parameters
         return p
 
-    def applied(self, stretches: Sequence[Stretch]) -> Sequence[Stretch]:
-        """The stretches with the estimated parameters."""
-        if not self.places.size:
+    def insert_parameters_in(self, stretches: Sequence[Stretch]) -> Sequence[Stretch]:
+        """Return the stretches, with the estimated parameters in the p of each."""
+        if not self.parameter_indices.size:
             return stretches
-        return [stretch._replace(p=self.inserted(stretch.p)) for stretch in stretches]
+        return [stretch._replace(p=self.insert_parameters(stretch.p)) for stretch in stretches]
 
 
 class Offsets(NamedTuple):
-    """Which corrections an estimator makes. ``parameters`` says that it has a drifting one for each output."""
+    """Which corrections an estimator makes, so that the controller's problems can provide for them.
+
+    ``state`` and ``output`` say whether `Estimate.state_offset` and `Estimate.output_offset` can be nonzero.
+    ``parameters`` says that at least as many parameters as outputs are random walks, which removes offset too.
+    """
 
     state: bool
     output: bool
@@ -62,13 +85,18 @@ class Offsets(NamedTuple):
 
 
 class Estimator(ABC):
+    """The base class of the built-in estimators. A subclass writes `check` and `correct`, and may replace the rest."""
+
     @property
     def estimated(self) -> tuple[str, ...]:
-        """The parameters that it estimates. Its model has them as signals, an array's by entry: see `freed`."""
+        """The names of the parameters to estimate.
+
+        The caller turns these constants of the model into entries of p before it builds the `Predictor`.
+        """
         return ()
 
     def labels(self, parameters: Mapping[str, Any]) -> list[str]:
-        """Of the scalars in `Estimate.parameters`, given the model's parameters."""
+        """Name each entry of `Estimate.parameters`, given the model's. An array gives ``k[0]``, ``k[1]`` and so on."""
         return [label for name in self.estimated for label in entries(parameters, name)]
 
     @abstractmethod
@@ -76,16 +104,24 @@ class Estimator(ABC):
         """Refuse a model that this estimator cannot work with, and say which corrections it will make."""
 
     def init(self, predictor: Predictor, solver: str, time_limit: float) -> Estimate:
+        """Return the estimate before the first reading. ``solver`` and ``time_limit`` serve one that optimises."""
         model = predictor.model
-        nothing = np.zeros(len(model.outputs))
-        return Estimate(model.states.initial, model.algebraics.initial, nothing, 0 * model.states.initial, nothing)
+        no_disturbance = np.zeros(len(model.outputs))
+        return Estimate(
+            x=model.states.initial,
+            z=model.algebraics.initial,
+            d=no_disturbance,
+            state_offset=np.zeros(len(model.states)),
+            output_offset=no_disturbance,
+        )
 
     def predict(self, predictor: Predictor, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
+        """Return the estimate at the end of the stretches (the time update)."""
         return forecast(predictor, estimate, stretches)
 
     @abstractmethod
     def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
-        """Use a measurement, in which NaN marks an output that is missing."""
+        """Use the reading ``y``, taken under ``u`` and ``p`` (the measurement update). NaN marks a missing output."""
 
     def step(
         self,
@@ -101,29 +137,35 @@ class Estimator(ABC):
 
 
 def forecast(predictor: Predictor, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
-    """The estimate carried forward by the corrected model."""
-    x, z = predictor.advance(estimate.x, estimate.z, estimate.applied(stretches), estimate.state_offset)
+    """Simulate the model from an estimate, with its state offset and parameters. The memory is left as it is."""
+    x, z = predictor.advance(estimate.x, estimate.z, estimate.insert_parameters_in(stretches), estimate.state_offset)
     return Estimate(x, z, *estimate[2:])
+
+
+def measured_states(model: Equations) -> Mapping[int, int]:
+    """Map the index of each output that is simply a state to the index of that state."""
+    return model.measured[0]
 
 
 @dataclass(frozen=True)
 class StateFeedback(Estimator):
-    """Takes each state from its measurement. Where that is missing, the prediction stands."""
+    """The default estimator, which takes each state from its reading, or from the prediction if that is missing."""
 
     def check(self, predictor: Predictor) -> Offsets:
         model = predictor.model
-        unmeasured = [name for j, name in enumerate(model.states.labels) if j not in model.measured[0].values()]
+        measured = measured_states(model).values()
+        unmeasured = [name for state, name in enumerate(model.states.labels) if state not in measured]
         if unmeasured:
             raise InputError(
                 f"State feedback needs every state as an output, but {errors.listing(unmeasured)} "
                 f"{'is' if len(unmeasured) == 1 else 'are'} not. Give the controller an estimator, such as "
                 "cosim.OutputDisturbance() or cosim.Kalman(...)."
             )
-        return Offsets(False, False)
+        return Offsets(state=False, output=False)
 
     def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
         x = estimate.x.copy()
-        for output, state in predictor.model.measured[0].items():
+        for output, state in measured_states(predictor.model).items():
             if not math.isnan(y[output]):
                 x[state] = y[output]
         return Estimate(x, *estimate[1:])

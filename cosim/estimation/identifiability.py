@@ -1,8 +1,14 @@
-"""Whether the outputs can tell each estimated parameter, once the plant is moved."""
+"""Tests whether the outputs can reveal each estimated parameter, given inputs that excite the plant.
+
+A rank test at one operating point would be too strict. It would refuse a gain whose input starts at zero, and any model
+with more parameters than outputs. So `check_identifiable` simulates trial runs with random inputs and signals, and
+computes the outputs' sensitivities to the initial state, the disturbances and the parameters. A parameter is
+unidentifiable if a combination of the other sensitivities reproduces its own in all of the runs. What the runs cannot
+decide, such as a parameter that acts only beyond a threshold, is accepted.
+"""
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 
 import casadi as ca
@@ -14,154 +20,249 @@ from ..base.errors import InputError, NumericalError
 from ..dynamics.prediction import Predictor
 from ..modeling.equations import Equations
 from .augmented import disturbance_names
-from .parameters import Parameters
+from .parameters import EstimatedParameters
 
-# How far each trial run starts from the initial point and moves its inputs, as a share of their scales.
-_REACH = (0.3, 0.03, 1.0, 0.3, 3.0, 0.003)
-# Effects that cancel to this share are the same effect. Those that truly are cancel to rounding errors.
-_SAME = 1e-10
+# How far each trial run's initial state and inputs may be from the model's initial values, in their scales.
+_AMPLITUDES = (0.3, 0.03, 1.0, 0.3, 3.0, 0.003)
+# Normalised sensitivities count as linearly dependent below this singular value. Those that truly are reach round-off.
+_RANK_TOLERANCE = 1e-10
+# An unknown takes part in a dependency if its component in the null space exceeds this.
+_INVOLVED = 1e-4
+# The singular value below which a direction of the initial state has no effect on the outputs.
+_NO_EFFECT = 1e-13
+# No more than so many modes can be told apart in floating point, so further states do not lengthen a run.
+_RESOLVABLE_MODES = 30
+# The limit on Newton iterations in a step of implicit Euler, and their relative tolerance.
+_NEWTON_ITERATIONS = 30
+_NEWTON_TOLERANCE = 1e-13
+# A run is dropped if its sensitivity to the scaled initial state grows beyond this.
+_DIVERGED = 1e6
 
 
-def check_identifiable(predictor: Predictor, bd: Array, cd: Array, parameters: Parameters) -> None:
-    """Refuse parameters that no input can reveal, and name them.
+def check_identifiable(predictor: Predictor, bd: Array, cd: Array, parameters: EstimatedParameters) -> None:
+    """Raise `InputError`, with the names of those involved, if there are parameters that no input can reveal."""
+    model = predictor.model
+    labels = [repr(label) for label in parameters.labels]
+    connected = _connected_to_outputs(model, parameters.indices)
+    unconnected = [label for label, is_connected in zip(labels, connected) if not is_connected]
+    if unconnected:
+        if len(unconnected) == 1:
+            problem = f"The parameter {unconnected[0]} is not observable: no output depends on it."
+        else:
+            problem = f"The parameters {errors.listing(unconnected)} are not observable: no output depends on them."
+        raise InputError(f"{problem} Measure more, or estimate less.")
 
-    A test at one point would refuse a gain whose input starts at zero, and more parameters than outputs. So this one
-    follows trial runs with changing inputs and signals, from initial states that count as unknown. What the trials
-    cannot decide, such as a parameter that acts only beyond a threshold, is accepted.
-    """
-    model, labels = predictor.model, [repr(label) for label in parameters.labels]
-    if unseen := [label for label, seen in zip(labels, _reach_outputs(model, parameters.places)) if not seen]:
-        raise InputError(
-            f"The parameter{'s' * (len(unseen) > 1)} {errors.listing(unseen)} {'are' if unseen[1:] else 'is'} not "
-            f"observable: no output depends on {'them' if unseen[1:] else 'it'}. Measure more, or estimate less."
-        )
-    trials: list[tuple[Array, Array]] = []
-    hidden = None
-    for trial in _trials(predictor, bd, cd, parameters):
-        trials.append(trial)
-        for chosen in (trials[-1:], trials):
-            hidden = _hidden(*map(np.vstack, zip(*chosen)))
-            if not hidden[bd.shape[1] :].any():
+    nd = bd.shape[1]
+    runs: list[tuple[Array, Array]] = []
+    confounded = None
+    for run in _trial_runs(predictor, bd, cd, parameters):
+        runs.append(run)
+        # The run is tried alone too, since an earlier one with huge sensitivities could swamp it.
+        for chosen in ([run], runs):
+            sensitivities, residuals = map(np.vstack, zip(*chosen))
+            confounded = _confounded(sensitivities, residuals)
+            if not confounded[nd:].any():
                 return
-    if hidden is not None:
-        names = [*disturbance_names(model, bd.shape[1]), *(f"the parameter {label}" for label in labels)]
-        involved = [name for name, part in zip(names, hidden) if part][::-1]
-        cause = "cannot be told apart, whatever the inputs do" if involved[1:] else "acts as another initial state does"
-        raise InputError(
-            f"The augmented model is not observable: {errors.listing(involved)} {cause}. Measure more, or estimate "
-            f"fewer parameters{' or disturbances' * bool(bd.size)}."
-        )
+    if confounded is None:
+        # No run could be completed, so nothing speaks against the parameters.
+        return
+    names = [*disturbance_names(model, nd), *(f"the parameter {label}" for label in labels)]
+    involved = [name for name, is_confounded in zip(names, confounded) if is_confounded][::-1]
+    cause = (
+        "cannot be told apart, whatever the inputs do" if len(involved) > 1 else "acts as another initial state does"
+    )
+    unknowns = "parameters or disturbances" if nd else "parameters"
+    raise InputError(
+        f"The augmented model is not observable: {errors.listing(involved)} {cause}. Measure more, or estimate "
+        f"fewer {unknowns}."
+    )
 
 
-def _reach_outputs(model: Equations, places: Array) -> list[bool]:
-    """Whether a chain of equations leads from each parameter to an output."""
+def _connected_to_outputs(model: Equations, parameter_indices: Array) -> list[bool]:
+    """Say for each parameter whether a chain of equations leads from it to an output (structural observability)."""
     x, z, _, p = model.arguments
-    rows = column(function(*model.arguments) for function in (model.rhs, model.residual, model.output))
-    uses = ca.DM(ca.jacobian_sparsity(rows, column([x, z, *(p[i] for i in places.tolist())])), 1).full() > 0
-    nx, n = x.numel(), x.numel() + z.numel()
-    # Any residual may be the one that determines an algebraic variable in it.
-    through = np.vstack((np.eye(nx, n, dtype=bool), uses[nx:n, :n] & (np.arange(n) >= nx)))
-    seen = uses[n:].any(axis=0)
-    while (more := uses[:n][through[:, seen[:n]].any(axis=1)].any(axis=0) & ~seen).any():
-        seen |= more
-    return seen[n:].tolist()
+    nx = x.numel()
+    n = nx + z.numel()
+    # The incidence matrix has rows for the state equations, the algebraic equations and the outputs. Its columns are
+    # the states, the algebraic variables and the parameters.
+    equations = column(function(*model.arguments) for function in (model.rhs, model.residual, model.output))
+    variables = column([x, z, *(p[i] for i in parameter_indices.tolist())])
+    incidence = ca.DM(ca.jacobian_sparsity(equations, variables), 1).full() > 0
+    # A state is determined by its own equation, and an algebraic variable by any algebraic equation that contains it.
+    is_algebraic = np.arange(n) >= nx
+    determines = np.vstack((np.eye(nx, n, dtype=bool), incidence[nx:n, :n] & is_algebraic))
+
+    # Search backwards from the variables that appear in the outputs.
+    connected = incidence[n:].any(axis=0)
+    while True:
+        relevant_equations = determines[:, connected[:n]].any(axis=1)
+        found = incidence[:n][relevant_equations].any(axis=0) & ~connected
+        if not found.any():
+            return connected[n:].tolist()
+        connected |= found
 
 
-def _hidden(effects: Array, unexplained: Array) -> Array:
-    """Which columns take part in a change that leaves no trace. One without any effect is left undecided."""
-    size = np.linalg.norm(effects, axis=0)
-    _, values, directions = np.linalg.svd(unexplained / np.where(size > 0, size, 1.0), full_matrices=False)
-    return (np.linalg.norm(directions[values < _SAME], axis=0) > 1e-4) & (size > 0)
+def _confounded(sensitivities: Array, residuals: Array) -> Array:
+    """Mark the disturbances and parameters that can change together without any effect on the outputs.
 
-
-def _trials(predictor: Predictor, bd: Array, cd: Array, parameters: Parameters) -> Iterator[tuple[Array, Array]]:
-    """For each run, the effects of (d, parameters) on its outputs, and what no other initial state explains of them."""
-    random, nx = np.random.default_rng(0), len(bd)
-    # At the first guess, which may be zero, one parameter can hide another.
-    spread = np.sqrt((parameters.error + parameters.drift).diagonal())
-    step = np.where(parameters.initial != 0, 0.01 * np.abs(parameters.initial), 0.1 * spread)
-    step *= random.uniform(0.5, 1, len(step)) * np.where(parameters.initial + step > parameters.upper, -1, 1)
-    unknowns = nx + bd.shape[1] + len(step)
-    # An output may repeat another, so each gets enough samples to do alone. Large models resolve few modes anyway.
-    steps = 10 + 2 * (unknowns - max(nx - 30, 0))
-    for i, reach in enumerate(_REACH):
-        rows: list[Array] = []
-        with np.errstate(all="ignore"), contextlib.suppress(NumericalError, np.linalg.LinAlgError):
-            values = parameters.initial + step
-            for row in _run(predictor, bd, cd, parameters.places, values, random, reach, steps, stretched=i % 2 == 0):
-                rows.append(row)
-        if len(rows) < steps:
-            continue
-        slopes = np.array(rows)
-        by_state, by_any = (np.abs(part).max(axis=(0, 2)) for part in (slopes[..., :nx], slopes))
-        size = np.where(by_state > 0, by_state, np.where(by_any > 0, by_any, 1.0))
-        start, effects = np.split((slopes / size[:, None]).reshape(-1, unknowns), [nx], axis=1)
-        basis, strengths, _ = np.linalg.svd(start / np.maximum(np.linalg.norm(start, axis=0), 1e-300), False)
-        basis = basis[:, strengths > 1e-13]
-        if basis.shape[1] + effects.shape[1] < steps:
-            yield effects, effects - basis @ (basis.T @ effects)
-
-
-def _run(
-    predictor: Predictor,
-    bd: Array,
-    cd: Array,
-    places: Array,
-    values: Array,
-    random: np.random.Generator,
-    reach: float,
-    steps: int,
-    stretched: bool,
-) -> Iterator[Array]:
-    """The outputs' slopes in (scaled initial state, d, parameters), after each step of implicit Euler.
-
-    These slopes are exact for the steps taken, so effects that cancel in the model cancel here. The steps are one
-    period long, or ``stretched`` over all the model's time constants. A step model's change counts as a rate.
+    The arguments are as `_trial_runs` yields them. An unknown that had no effect at all is undecided, and not marked.
     """
-    model, evaluator, states = predictor.model, predictor.evaluator, predictor.model.states
-    identity, own = np.eye(len(states)), model.nominal[: len(model.signals)]
+    norms = np.linalg.norm(sensitivities, axis=0)
+    _, singular_values, directions = np.linalg.svd(residuals / np.where(norms > 0, norms, 1.0), full_matrices=False)
+    null_space = directions[singular_values < _RANK_TOLERANCE]
+    return (np.linalg.norm(null_space, axis=0) > _INVOLVED) & (norms > 0)
 
-    def near(centre: Array, scale: Array, lower: Array | float = -np.inf, upper: Array | float = np.inf) -> Array:
-        # A positive value may well be one that must stay so.
-        lower = np.where(centre > 0, np.maximum(lower, centre / 4), np.where(centre == 0, np.maximum(lower, 0), lower))
-        high = np.minimum(centre + reach * scale, upper)
-        return random.uniform(np.minimum(np.maximum(centre - reach * scale, lower), high - 1e-3 * reach * scale), high)
 
-    def drawn() -> tuple[Array, Array]:
-        u = near(model.inputs.initial, model.inputs.scale, model.inputs.lower, model.inputs.upper)
-        p = model.settled(u, near(own, np.where(own != 0, np.abs(own), 1.0)))
-        p[places] = values
+def _trial_runs(
+    predictor: Predictor, bd: Array, cd: Array, parameters: EstimatedParameters
+) -> Iterator[tuple[Array, Array]]:
+    """Yield two matrices for each trial run that succeeds, with a column for each disturbance and parameter.
+
+    The first has the sensitivities of the scaled outputs, with a row for each output at each step. The second has their
+    residuals: the part that no change of the run's initial state, which is unknown too, could imitate.
+    """
+    random = np.random.default_rng(0)
+    nx, nd = bd.shape
+    # The parameters are moved off their first guesses. At a guess such as zero, one parameter could hide another.
+    std = np.sqrt((parameters.initial_covariance + parameters.process_noise).diagonal())
+    shift = np.where(parameters.initial != 0, 0.01 * np.abs(parameters.initial), 0.1 * std)
+    sign = np.where(parameters.initial + shift > parameters.upper, -1, 1)
+    values = parameters.initial + shift * (random.uniform(0.5, 1, len(shift)) * sign)
+    # Outputs may duplicate each other, so there are enough steps for any one output to determine all the unknowns.
+    steps = 10 + 2 * (min(nx, _RESOLVABLE_MODES) + nd + len(values))
+
+    for number, amplitude in enumerate(_AMPLITUDES):
+        run = _TrialRun(predictor, parameters.indices, values, random, amplitude)
+        try:
+            with np.errstate(all="ignore"):
+                sensitivities = run.output_sensitivities(bd, cd, steps, all_time_scales=number % 2 == 0)
+        except (NumericalError, np.linalg.LinAlgError):
+            continue
+        # Each output is scaled by its largest sensitivity to the initial state, or to anything if that is zero.
+        to_state = np.abs(sensitivities[..., :nx]).max(axis=(0, 2))
+        to_any = np.abs(sensitivities).max(axis=(0, 2))
+        output_scales = np.where(to_state > 0, to_state, np.where(to_any > 0, to_any, 1.0))
+        stacked = (sensitivities / output_scales[:, None]).reshape(-1, sensitivities.shape[2])
+        to_initial_state, to_unknowns = np.split(stacked, [nx], axis=1)
+
+        normalised = to_initial_state / np.maximum(np.linalg.norm(to_initial_state, axis=0), 1e-300)
+        basis, singular_values, _ = np.linalg.svd(normalised, full_matrices=False)
+        basis = basis[:, singular_values > _NO_EFFECT]
+        # With as many columns as steps, a dependency could be due to the shortness of the run.
+        if basis.shape[1] + to_unknowns.shape[1] < steps:
+            yield to_unknowns, to_unknowns - basis @ (basis.T @ to_unknowns)
+
+
+class _TrialRun:
+    """A simulation by implicit Euler from a random state, with new random inputs and signals at every step.
+
+    The estimated parameters, at the ``indices`` of p, have the given ``values``. The random values are at most
+    ``amplitude`` scales from the model's initial ones.
+    """
+
+    def __init__(
+        self, predictor: Predictor, indices: Array, values: Array, random: np.random.Generator, amplitude: float
+    ) -> None:
+        self._model = predictor.model
+        self._evaluator = predictor.evaluator
+        self._period = predictor.period
+        self._indices = indices
+        self._values = values
+        self._random = random
+        self._amplitude = amplitude
+
+    def output_sensitivities(self, bd: Array, cd: Array, steps: int, all_time_scales: bool) -> Array:
+        """Return the outputs' derivatives with respect to (scaled initial state, d, parameters) after each step.
+
+        The shape is (steps, outputs, unknowns). The derivatives are exact for the steps that were taken, so effects
+        that cancel in the model cancel here to round-off. Raises `NumericalError` if the run fails.
+        """
+        model = self._model
+        states = model.states
+        nx = len(states)
+        identity = np.eye(nx)
+        signals = len(model.signals)
+        has_dead_time = [dead_time > 0 for _, dead_time in model.delays.values()]
+        x = self._draw(states.initial, states.scale, states.lower, states.upper)
+        z = model.algebraics.initial
+        state_sensitivities = np.eye(nx, nx + bd.shape[1] + len(self._indices))
+        results = []
+        for length in self._step_lengths(x, z, steps, all_time_scales):
+            u, p = self._draw_inputs()
+            # A delayed value comes from another time, so it is drawn independently of its source.
+            _, earlier_p = self._draw_inputs()
+            p[signals:] = np.where(has_dead_time, earlier_p[signals:], p[signals:])
+
+            x_before = x
+            for _ in range(_NEWTON_ITERATIONS):
+                z, rate, a, rate_by_parameters, c, output_by_parameters = self._linearise(x, z, u, p)
+                change = np.linalg.solve(identity - length * a, (x_before + length * rate - x) / states.scale)
+                if largest(change) < _NEWTON_TOLERANCE * (1 + largest(x / states.scale)):
+                    break
+                x = x + change * states.scale
+            else:
+                raise NumericalError("a step did not converge")
+
+            # Differentiating the step gives (I − h A) S⁺ = S + h ∂f/∂(initial state, d, parameters).
+            forcing = np.hstack((np.zeros((nx, nx)), bd / self._period, rate_by_parameters)) / states.scale[:, None]
+            state_sensitivities = np.linalg.solve(identity - length * a, state_sensitivities + length * forcing)
+            if largest(state_sensitivities[:, :nx]) > _DIVERGED:
+                raise NumericalError("the run has diverged")
+            direct = np.hstack((np.zeros(c.shape), cd, output_by_parameters))
+            results.append((c * states.scale) @ state_sensitivities + direct)
+        return np.array(results)
+
+    def _step_lengths(self, x: Array, z: Array, steps: int, all_time_scales: bool) -> Array:
+        """Return steps of one control period, or steps that grow from the shortest time constant to the longest."""
+        _, _, a, *_ = self._linearise(x, z, *self._draw_inputs())
+        eigenvalues = np.linalg.eigvals(a) * self._period
+        if all_time_scales:
+            # The rates are per control period, which is itself included. An integrator has no time constant.
+            rates = np.abs(eigenvalues)
+            rates = np.append(rates[rates > 1e-9 * largest(eigenvalues)], 1.0).clip(1e-6, 1e6)
+            lengths = np.geomspace(0.3 / rates.max(), 5 / rates.min(), steps)
+        else:
+            lengths = np.ones(steps)
+        # An unstable mode may grow by about e⁴ over the run, so that it does not swamp the others.
+        growth_rate = max(eigenvalues.real.max(), 1e-300)
+        return self._period * np.minimum(lengths, 4 / steps / growth_rate)
+
+    def _draw(
+        self, centre: Array, scale: Array, lower: Array | float = -np.inf, upper: Array | float = np.inf
+    ) -> Array:
+        """Draw a uniform random vector around ``centre``, within the bounds."""
+        # The model may be undefined for a negative value, so a positive entry stays above a quarter of its centre,
+        # and one at zero does not become negative.
+        lower = np.where(centre >= 0, np.maximum(lower, centre / 4), lower)
+        radius = self._amplitude * scale
+        high = np.minimum(centre + radius, upper)
+        low = np.maximum(centre - radius, lower)
+        # Even a variable whose bounds are equal varies a little.
+        return self._random.uniform(np.minimum(low, high - 1e-3 * self._amplitude * scale), high)
+
+    def _draw_inputs(self) -> tuple[Array, Array]:
+        """Draw the inputs u and the signals in p. The delayed values in p equal their sources."""
+        model = self._model
+        u = self._draw(model.inputs.initial, model.inputs.scale, model.inputs.lower, model.inputs.upper)
+        signals = model.nominal[: len(model.signals)]
+        p = model.settled(u, self._draw(signals, np.where(signals != 0, np.abs(signals), 1.0)))
+        p[self._indices] = self._values
         return u, p
 
-    def linearised(x: Array, z: Array, u: Array, p: Array) -> tuple[Array, ...]:
-        z = evaluator.algebraics(x, z, u, p)
-        rate, (a, f, c, h) = evaluator.rhs(x, z, u, p), evaluator.linearise_in(places, x, z, u, p)
-        if model.period is not None:
-            rate, a, f = (rate - x) / model.period, (a - identity) / model.period, f / model.period
-        if not np.isfinite(rate.sum() + a.sum() + f.sum() + c.sum() + h.sum()):
-            raise NumericalError("the model is not defined there")
-        return z, rate, a * states.scale / states.scale[:, None], f, c, h
+    def _linearise(self, x: Array, z: Array, u: Array, p: Array) -> tuple[Array, ...]:
+        """Return z, the rate f = dx/dt, ∂f/∂x for the scaled states, ∂f/∂parameters, ∂y/∂x and ∂y/∂parameters.
 
-    x, z = near(states.initial, states.scale, states.lower, states.upper), model.algebraics.initial
-    modes = np.linalg.eigvals(linearised(x, z, *drawn())[2]) * predictor.period
-    rates = np.append(np.abs(modes)[np.abs(modes) > 1e-9 * largest(modes)], 1.0).clip(1e-6, 1e6)
-    lengths = np.geomspace(0.3 / rates.max(), 5 / rates.min(), steps) if stretched else np.ones(steps)
-    # An unstable mode must not drown the others.
-    lengths = predictor.period * np.minimum(lengths, 4 / steps / max(modes.real.max(), 1e-300))
-    slopes = np.eye(len(x), len(x) + bd.shape[1] + len(places))
-    for length in lengths:
-        (u, p), before = drawn(), x
-        p[len(own) :] = np.where([dead > 0 for _, dead in model.delays.values()], drawn()[1][len(own) :], p[len(own) :])
-        for _ in range(30):
-            z, rate, a, f, c, h = linearised(x, z, u, p)
-            change = np.linalg.solve(identity - length * a, (before + length * rate - x) / states.scale)
-            if largest(change) < 1e-13 * (1 + largest(x / states.scale)):
-                break
-            x = x + change * states.scale
-        else:
-            raise NumericalError("a step did not converge")
-        pushes = np.hstack((0 * identity, bd / predictor.period, f)) / states.scale[:, None]
-        slopes = np.linalg.solve(identity - length * a, slopes + length * pushes)
-        if largest(slopes[:, : len(x)]) > 1e6:
-            raise NumericalError("the run has diverged")
-        yield (c * states.scale) @ slopes + np.hstack((0 * c, cd, h))
+        The rate of a discrete-time model is its change in one step, divided by its period.
+        """
+        model = self._model
+        z = self._evaluator.algebraics(x, z, u, p)
+        rate = self._evaluator.rhs(x, z, u, p)
+        a, rate_by_parameters, c, output_by_parameters = self._evaluator.linearise_in(self._indices, x, z, u, p)
+        if model.period is not None:
+            rate = (rate - x) / model.period
+            a = (a - np.eye(len(x))) / model.period
+            rate_by_parameters = rate_by_parameters / model.period
+        if not np.isfinite(rate.sum() + a.sum() + rate_by_parameters.sum() + c.sum() + output_by_parameters.sum()):
+            raise NumericalError("the model is not defined there")
+        scale = model.states.scale
+        return z, rate, a * scale / scale[:, None], rate_by_parameters, c, output_by_parameters
