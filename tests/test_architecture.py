@@ -28,8 +28,8 @@ PENDING_CLASSES = {
 }  # fmt: skip
 PENDING_PACKAGES = {
     "cosim.base", "cosim.base.compiling", "cosim.cli", "cosim.control", "cosim.control.periodic", "cosim.dynamics",
-    "cosim.dynamics.fmi", "cosim.estimation", "cosim.fitting", "cosim.modeling", "cosim.modeling.linear",
-    "cosim.modeling.tracing", "cosim.modifiers", "cosim.problems", "cosim.problems.scaling", "cosim.results",
+    "cosim.dynamics.fmi", "cosim.fitting", "cosim.modeling", "cosim.modeling.linear",
+    "cosim.modeling.tracing", "cosim.problems", "cosim.problems.scaling", "cosim.results",
     "cosim.sets", "cosim.signals", "cosim.signals.tables", "cosim.solvers", "cosim.solvers.gekko",
     "cosim.solvers.integer", "cosim.solvers.qp", "cosim.study", "cosim.timeline", "cosim.timeline.processes",
     "models",

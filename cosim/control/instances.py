@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..dynamics.invariants import UncontrollableForecast
 from ..estimation.estimator import Estimate
-from ..modifiers.pull import Pull
+from ..modifiers.modifier import CostModifier
 from ..problems.stage import Data, Iterate, StageProblem
 from ..solvers.kkt import Point
 from .dead_time import Past
@@ -34,7 +34,7 @@ class Situation(NamedTuple):
     last_input: Array
     signals: Array
     past: Past | None = None
-    pull: Pull | None = None
+    cost_modifier: CostModifier | None = None
     earlier: Array | None = None
     time: float = 0.0
 
@@ -137,7 +137,7 @@ _VARYING = ("state offset", "output offset", "modifier", "anchor", "last input",
 def _parameters(situation: Situation) -> dict[str, Any]:
     estimate, modifier, anchor, last_input, *_ = situation
     values = dict(zip(_VARYING, (estimate.state_offset, estimate.output_offset, modifier.ravel(), anchor, last_input)))
-    return values if situation.pull is None else values | situation.pull.parameters()
+    return values if situation.cost_modifier is None else values | situation.cost_modifier.parameters()
 
 
 def _by_instant(signals: Array) -> dict[str, Array]:

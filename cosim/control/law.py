@@ -52,7 +52,7 @@ class ControlLaw(NamedTuple):
 
     def adopt(self, plan: Plan, start: int) -> ControlLaw:
         periods = max(start - self.start, 0) / self.period
-        trail = None if self.modifiers is None else self.modifiers.trail(self.trail, plan.moves[0], periods)
+        trail = None if self.modifiers is None else self.modifiers.filtered_anchor(self.trail, plan.moves[0], periods)
         return self._replace(plan=plan, start=start, trail=trail)
 
     def command(self, last: Array, source: str, stage: int = 0) -> Command:
@@ -69,8 +69,8 @@ class ControlLaw(NamedTuple):
 
     def _allowed(self, u: Array, last: Array, source: str) -> Command:
         """A modifier estimator's probe overrides any move, and the rate limits hold for both."""
-        if self.modifiers is not None and self.modifiers.hold is not None:
-            u, source = self.modifiers.hold, "probe"
+        if self.modifiers is not None and self.modifiers.probe is not None:
+            u, source = self.modifiers.probe, "probe"
         allowed = np.minimum(np.maximum(u, last - self.rate_limit), last + self.rate_limit)
         if self.plan is not None and (whole := self.plan.horizon.integers).size:
             before, most = np.rint(last[whole]), np.floor(self.rate_limit[whole])

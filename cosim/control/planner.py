@@ -117,8 +117,9 @@ class Planner:
         if self.model.delays:
             delayed = dead_times.signals(known or self.signals.known, time, now, signals.shape[1])
             past = Past(last_input[dead_times.sources] if register is None else register, delayed)
-        anchor, pull = last_input if anchor is None else anchor, None if modifiers is None else modifiers.pull
-        return Situation(estimate, modifier, anchor, last_input, signals, past, pull, earlier, time)
+        anchor = last_input if anchor is None else anchor
+        cost_modifier = None if modifiers is None else modifiers.cost_modifier
+        return Situation(estimate, modifier, anchor, last_input, signals, past, cost_modifier, earlier, time)
 
     def has_ended(self, sample: int) -> bool:
         """Whether a batch has no period left to plan. Its last input is then held."""

@@ -17,8 +17,7 @@ from ..estimation.estimator import Estimator, StateFeedback
 from ..modeling.model import Model, equations, freed
 from ..modeling.parameters import set_free
 from ..modifiers.custom import CustomModifiers, as_modifier_estimator
-from ..modifiers.modifier import ModifierEstimator
-from ..modifiers.pull import PullTerm
+from ..modifiers.modifier import CostModifierTerm, ModifierEstimator
 from ..problems.criteria import Criteria, Term
 from ..problems.regularization import Regularization, RegularizationTerm
 from ..problems.transcription import Collocation, Discretization, Euler, interval_variables
@@ -91,8 +90,9 @@ class Settings:
             self.terms.append(ZoneTerm(mpc.zone, criteria, self.stage_length))
         if mpc.regularization is not None:
             self.terms.append(RegularizationTerm(mpc.regularization, model))
-        if self.modifiers is not None and self.modifiers.pulls:
-            self.terms.append(PullTerm(self.stage_length, yields=tracking is not None or mpc.zone is not None))
+        if self.modifiers is not None and self.modifiers.modifies_cost:
+            has_setpoints = tracking is not None or mpc.zone is not None
+            self.terms.append(CostModifierTerm(self.stage_length, tracking=has_setpoints))
         self.terminal_constraints = None
         if mpc.terminal_constraints is not None:
             self.terminal_constraints = TerminalConstraints(mpc.terminal_constraints, criteria)
