@@ -88,4 +88,5 @@ def _attributes(owner: object) -> dict[str, Any]:
             return [summary(item) for item in value]
         return repr(value) if isinstance(value, float | int | str) else id(value)
 
-    return {name: summary(value) for name, value in vars(owner).items()}
+    slots = {name: getattr(owner, name, None) for name in getattr(owner, "__slots__", ())}
+    return {name: summary(value) for name, value in (vars(owner) | slots).items()}

@@ -1,5 +1,7 @@
 """A user's own estimator. The manual's page compares an unscented filter with `Kalman` under late readings."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,6 +111,27 @@ def test_a_failure_costs_one_reading(result, message):
     failed = run.job_message.values[run.job_status == "failed"]
     assert len(failed) == 1 and message in failed[0]
     assert run.x_hat[-1].item() == run.y[-1].item()
+
+
+def test_a_change_of_a_slot_is_noticed_too():
+    @dataclass(slots=True)
+    class Counting(Scalar):
+        noise: float = 0.01
+        readings: int = 0
+
+        def correct(self, model, state, y):
+            self.readings += 1
+            return state
+
+    with pytest.raises(cosim.InputError, match=r"changed self\.readings"):
+        cosim.simulate(LAG, controller(Counting()), until=2)
+
+
+def test_advancing_outside_predict_fails_the_job():
+    mpc = correcting(lambda self, model, state, y: state | {"x": model.advance(y)})
+    state = mpc.step(mpc.start(), {"x": 0.1})
+    assert state.status == "failed"
+    assert "has no attribute 'advance'" in state.message
 
 
 def test_a_failure_at_the_start_refuses_the_controller():
