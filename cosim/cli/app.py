@@ -1,4 +1,4 @@
-"""The commands. Exit status: 0 done, 1 the run failed, 2 bad usage or input.
+"""The commands, whose docstrings are their help. Exit status: 0 done, 1 the run failed, 2 bad usage or input.
 
 Each command imports what it needs, so that help comes without loading the numerical libraries.
 """
@@ -22,6 +22,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 
 def main() -> None:
+    """Run the command line. This is the entry point of the ``cosim`` program."""
     # A name in Greek letters must not crash a console that cannot show it.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -54,9 +55,10 @@ def list_scenarios() -> None:
     with messages():
         for name in bundled():
             factory = ScenarioFactory(name)
-            typer.echo(f"{name}\n  {(factory.function.__doc__ or '').strip().partition(chr(10))[0]}")
+            first_line = (factory.function.__doc__ or "").strip().partition("\n")[0]
+            typer.echo(f"{name}\n  {first_line}")
             for setting, default in factory.defaults.items():
-                shown = setting if default is REQUIRED else f"{setting}={_spelt(default)}"
+                shown = setting if default is REQUIRED else f"{setting}={_as_typed(default)}"
                 accepts = factory.describe(setting)
                 typer.echo(
                     textwrap.fill(f"    {shown:<30} {accepts}", 110, subsequent_indent=" " * 35, break_on_hyphens=False)
@@ -64,10 +66,13 @@ def list_scenarios() -> None:
             typer.echo()
 
 
-def _spelt(value: Any) -> str:
-    return (
-        f"{value:g}" if isinstance(value, float) else str(value).lower() if value in (True, False, None) else str(value)
-    )
+def _as_typed(value: Any) -> str:
+    """Return a setting's default as a user would type it after ``--set``."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
 
 
 @app.command()
@@ -90,7 +95,8 @@ def run(
     from ..study.catalog import ScenarioFactory
 
     with messages():
-        factory, given = ScenarioFactory(scenario), pairs("--set", settings)
+        factory = ScenarioFactory(scenario)
+        given = pairs("--set", settings)
         options: dict[str, Any] = {}
         if earlier is not None:
             past = files.load(earlier)
@@ -101,7 +107,8 @@ def run(
                 raise InputError(f"{earlier} is a run of {past.attrs['scenario']}, not of {factory.name}.")
             given = json.loads(past.attrs["settings"]) | given
         options |= {name: value for name, value in (("solver", solver), ("seed", seed)) if value is not None}
-        options |= {"plans": True} if plans else {}
+        if plans:
+            options["plans"] = True
         built = factory.build(factory.settings(given), options.get("seed", 0))
         if "latency" in options:
             # A setting may have changed the controllers. Those that the earlier run lacked keep their latencies.
@@ -167,7 +174,7 @@ def margin(
 
     out = out or unused_name(f"{Path(scenario).name}-margin", "")
     with messages():
-        # The summary says what this warning would.
+        # The printed summary includes the search's warnings, so they need not be shown twice.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
         result = find_delay_margin(
             scenario,
@@ -192,7 +199,7 @@ app.command()(fit)
 
 @app.command()
 def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")]) -> None:
-    """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder as far as it has got."""
+    """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder even if it is unfinished."""
     from ..fitting.result import report
     from ..results.summary import summary, table
     from ..study.reading.load import load
@@ -234,6 +241,7 @@ def plot(
         datasets = {path.stem if stems.count(path.stem) == 1 else str(path): load(path) for path in paths}
         out = out or unused_name(paths[0].stem, ".png")
         figure: Any
+        # An invariant set is known by its variable "inside", a fit by "y_fit", and a sweep by the dimension "seed".
         if all("inside" in dataset for dataset in datasets.values()):
             figure, ax = matplotlib.pyplot.subplots(layout="constrained")
             for i, (label, dataset) in enumerate(datasets.items()):

@@ -1,4 +1,4 @@
-"""What the commands share: options, and how a mistake is reported."""
+"""What the commands share: common options, the reporting of errors, and the naming and saving of files."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ SolverName = Annotated[str | None, typer.Option(metavar="NAME", help="gekko (the
 
 @contextlib.contextmanager
 def messages() -> Iterator[None]:
-    """A user's mistake, or a full disk, gets a message and an exit status, not a traceback."""
+    """Print warnings and expected errors as plain messages, with an exit status and no traceback.
+
+    The status is 2 for bad input, 1 for a numerical failure or one such as a full disk, and 130 after Ctrl-C.
+    """
 
     def leave(message: str, status: int, error: BaseException) -> typer.Exit:
         typer.echo("\n".join([message, *getattr(error, "__notes__", ())]), err=True)
@@ -43,6 +46,7 @@ def messages() -> Iterator[None]:
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    """Parse the KEY=VALUE texts of a repeated command-line ``option`` into a dict."""
     found: dict[str, str] = {}
     for text in given or ():
         key, equals, value = (part.strip() for part in text.partition("="))
@@ -55,13 +59,14 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
 
 
 def unused_name(stem: str, suffix: str) -> Path:
-    """A file name that the user did not choose must not replace anything."""
+    """Return a file name in the current folder that does not exist yet, numbered if need be."""
     stem = re.sub(r"[^\w-]+", "-", stem.replace(".py:", "-"))
     names = (Path(f"{stem}{'' if n == 1 else f'-{n}'}{suffix}") for n in itertools.count(1))
     return next(name for name in names if not name.exists())
 
 
 def save_picture(figure: Any, out: Path) -> None:
+    """Save a Matplotlib figure in the format that the suffix of ``out`` names, by default PNG."""
     from ..results import files
 
     kind = out.suffix.lower().lstrip(".") or "png"

@@ -1,4 +1,4 @@
-"""The command that fits a model's parameters to recorded data."""
+"""The command ``cosim fit``, which turns its options into the arguments of `cosim.fit`."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def fit(
 
     matplotlib.use("agg")
     with messages():
-        # The table is followed by what these warnings would say.
+        # The printed report includes the fit's warnings, so they need not be shown twice.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
         for path in filter(None, (out, picture)):
             if any(path.exists() and source.exists() and path.samefile(source) for source in data):
@@ -76,6 +76,7 @@ def fit(
 
 
 def _model(source: str, settings: dict[str, str], plant: bool) -> Any:
+    """Return the model to fit: the one that ``source`` names, or a scenario's MPC model or ``plant``."""
     from ..modeling.model import Model
     from ..study.catalog import ScenarioFactory
     from ..study.scenario import Scenario
@@ -90,6 +91,7 @@ def _model(source: str, settings: dict[str, str], plant: bool) -> Any:
 
 
 def _parameters(model: Any, given: list[str]) -> dict[str, Any]:
+    """Parse each NAME[=GUESS[,MIN,MAX]] into a `Var`. The guess is by default the model's own value."""
     from ..fitting.unknowns import own_value
     from ..modeling.variables import Var
 
@@ -104,7 +106,7 @@ def _parameters(model: Any, given: list[str]) -> dict[str, Any]:
 
 
 def _by_name(option: str, given: list[str] | None) -> Any:
-    """A word, one number, or a number for each name."""
+    """Parse ``--initial`` or ``--noise``: a keyword, one number for all, or NAME=NUMBER for each name."""
     if not given:
         return "estimate"
     if len(given) == 1 and "=" not in given[0]:
@@ -120,6 +122,7 @@ def _number(what: str, text: str) -> float:
 
 
 def _reading(given: dict[str, str]) -> dict[str, Any]:
+    """Convert the texts of ``--reading`` into the options with which the data files are read."""
     options: dict[str, Any] = dict(given)
     if "dayfirst" in given:
         errors.choice("value of dayfirst", given["dayfirst"].lower(), ("true", "false"))

@@ -1,4 +1,4 @@
-"""Saves a run as it goes, and however it ends."""
+"""Saves a run to its file at intervals while it goes on, and again when it ends, even by an exception."""
 
 from __future__ import annotations
 
@@ -13,22 +13,29 @@ import xarray as xr
 from ..base.errors import InputError
 from .files import PathLike, check_writable, save
 
+# The shortest wall-clock time between two checkpoints, in seconds.
 INTERVAL = 5.0
 _log = logging.getLogger("cosim")
 
 
 class Autosave:
-    """A file that already exists is replaced only by a finished run. Until then, NAME.partial.nc is used."""
+    """Saves one run to ``path``. If that is None, nothing is written.
+
+    A file that already exists is replaced only by a finished run. Until then, checkpoints go to NAME.partial.nc.
+    """
 
     def __init__(self, path: PathLike | None) -> None:
         self._path = self._partial = None if path is None else check_writable(path)
         if self._path is not None and self._path.exists() and self._path.stat().st_size:
             self._partial = self._path.with_name(f"{self._path.stem}.partial{self._path.suffix}")
-        self._next, self._saved, self._warned = time.monotonic() + INTERVAL, False, False
+        self._next_checkpoint = time.monotonic() + INTERVAL
+        self._saved = False
+        self._warned = False
 
     def checkpoint(self, snapshot: Callable[[], xr.Dataset]) -> None:
+        """Save the run so far, which ``snapshot`` returns, if a checkpoint is due. A failure to save is only logged."""
         began = time.monotonic()
-        if self._partial is None or began < self._next:
+        if self._partial is None or began < self._next_checkpoint:
             return
         try:
             save(snapshot(), self._partial)
@@ -38,10 +45,10 @@ class Autosave:
                 _log.warning("%s The run goes on.", error)
             self._warned = True
         # However large the run grows, saving takes at most a twentieth of the time.
-        self._next = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - began))
+        self._next_checkpoint = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - began))
 
     def rescue(self, dataset: xr.Dataset, cause: BaseException) -> None:
-        """Save a run that an exception has ended, and note on the exception where it is."""
+        """Save a run that the exception ``cause`` has ended. The exception gets the run, and a note of its file."""
         cause.run = dataset  # type: ignore[attr-defined]
         if self._partial is not None:
             try:
@@ -51,6 +58,7 @@ class Autosave:
                 cause.add_note(str(error))
 
     def finish(self, dataset: xr.Dataset) -> None:
+        """Save the finished run, and remove its partial file."""
         if self._path is None or self._partial is None:
             return
         _save_somewhere(dataset, self._path)
@@ -59,7 +67,10 @@ class Autosave:
 
 
 def _save_somewhere(dataset: xr.Dataset, path: Path) -> None:
-    """If ``path`` cannot be written, the error says where the run is instead, and carries it as ``run``."""
+    """Save to ``path``, or else under a dated name beside it or in the temporary folder.
+
+    If ``path`` cannot be written, an OSError is raised. It says where the run is, and has it as the attribute ``run``.
+    """
     try:
         save(dataset, path)
     except (OSError, InputError) as error:

@@ -1,4 +1,4 @@
-"""Whether a run that reached its end did so without a working controller."""
+"""Detects a run that reached its end although its controller mostly did not work, so that the user is warned."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import xarray as xr
 
 from .schema import MPC_PROCESSES
 
+# What the warning calls the jobs of each of the MPC's processes.
 _WORK = {"nlp": "solves", "update": "updates", "estimator": "estimator jobs", "modifiers": "modifier jobs"}
 # The values of ``modifier_note`` for an update that waits for readings, and for one that has given up.
 WAITING = "waiting for a measurement"
@@ -13,7 +14,7 @@ NO_MEASUREMENT = "no complete measurement"
 
 
 def mostly_failed(run: xr.Dataset) -> str:
-    """A sentence if more than half of a process's finished jobs have failed, or the modifiers lacked readings."""
+    """Return a warning if most of a process's jobs failed or most modifier updates lacked readings, else ""."""
     status = run.job_status.values
     others = [task for task in dict.fromkeys(run.job_task.values.tolist()) if task not in MPC_PROCESSES]
     for task, work in (_WORK | {task: f"jobs of {task!r}" for task in others}).items():
@@ -28,7 +29,10 @@ def mostly_failed(run: xr.Dataset) -> str:
 
 
 def _mostly_unmeasured(run: xr.Dataset) -> str:
-    """Waiting is normal with a slow or late analyser, so it counts only if no update was ever made."""
+    """Return a warning if most updates of the modifiers had no measurement, else "".
+
+    Waiting is normal with a slow or late analyser, so it counts only if no update was ever made.
+    """
     if "modifier_note" not in run:
         return ""
     notes = [NO_MEASUREMENT, "no measurement"]

@@ -1,4 +1,4 @@
-"""Writing files without ever destroying an earlier one, and reading them back."""
+"""Writes files atomically, so that a failure never destroys an earlier one, and reads NetCDF results back."""
 
 from __future__ import annotations
 
@@ -17,11 +17,15 @@ from ..base.errors import InputError
 from ..signals.series import PathLike, read_netcdf
 from .schema import FORMAT_VERSION
 
+# The pattern of the names of files that are still being written.
 TEMPORARY = ".cosim-*.tmp"
 
 
 def check_writable(path: PathLike) -> Path:
-    """Find out now, and not after a long run, that a file cannot be written. Missing folders are made."""
+    """Return the path, or raise `InputError` if it cannot be written. Missing folders are made.
+
+    This lets a caller find out before a long run, and not after it.
+    """
     target = Path(path).expanduser()
     try:
         if target.exists() and not target.is_file():
@@ -39,7 +43,10 @@ def check_writable(path: PathLike) -> Path:
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    """Write under a temporary name, then rename: a reader sees the old file or the new, never a part."""
+    """Call ``write`` with a temporary path, and then rename that file to ``path``.
+
+    A reader sees the old file or the new one, never a part.
+    """
     target = path.resolve()
     temporary = _temporary(target)
     try:
@@ -59,6 +66,20 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
     """Write a dataset as NetCDF-4. If that fails, an earlier file of that name is left as it was.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A run or any other result, or a selection from one.
+    path : str or Path
+        The file to write. Missing folders are made.
+
+    Raises
+    ------
+    InputError
+        If the path is a folder, is read-only or cannot be made.
+    OSError
+        If writing fails, as on a full disk.
 
     Examples
     --------

@@ -1,4 +1,8 @@
-"""Which of the library's results a dataset is, so that a function that needs another can say what to do."""
+"""Tells which kind of result a dataset is: a run, estimates, a sweep's summary, a delay margin or an opened study.
+
+All are plain xarray datasets, so they are recognised by their variables. A function that is given the wrong kind can
+then tell the user what to do.
+"""
 
 from __future__ import annotations
 
@@ -9,25 +13,31 @@ import xarray as xr
 from ..base.errors import InputError
 
 # A selection that lacks these cannot be summarised or drawn.
-_OF_A_RUN = ("time", "time_plant", "y", "u", "y_plant", "u_plant", "stage_cost", "job_status")
+_RUN_VARIABLES = ("time", "time_plant", "y", "u", "y_plant", "u_plant", "stage_cost", "job_status")
 
 
 def is_run(result: Any) -> bool:
-    return _has(result, *_OF_A_RUN) and {"time", "time_plant"} <= set(result.dims) and "latency" in result.attrs
+    """Return whether it is a result of `simulate`, with all that is needed to summarise or draw it."""
+    return _has(result, *_RUN_VARIABLES) and {"time", "time_plant"} <= set(result.dims) and "latency" in result.attrs
 
 
 def is_estimates(result: Any) -> bool:
-    """Whether it comes from `estimate`. In a run, the message is an attribute."""
+    """Return whether it is a result of `estimate`, whose ``message`` is a variable and not an attribute."""
     return _has(result, "y", "x_hat", "d_hat", "message") and result["message"].dims == ("time",)
 
 
 def is_sweep(result: Any) -> bool:
-    """Whether it is a sweep's summary. One seed may have been selected."""
+    """Return whether it is the summary of a sweep or of a margin search. One seed may have been selected."""
     return _has(result, "status") and _has_seeds(result) and not _is_study(result)
 
 
+def is_margin(result: xr.Dataset) -> bool:
+    """Return whether it is a result of `find_delay_margin`, with all its seeds."""
+    return "outcome" in result.attrs and "seed_margin" in result and "seed" in result.dims
+
+
 def sweep_summary(result: Any) -> xr.Dataset:
-    """The summary of a sweep, with ``seed`` as a dimension even if one was selected."""
+    """Return a sweep's summary with ``seed`` as a dimension, even if one was selected. Refuse anything else."""
     refuse_study(result)
     if _has_seeds(result):
         return result if "seed" in result.dims else result.expand_dims("seed")
@@ -37,7 +47,10 @@ def sweep_summary(result: Any) -> xr.Dataset:
 
 
 def refuse_study(result: Any) -> None:
-    """Its runs are padded and on a common grid, so their metrics would differ from the stored runs'."""
+    """Raise `InputError` for a result of `open_study`.
+
+    Its runs are padded and resampled onto a common grid, so their metrics would differ from those of the stored runs.
+    """
     if _is_study(result):
         raise InputError(
             "This comes from open_study. For one run of it, cosim.load the file that its variable 'file' names in the "

@@ -1,4 +1,9 @@
-"""Numbers that sum up a run."""
+"""Metrics: the numbers that sum up a run.
+
+`metrics` gives the standard ones, among them the integral errors of `tracking_errors`. A user's own metrics are
+functions of the run, which `add_metrics` evaluates and stores in it. `delay_margin` and `overall_error` compare the
+metrics of several runs, and `replay` extracts a run's latencies so that it can be repeated.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +22,34 @@ from .schema import MPC_PROCESSES, NO_MPC, SETPOINT
 Metrics = Mapping[str, Callable[[xr.Dataset], Any]]
 # A run stores the metrics that its scenario defines under this prefix.
 PREFIX = "metric_"
+# Joins a dimension's name to a metric's, for a metric that needs a dimension of its own.
 _OWN = "_of_"
+# The variable that holds the plant's true values along each of these dimensions.
 _TRUE_VALUES = {"output": "y_plant", "plant_state": "x_plant", "plant_algebraic": "z_plant"}
 
 
 def metrics(run: xr.Dataset) -> xr.Dataset:
-    """The standard metrics of a run, and those that its scenario defines.
+    """Compute the standard metrics of a run, and add those that its scenario defines.
 
     Violations are taken on the plant's own time grid, so those between samples count.
+
+    Parameters
+    ----------
+    run : xarray.Dataset
+        A result of `simulate`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The accumulated cost, the largest and the integrated constraint violation, the counts of late, failed and
+        skipped jobs and of fallback and relaxed inputs, and the median, 95th percentile and maximum of the feedback
+        delay. A run with set-points also has its `tracking_errors`. One that was compared with the plant's optimum
+        has ``final_loss``, and ``mean_loss`` over its last third.
+
+    Raises
+    ------
+    InputError
+        If ``run`` comes from `open_study`.
 
     Examples
     --------
@@ -36,7 +61,8 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     0.365
     """
     refuse_study(run)
-    time, status = run.time_plant.values, run.job_status.values
+    time = run.time_plant.values
+    status = run.job_status.values
     violation = run.violation.values.max(axis=1) if "violation" in run else 0 * time
     delays = run.feedback_delay.dropna("time").values
     percentiles = np.percentile(delays, (50, 95, 100)) if delays.size else [np.nan] * 3
@@ -50,24 +76,29 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
         **{f"feedback_delay_{name}": value for name, value in zip(("p50", "p95", "max"), percentiles)},
     }
     if "loss" in run:
-        late = run.time.values >= 2 / 3 * run.time.values[-1]
-        values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[late].mean()}
+        last_third = run.time.values >= 2 / 3 * run.time.values[-1]
+        values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[last_third].mean()}
     tracking = dict(tracking_errors(run).data_vars) if setpoints(run) else {}
-    return xr.Dataset({name: float(value) for name, value in values.items()} | tracking | own_metrics(run))
+    return xr.Dataset({name: float(value) for name, value in values.items()} | tracking | stored_metrics(run))
 
 
-def own_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:
-    """The metrics that the run's scenario defines, by name."""
+def stored_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Return the user's metrics that `add_metrics` stored in the run, under their original names and dimensions."""
     found = {}
     for stored in (str(name) for name in run.data_vars if str(name).startswith(PREFIX)):
-        name, values = stored.removeprefix(PREFIX), run[stored]
+        name = stored.removeprefix(PREFIX)
+        values = run[stored]
         found[name] = values.rename({dim: str(dim).removesuffix(_OWN + name) for dim in values.indexes})
     return found
 
 
 def add_metrics(run: xr.Dataset, functions: Metrics) -> None:
-    """Store a user's metrics in a run. One whose entries do not fit a dimension gets its own, ``DIM_of_NAME``."""
-    found, sizes = {}, dict(run.sizes)
+    """Evaluate the user's metrics and store them in the run.
+
+    If a metric's labels or length do not fit the run's dimension of the same name, it gets its own, ``DIM_of_NAME``.
+    """
+    found = {}
+    sizes = dict(run.sizes)
     for name, function in functions.items():
         values = evaluate(name, function, run)
         for dim, size in values.sizes.items():
@@ -81,6 +112,7 @@ def add_metrics(run: xr.Dataset, functions: Metrics) -> None:
 
 
 def check_metrics(given: Metrics | None) -> Metrics:
+    """Check a user's ``metrics=`` argument, and return it as a dict of functions by name."""
     for name, function in errors.mapping("metrics", given).items():
         if not (isinstance(name, str) and name.isidentifier()) or not callable(function):
             raise InputError(f"The metric {name!r} needs a name such as rms_error, and a function of the run.")
@@ -88,7 +120,7 @@ def check_metrics(given: Metrics | None) -> Metrics:
 
 
 def evaluate(name: str, function: Callable[[xr.Dataset], Any], run: xr.Dataset) -> xr.DataArray:
-    """A user's metric: a number, or an array along a labelled dimension such as ``output``."""
+    """Evaluate a user's metric. It must give a number, or an array along a labelled dimension such as ``output``."""
     try:
         value = function(run)
         value = (
@@ -100,13 +132,28 @@ def evaluate(name: str, function: Callable[[xr.Dataset], Any], run: xr.Dataset) 
 
 
 def processes(run: xr.Dataset) -> list[str]:
-    """The names of a run's processes: the MPC's if it has one, then the other controllers."""
+    """Return the names of a run's processes: the MPC's if it has one, then the other controllers."""
     names = json.loads(run.attrs["latency"])
     return [name for name in names if run.attrs["scheme"] != NO_MPC or name not in MPC_PROCESSES]
 
 
 def replay(run: xr.Dataset) -> dict[str, Any]:
-    """The latencies that a run's jobs took. As ``simulate(..., latency=)``, they repeat the run exactly.
+    """Return the latencies that a run's jobs took. As ``simulate(..., latency=)``, they repeat the run exactly.
+
+    Parameters
+    ----------
+    run : xarray.Dataset
+        A result of `simulate`.
+
+    Returns
+    -------
+    dict
+        For each process, its latency if that was constant, and otherwise a list with that of each job.
+
+    Raises
+    ------
+    InputError
+        If the dataset has no jobs.
 
     Examples
     --------
@@ -138,12 +185,43 @@ def delay_margin(
     latency: str = "nlp_latency",
     relative: bool = True,
 ) -> xr.DataArray:
-    """The largest swept latency up to which a cost stays ``within`` a distance of the ideal, for each scheme.
+    """Return the largest swept latency up to which a cost stays near the ideal one, for each scheme.
 
-    ``latency`` names the swept setting, which may be that of any controller or a delay.
-    The cost is the mean over seeds, and a failed run is out of bounds. The ideal is the scheme ``ideal`` if it
-    was swept, and otherwise each scheme's own cost at zero latency. ``relative`` makes the distance a fraction
-    of the ideal cost. The result is NaN if even the smallest latency is too much.
+    The cost is the mean over seeds, and a failed run is out of bounds. The ideal is the scheme ``ideal`` if it was
+    swept, and otherwise each scheme's own cost at zero latency.
+
+    Parameters
+    ----------
+    summary : xarray.Dataset
+        A result of `sweep`.
+    within : float
+        How far the cost may rise above the ideal.
+    metric : str
+        The metric that serves as the cost.
+    latency : str
+        The swept setting, which may be the latency of any controller, or a delay.
+    relative : bool
+        Whether ``within`` is a fraction of the ideal cost, or else in the cost's own units.
+
+    Returns
+    -------
+    xarray.DataArray
+        One of the swept latencies, for each combination of the other swept settings. It is NaN if even the smallest
+        latency is too much.
+
+    Raises
+    ------
+    InputError
+        If the summary lacks the metric, a numeric setting ``latency``, or an ideal to compare with.
+
+    Examples
+    --------
+    A summary made by hand, whose cost has risen by more than 10 % at the latency 2:
+
+    >>> import xarray as xr
+    >>> cost = xr.DataArray([[1.0], [1.05], [1.5]], {"nlp_latency": [0, 1, 2], "seed": [0]})
+    >>> cosim.delay_margin(xr.Dataset({"accumulated_cost": cost}), 0.1).item()
+    1.0
     """
     errors.non_negative("within", within)
     summary = sweep_summary(summary)
@@ -163,11 +241,12 @@ def delay_margin(
 
 
 def metric_names(summary: xr.Dataset) -> list[str]:
+    """Return the names of the metrics in a sweep's summary."""
     return [str(name) for name, values in summary.data_vars.items() if values.dtype.kind == "f"]
 
 
-def _dimensions(run: xr.Dataset) -> dict[str, str]:
-    """Where each of the plant's names is found. An output hides a state of the same name."""
+def _plant_dimensions(run: xr.Dataset) -> dict[str, str]:
+    """Return the dimension of each of the plant's variables. An output hides a state of the same name."""
     found: dict[str, str] = {}
     for dimension in _TRUE_VALUES:
         for name in run[dimension].values.tolist() if dimension in run.dims else ():
@@ -176,17 +255,34 @@ def _dimensions(run: xr.Dataset) -> dict[str, str]:
 
 
 def setpoints(run: xr.Dataset) -> dict[str, xr.DataArray]:
-    """The set-point of each output, state or algebraic variable of the plant that has one, on its time grid."""
+    """Return the set-point of each of the plant's variables that has one, on the plant's time grid."""
     signals = run.signal.values if "signal" in run.dims else ()
-    names = [name for name in _dimensions(run) if name + SETPOINT in signals]
+    names = [name for name in _plant_dimensions(run) if name + SETPOINT in signals]
     return {name: run.signals.sel(signal=name + SETPOINT, drop=True) for name in names}
 
 
 def tracking_errors(run: xr.Dataset, start: float = 0.0, end: float = np.inf) -> xr.Dataset:
-    """``iae``, ``ise`` and ``itae`` by output: sums of the true error at the samples, times the period.
+    """Compute the integral absolute, squared and time-weighted absolute errors against the set-points.
 
-    A state or an algebraic variable with a set-point is listed among the outputs, if the plant has it.
-    The samples from ``start`` up to, but not at, ``end`` count. ITAE measures time from ``start``.
+    Each is a sum over the samples, times the period. The error is that of the plant's true value, without noise.
+
+    Parameters
+    ----------
+    run : xarray.Dataset
+        A result of `simulate`, with a `PID` or a `Tracking` cost.
+    start, end : float
+        The samples from ``start`` up to, but not at, ``end`` count. ITAE measures time from ``start``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``iae``, ``ise`` and ``itae`` along ``output``. A state or an algebraic variable of the plant that has a
+        set-point is listed among the outputs.
+
+    Raises
+    ------
+    InputError
+        If the run has no set-points.
 
     Examples
     --------
@@ -198,14 +294,15 @@ def tracking_errors(run: xr.Dataset, start: float = 0.0, end: float = np.inf) ->
     >>> round(errors.iae.item(), 3), round(errors.ise.item(), 3)
     (14.0, 84.0)
     """
-    wanted, times = setpoints(run), run.time.values[(run.time.values >= start) & (run.time.values < end)]
+    wanted = setpoints(run)
+    times = run.time.values[(run.time.values >= start) & (run.time.values < end)]
     if not wanted:
         raise InputError(
             "This run has no set-points: it has no PID, and its cost is not a cosim.Tracking of names that the plant "
             "has."
         )
     targets = np.column_stack([values.sel(time_plant=times) for values in wanted.values()])
-    where = _dimensions(run)
+    where = _plant_dimensions(run)
     actual = [run[_TRUE_VALUES[where[name]]].sel({"time_plant": times, where[name]: name}) for name in wanted]
     error = np.abs(np.column_stack(actual) - targets)
     sums = {"iae": error, "ise": error**2, "itae": (times - start)[:, None] * error}
@@ -216,7 +313,25 @@ def tracking_errors(run: xr.Dataset, start: float = 0.0, end: float = np.inf) ->
 def overall_error(errors: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Compare the `tracking_errors` of several controllers (Tuan et al. 2022, Eq. 22 and 23).
 
-    Each error is divided by the worst among them, and ``oie`` is the root mean square of the three.
+    Parameters
+    ----------
+    errors : dict
+        For each controller's label, its result of `tracking_errors`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``iae``, ``ise`` and ``itae`` along ``controller`` and ``output``, each divided by the worst among the
+        controllers, and the overall integral error ``oie``, which is the root mean square of the three.
+
+    Examples
+    --------
+    >>> tank = cosim.Model(states={"h": 0.0}, inputs={"q": 0.0}, ode=lambda v: {"h": v.q})
+    >>> def errors(gain):
+    ...     loop = cosim.PID("h", "q", setpoint=1, gain=gain, period=1)
+    ...     return cosim.tracking_errors(cosim.simulate(tank, loop, until=3))
+    >>> cosim.overall_error({"slow": errors(0.2), "fast": errors(0.8)}).oie.idxmin("controller").item()
+    'fast'
     """
     stacked = xr.concat([found[["iae", "ise", "itae"]] for found in errors.values()], "controller")
     worst = stacked.max("controller")

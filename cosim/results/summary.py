@@ -1,4 +1,7 @@
-"""A run in a few lines of text."""
+"""A result in a few lines of text, as the command line prints it.
+
+Each kind of result has a function that gathers its lines by title, and `table` aligns them.
+"""
 
 from __future__ import annotations
 
@@ -9,40 +12,66 @@ import xarray as xr
 
 from ..base.errors import InputError, listing
 from .failures import mostly_failed
-from .kinds import is_estimates, is_run, is_sweep, refuse_study, sweep_summary
-from .metrics import metrics, own_metrics, processes
-from .plots.margin import is_margin, margin_lines
+from .kinds import is_estimates, is_margin, is_run, is_sweep, refuse_study, sweep_summary
+from .metrics import metrics, processes, stored_metrics
+from .plots.margin import margin_lines
 from .schema import MPC_PROCESSES, NEGLIGIBLE_VIOLATION, NO_MPC
 
 _NO_COST = "not recorded; give cost= in the plant's names"
 
 
 def summary(result: xr.Dataset) -> str:
-    """A run, a sweep, a margin or the result of `estimate`, as ``cosim show`` prints it."""
+    """Describe a result in a few lines of text, as ``cosim show`` prints it.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `simulate`, `sweep`, `find_delay_margin` or `estimate`, with all its variables.
+
+    Returns
+    -------
+    str
+        The text.
+
+    Raises
+    ------
+    InputError
+        If the dataset is none of these.
+
+    Examples
+    --------
+    >>> model = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u - v.x})
+    >>> run = cosim.simulate(model, cosim.Schedule({"u": 1.0}, period=1), until=2)
+    >>> print(cosim.summary(run).splitlines()[0])
+    run           complete at 2 s, 3 samples, under schedule, seed 0
+    """
     refuse_study(result)
     if is_estimates(result):
-        return _of_estimates(result)
+        return _estimates_text(result)
     if not (is_run(result) or is_sweep(result)) or "scenario" not in result.attrs:
         raise InputError("Only a whole run, sweep, margin or result of estimate can be summarised.")
     if is_margin(result):
         return "\n".join(table({name: text}) for name, text in [("scenario", _title(result)), *margin_lines(result)])
-    return _of_run(result) if is_run(result) else _of_sweep(sweep_summary(result))
+    return _run_text(result) if is_run(result) else _sweep_text(sweep_summary(result))
 
 
 def _title(result: xr.Dataset) -> str:
+    """Return the scenario's name and its settings."""
     settings = [f"{name}={value}" for name, value in json.loads(result.attrs["settings"]).items()]
     return " ".join([result.attrs["scenario"], *settings]).strip()
 
 
-def _of_sweep(sweep: xr.Dataset) -> str:
+def _sweep_text(sweep: xr.Dataset) -> str:
+    """Describe a sweep: how many cases failed, and a table of the mean cost over seeds."""
     status = sweep["status"]
     missing = status.values == "missing"
     failed = (status.values != "complete") & ~missing
     grid = " × ".join(f"{size} {name}" for name, size in status.sizes.items())
+    not_run = f", {missing.sum()} not run" if missing.any() else ""
     lines = {
-        "warning": _failed_jobs(sweep),
+        "warning": _failed_jobs_warning(sweep),
         "scenario": _title(sweep),
-        "cases": f"{status.size} ({grid}): {failed.sum()} failed" + f", {missing.sum()} not run" * bool(missing.any()),
+        "cases": f"{status.size} ({grid}): {failed.sum()} failed{not_run}",
     }
     if failed.any():
         case = sweep.isel(dict(zip(status.dims, np.argwhere(failed)[0])))
@@ -52,16 +81,18 @@ def _of_sweep(sweep: xr.Dataset) -> str:
     if cost.isnull().all() and not (failed | missing).any():
         return table(lines | {"cost": _NO_COST}) + "\n"
     if cost.ndim == 2:
-        cost = cost.transpose(*sorted(cost.dims, key=lambda dim: -cost.sizes[dim]))
-    shown = (
-        cost.to_pandas() if cost.ndim == 2 else cost.to_series() if cost.ndim else cost.expand_dims("all").to_series()
-    )
+        # The setting with more values goes down the rows.
+        shown = cost.transpose(*sorted(cost.dims, key=lambda dim: -cost.sizes[dim])).to_pandas()
+    elif cost.ndim == 0:
+        shown = cost.expand_dims("all").to_series()
+    else:
+        shown = cost.to_series()
     values = shown.to_string(max_rows=40, float_format="{:.6g}".format)
     return f"{table(lines)}\n\nmean accumulated cost\n{values}\n"
 
 
-def _failed_jobs(sweep: xr.Dataset) -> str:
-    """A sweep keeps only the number of each case's failed jobs, so any is worth a word."""
+def _failed_jobs_warning(sweep: xr.Dataset) -> str:
+    """Warn of any failed job, since a sweep keeps only their number and cannot tell whether most failed."""
     cases = int((sweep["failed_jobs"] > 0).sum()) if "failed_jobs" in sweep else 0
     if not cases:
         return ""
@@ -70,8 +101,10 @@ def _failed_jobs(sweep: xr.Dataset) -> str:
     )
 
 
-def _of_run(run: xr.Dataset) -> str:
-    attrs, unit = run.attrs, run.time.attrs.get("units", "")
+def _run_text(run: xr.Dataset) -> str:
+    """Describe a run: how it ended, its cost, its final values, its violations and its jobs."""
+    attrs = run.attrs
+    unit = run.time.attrs.get("units", "")
     lines = {
         "warning": mostly_failed(run),
         "scenario": _title(run),
@@ -81,22 +114,25 @@ def _of_run(run: xr.Dataset) -> str:
         "cost": _cost(run),
     }
     if run.sizes["time"]:
-        lines["final inputs"] = _entries(run.u[-1])
-    if "p_hat" in run and (known := run.p_hat.dropna("time")).size:
-        lines["estimated"] = _estimates(run, known[-1])
+        lines["final inputs"] = _named_values(run.u[-1])
+    if "p_hat" in run:
+        known = run.p_hat.dropna("time")
+        if known.size:
+            lines["estimated"] = _parameter_estimates(run, known[-1])
     if "loss" in run:
-        lines["optimum"] = f"{_entries(run.u_optimum[-1])}, cost {float(run.cost_optimum[-1]):.6g}"
+        lines["optimum"] = f"{_named_values(run.u_optimum[-1])}, cost {float(run.cost_optimum[-1]):.6g}"
         late = float(metrics(run).mean_loss)
         lines["loss"] = f"{_percent(float(run.loss[-1]))} at the end, {_percent(late)} over the last third"
     if "violation" in run and float(run.violation.max()) > NEGLIGIBLE_VIOLATION:
         worst = run.violation.max("time_plant")
         lines["violation"] = f"{float(worst.max()):.3g} at most, of {worst.idxmax().item()}"
-    own = {name: value.values for name, value in own_metrics(run).items()}
+    own = {name: value.values for name, value in stored_metrics(run).items()}
     lines["metrics"] = ", ".join(f"{name} = {' '.join(f'{v:.5g}' for v in value.flat)}" for name, value in own.items())
     status = run.job_status.values
     counts = ", ".join(f"{(status == kind).sum()} {kind}" for kind in ("late", "failed", "skipped"))
     lines["jobs"] = f"{len(status)}: {counts}; {np.isin(run.u_source, ('fallback', 'held')).sum()} fallback inputs"
-    if relaxed := (run.u_source.values == "relaxed").sum():
+    relaxed = (run.u_source.values == "relaxed").sum()
+    if relaxed:
         lines["jobs"] += f", {relaxed} relaxed inputs"
     if (status == "failed").any():
         job = run.isel(job=int((status == "failed").argmax()))
@@ -104,22 +140,27 @@ def _of_run(run: xr.Dataset) -> str:
     return table(lines)
 
 
-def _of_estimates(result: xr.Dataset) -> str:
-    times, unit, last = result.time.values, result.time.attrs["units"], result.isel(time=-1)
+def _estimates_text(result: xr.Dataset) -> str:
+    """Describe a result of `estimate`: the final estimates, and the readings that could not be used."""
+    times = result.time.values
+    unit = result.time.attrs["units"]
+    last = result.isel(time=-1)
     lines = {
         "estimates": f"at {len(times)} times from {times[0]:g} to {times[-1]:g} {unit}, "
         f"with {int(result.y.count())} readings",
-        "final state": _entries(last.x_hat),
-        "estimated": _entries(last.p_hat) if "p_hat" in result else "",
-        "disturbances": _entries(last.d_hat.dropna("output")) if result.d_hat.fillna(0).any() else "",
+        "final state": _named_values(last.x_hat),
+        "estimated": _named_values(last.p_hat) if "p_hat" in result else "",
+        "disturbances": _named_values(last.d_hat.dropna("output")) if result.d_hat.fillna(0).any() else "",
     }
-    if (unused := np.flatnonzero(result["message"].values != "")).size:
+    unused = np.flatnonzero(result["message"].values != "")
+    if unused.size:
         first = f"{times[unused[0]]:g} {unit}: {result['message'].values[unused[0]]}"
         lines["passed over"] = f"the readings at {unused.size} of the times, first at {first}"
     return table(lines)
 
 
 def _controllers(run: xr.Dataset) -> str:
+    """Name the MPC's scheme and solver, and any other controllers."""
     others = listing([name for name in processes(run) if name not in MPC_PROCESSES], 8)
     if run.attrs["scheme"] == NO_MPC:
         return f"under {others}"
@@ -139,19 +180,21 @@ def _percent(fraction: float) -> str:
 
 
 def _solver(run: xr.Dataset) -> str:
-    """The solver that was asked for, unless IPOPT did all of GEKKO's work."""
+    """Return the solver that was asked for, or say that IPOPT did all of GEKKO's work."""
     ran = set(run.job_solver.values)
     replaced = run.attrs["solver"] == "gekko" and "ipopt" in ran and not any("gekko" in name for name in ran)
     return "ipopt in place of gekko" if replaced else str(run.attrs["solver"])
 
 
-def _entries(values: xr.DataArray) -> str:
+def _named_values(values: xr.DataArray) -> str:
+    """Format a vector as "name = value units" for each entry."""
     (dim,) = values.dims
     entries = zip(values[dim].values, values.values, values[f"{dim}_units"].values)
     return listing([f"{name} = {value:.6g} {units}".strip() for name, value, units in entries], 8)
 
 
-def _estimates(run: xr.Dataset, last: xr.DataArray) -> str:
+def _parameter_estimates(run: xr.Dataset, last: xr.DataArray) -> str:
+    """Format the ``last`` parameter estimates, each with the plant's true value if that is known."""
     true = run.p_plant.sel(time_plant=last.time, method="ffill").values
     entries = [
         f"{name} = {value:.6g} {units}".strip() + (f" (plant: {actual:.6g})" if np.isfinite(actual) else "")
@@ -161,4 +204,5 @@ def _estimates(run: xr.Dataset, last: xr.DataArray) -> str:
 
 
 def table(lines: dict[str, str]) -> str:
+    """Format titles and texts as two aligned columns. A line with empty text is left out."""
     return "\n".join(f"{name:<14}{text}" for name, text in lines.items() if text)

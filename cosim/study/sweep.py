@@ -1,4 +1,8 @@
-"""A scenario run over a grid of settings and seeds."""
+"""Runs a scenario over a grid of settings and seeds.
+
+`sweep` lists the cases and registers the study in its folder. `collect` then reads the runs that are stored there and
+has the rest made. The search for a delay margin uses `collect` too.
+"""
 
 from __future__ import annotations
 
@@ -39,30 +43,50 @@ def sweep(
     progress: bool | None = None,
     plans: bool = False,
 ) -> xr.Dataset:
-    """Run every combination on Dask, and return the metrics over the grid's keys and ``seed``.
+    """Run a scenario for every combination of settings and seeds, in parallel, and return the metrics.
 
-    Each run is saved in ``out/runs`` when it ends, and the result as ``out/summary.nc``. Calling again runs
-    only what is missing, and may add values and seeds or leave some out. A folder takes one sweep at a time.
-    A failed case has NaN metrics, and its cause in ``message``.
+    Each run is saved in ``out/runs`` when it ends, and the result as ``out/summary.nc``. Calling again runs only what
+    is missing, and may add values and seeds or leave some out. A folder takes one sweep at a time.
 
     Parameters
     ----------
-    scenario
-        A scenario function, the name of an installed one, or ``"file.py:function"``.
-    grid, settings
-        The values of each swept setting, and the other settings that differ from their defaults.
-    seeds
+    scenario : callable or str
+        A function that returns a `Scenario`, the name of an installed one, or ``"file.py:function"``.
+    grid : dict, optional
+        The values of each swept setting, that is, of each argument of the scenario function to vary.
+    out : str or Path
+        The study's folder.
+    settings : dict, optional
+        The other settings that differ from their defaults.
+    seeds : int or list of int
         How many, counting from zero; or the seeds themselves. If the scenario has an argument ``seed`` that
         ``settings`` does not set, it gets each run's seed.
-    metrics
+    solver : {"gekko", "ipopt", "sqp"}, optional
+        A solver to use in place of the MPC's own.
+    metrics : dict, optional
         More metrics: for each name, a function of the run. They can be added without running anything again.
-    scheduler
-        The address of a Dask scheduler, or a ``Client``. By default, worker processes on this machine.
-        ``"synchronous"`` runs the cases in turn in this process, for debugging or a small study.
-    workers
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client. By default, worker processes on this machine. ``"synchronous"``
+        runs the cases in turn in this process, for debugging or a small study.
+    workers : int, optional
         How many local workers. By default, one for each core.
-    plans
+    progress : bool, optional
+        Whether to show a progress bar. By default, only on a terminal.
+    plans : bool
         Store the MPC's plans in each run, as `simulate` does. Stored runs that lack them are made again.
+
+    Returns
+    -------
+    xarray.Dataset
+        The metrics, ``status``, ``message`` and ``file`` of each case, over the grid's keys and ``seed``. A failed case
+        has NaN metrics, and its cause in ``message``.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, no case can be built, or the folder is in use or holds a different study.
+    OSError
+        If a file cannot be written or the cluster fails. The finished runs are kept.
 
     Examples
     --------
@@ -71,12 +95,14 @@ def sweep(
     >>> summary.feedback_delay_max.sel(seed=0).values.round(3).tolist()
     [0.0, 0.05]
     """
-    factory, extra = ScenarioFactory(scenario), check_metrics(metrics)
+    factory = ScenarioFactory(scenario)
+    extra = check_metrics(metrics)
     axes, seeds = check_axes(factory, grid, settings, seeds)
     cluster = Workers(factory, solver, scheduler, workers)
     base = factory.settings(dict(settings or {}) | {name: values[0] for name, values in axes.items()})
     cases = [Case(base | dict(zip(axes, values)), seed) for *values, seed in itertools.product(*axes.values(), seeds)]
-    example, built = first_that_builds(factory, cases[:: len(seeds)])
+    cases_of_first_seed = cases[:: len(seeds)]
+    example, built = first_that_builds(factory, cases_of_first_seed)
     if not isinstance(plans, bool | np.bool_):
         raise InputError(f"plans must be True or False, not {plans!r}.")
     cases = [case._replace(plans=bool(plans)) for case in cases]
@@ -100,19 +126,24 @@ def collect(
     extra: Metrics,
     show: Callable[[float], None],
 ) -> list[dict[str, Any]]:
-    """A row of the summary for each case: from its stored run, or else from a new one."""
+    """Return a row of the summary for each case: from its stored run, or else from a new one, which is stored.
+
+    ``run(cases, finished)`` makes runs, and calls ``finished`` with each case and its run or error message. ``extra``
+    are the user's metrics. ``show`` is told how many cases are done.
+    """
     rows: dict[Path, dict[str, Any]] = {}
 
-    def note(case: Case, result: xr.Dataset | str) -> None:
-        file, stored = folder.file(case), not isinstance(result, str)
-        rows[file] = case_row(result, extra) | {"file": f"runs/{file.name}" * stored}
+    def add_row(case: Case, result: xr.Dataset | str) -> None:
+        file = folder.file(case)
+        name = "" if isinstance(result, str) else f"runs/{file.name}"
+        rows[file] = case_row(result, extra) | {"file": name}
         show(len(rows))
 
     def finished(case: Case, result: xr.Dataset | str) -> None:
         if not isinstance(result, str):
             folder.record_run(case, is_new=True)
             files.save(result, folder.file(case))
-        note(case, result)
+        add_row(case, result)
 
     missing = []
     for case in cases:
@@ -125,7 +156,7 @@ def collect(
                 missing.append(case)
             else:
                 folder.record_run(case, is_new=False)
-                note(case, stored)
+                add_row(case, stored)
     if missing:
         run(missing, finished)
     return [rows[folder.file(case)] for case in cases]

@@ -1,4 +1,7 @@
-"""The summary of a sweep: each case's metrics, over the grid."""
+"""The summary of a sweep: the metrics of every case, as a dataset over the swept settings and the seed.
+
+`case_row` reduces one run to a row, so that the runs need not stay in memory. `summarise` joins the rows.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +20,16 @@ from .cases import RESERVED, coordinate
 
 
 def case_row(result: xr.Dataset | str, extra: Metrics) -> dict[str, Any]:
-    """``mistakes`` says why some of the ``extra`` metrics are missing."""
+    """Return a case's row. ``result`` is its run, or the message of the error that left it without one.
+
+    The row has the ``status`` and ``message``, and the ``metrics`` by name, including the user's ``extra`` ones. Its
+    ``mistakes`` are the messages of those extra metrics that could not be evaluated. A row of a run also has its
+    ``solver`` and ``time_units``.
+    """
     if isinstance(result, str):
         return {"status": "failed", "message": result, "metrics": {}, "mistakes": []}
-    found, mistakes = dict(standard_metrics(result).data_vars), []
+    found = dict(standard_metrics(result).data_vars)
+    mistakes = []
     if result.attrs["status"] != "complete":
         # The cost of a run that ended early would look better than that of one that did not.
         found = {name: values * np.nan for name, values in found.items()}
@@ -39,9 +48,10 @@ def case_row(result: xr.Dataset | str, extra: Metrics) -> dict[str, Any]:
 def summarise(
     rows: list[dict[str, Any]], axes: Mapping[str, list[Any]], about: Mapping[str, Any], time_units: str
 ) -> xr.Dataset:
-    """``rows`` are in the order of the product of ``axes``.
+    """Join the cases' ``rows``, which are in the order of the product of ``axes``, into the summary.
 
-    ``about`` has the ``scenario``, ``settings`` and ``solver``. ``time_units`` counts only if there is no run.
+    Each row also names its ``file``. ``about`` has the ``scenario``, ``settings`` and ``solver``, for the attributes.
+    Swept latencies get the time units of the runs, or ``time_units`` if there is no run.
     """
     summary = _assemble(rows, axes)
     for axis in axes:
@@ -60,8 +70,11 @@ def summarise(
 
 
 def _assemble(rows: list[dict[str, Any]], axes: Mapping[str, list[Any]]) -> xr.Dataset:
-    dims, shape = tuple(axes), tuple(len(values) for values in axes.values())
+    """Return the summary's variables. A metric is NaN wherever a case lacks it."""
+    dims = tuple(axes)
+    shape = tuple(len(values) for values in axes.values())
     summary = xr.Dataset(coords={name: coordinate(values) for name, values in axes.items()})
+    # One example of each metric gives its dimensions. The cost is there even if every case has failed.
     examples = {"accumulated_cost": xr.DataArray(np.nan)} | {n: v for row in rows for n, v in row["metrics"].items()}
     labels = _labels(rows)
     for name, example in examples.items():
@@ -78,13 +91,13 @@ def _assemble(rows: list[dict[str, Any]], axes: Mapping[str, list[Any]]) -> xr.D
                 if found.shape == example.shape:
                     values[i] = found.values
         summary[name] = xr.DataArray(values.reshape(shape + example.shape), example.coords, dims + example.dims)
-    for name in RESERVED[1:]:
+    for name in ("status", "message", "file"):
         summary[name] = (dims, text([row[name] for row in rows]).reshape(shape))
     return summary
 
 
 def _labels(rows: list[dict[str, Any]]) -> dict[Any, Any]:
-    """All labels along each dimension of the metrics. Cases with other controllers have other outputs."""
+    """Return all labels along each dimension of the metrics, since cases may differ in their outputs."""
     labels: dict[Any, Any] = {}
     for row in rows:
         for metric in row["metrics"].values():

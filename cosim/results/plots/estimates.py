@@ -1,7 +1,8 @@
-"""The picture of an estimator's pass over recorded data."""
+"""The figure of a result of `estimate`: the estimates over time, with the recorded readings."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...base import errors
-from .style import AMBER, COLOURS, STYLE, Legend, add_legend, with_units
+from .style import AMBER, STYLE, Legend, add_legend, run_colour, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,11 +19,15 @@ if TYPE_CHECKING:
 _MOST_PANELS = 5
 _DISTURBANCE = "disturbance of "
 _READING: Any = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "black", "alpha": 0.5}
-_PASSED_OVER: Any = {"linestyle": "none", "marker": "x", "markersize": 5, "color": AMBER}
+_UNUSED_READING: Any = {"linestyle": "none", "marker": "x", "markersize": 5, "color": AMBER}
 
 
 def plot_estimates(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> Figure:
-    """A panel for each state, parameter and disturbance. An output's readings join the state of its name."""
+    """Draw labelled results together, with a panel for each state, output, parameter and disturbance.
+
+    An output shares the panel of a state of the same name. ``names`` selects panels. By default, the first few of each
+    kind are drawn.
+    """
     import matplotlib.pyplot as plt
 
     every = list(results.values())
@@ -31,14 +36,14 @@ def plot_estimates(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> F
         errors.choice("variable", name, [known for group in groups for known in group])
     names = names or list(dict.fromkeys(name for group in groups for name in group[:_MOST_PANELS]))
     columns = 1 if len(names) < 4 else 2
-    rows = -(-len(names) // columns)
+    rows = math.ceil(len(names) / columns)
     legend: Legend = {}
     with plt.rc_context(STYLE):
         figure = plt.figure(figsize=(5 + 3 * columns, 1.9 * rows + 0.9), layout="constrained")
         for i, name in enumerate(names):
             ax = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
             for index, result in enumerate(every):
-                _draw(ax, result, name, COLOURS[index % len(COLOURS)], legend)
+                _draw(ax, result, name, run_colour(index), legend)
             if i + columns >= len(names):
                 ax.set_xlabel(with_units("time", every[0].time.attrs["units"]))
         add_legend(figure, list(results), legend)
@@ -46,6 +51,7 @@ def plot_estimates(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> F
 
 
 def _groups(result: xr.Dataset) -> list[list[str]]:
+    """Return four lists of panel names: the states, the outputs, the parameters and the nonzero disturbances."""
     dims = ("state", "output", "parameter")
     named: list[list[str]] = [result[dim].values.tolist() if dim in result.dims else [] for dim in dims]
     disturbed = result.output.values[(result.d_hat.fillna(0) != 0).any("time")]
@@ -53,7 +59,10 @@ def _groups(result: xr.Dataset) -> list[list[str]]:
 
 
 def _draw(ax: Axes, result: xr.Dataset, name: str, colour: str, legend: Legend) -> None:
+    """Draw whatever estimates and readings the result has under this name."""
+
     def entry(variable: str, dim: str, label: str) -> xr.DataArray | None:
+        """Return the variable's time series for ``label``, if it has one, and label the y-axis with its units."""
         if variable not in result or label not in result[dim].values:
             return None
         values = result[variable].sel({dim: label})
@@ -66,7 +75,9 @@ def _draw(ax: Axes, result: xr.Dataset, name: str, colour: str, legend: Legend) 
     for values in estimates:
         if values is not None:
             ax.plot(result.time, values, color=colour, linewidth=1.2)
-    if (readings := entry("y", "output", name)) is not None:
+    readings = entry("y", "output", name)
+    if readings is not None:
         (legend["reading"],) = ax.plot(result.time, readings, **_READING)
-        if (unused := (result["message"].values != "") & np.isfinite(readings.values)).any():
-            (legend["passed over"],) = ax.plot(result.time[unused], readings[unused], **_PASSED_OVER)
+        unused = (result["message"].values != "") & np.isfinite(readings.values)
+        if unused.any():
+            (legend["passed over"],) = ax.plot(result.time[unused], readings[unused], **_UNUSED_READING)

@@ -1,4 +1,4 @@
-"""The result of a search for a delay margin, as text and as a picture."""
+"""The result of a search for a delay margin, as a figure and as the lines of text that `summary` prints."""
 
 from __future__ import annotations
 
@@ -16,20 +16,17 @@ if TYPE_CHECKING:
 _MOST_PANELS = 4
 
 
-def is_margin(result: xr.Dataset) -> bool:
-    return "outcome" in result.attrs and "seed_margin" in result and "seed" in result.dims
-
-
 def margin_lines(result: xr.Dataset) -> list[tuple[str, str]]:
-    """Titles and texts, for `summary`."""
-    attrs, seeds = result.attrs, result.sizes["seed"]
+    """Return the lines of the summary, each as a title and a text."""
+    attrs = result.attrs
+    seeds = result.sizes["seed"]
     rise = f"{100 * attrs['within']:g} %" if attrs["relative"] else f"{attrs['within']:g}"
     lines = [("margin", _headline(result))]
     if seeds > 1 and attrs["outcome"] != "no reference":
         lines.append(("over seeds", f"{float(result['margin_low']):g} to {_latency(result, 'margin_high')}"))
     criterion = f"{attrs['metric']} at most {rise} above its value at zero"
     lines.append(("criterion", criterion + (f", in the mean of {seeds} seeds" if seeds > 1 else "")))
-    for name in _nearest_to_bound(result):
+    for name in _entries_to_show(result):
         entry = result.sel(entry=name)
         at_zero = float(entry["searched"].isel({attrs["setting"]: 0}).mean())
         lines.append(("bound", f"{name} up to {float(entry['bound']):.6g}, from {at_zero:.6g}"))
@@ -38,10 +35,11 @@ def margin_lines(result: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def plot_margin(result: xr.Dataset) -> Figure:
-    """The metric against the latency, near its bound. Higher values and failed runs are marked along the top."""
+    """Draw the metric against the latency, with its bound and the margin, in a panel for each entry of the metric."""
     import matplotlib.pyplot as plt
 
-    names, setting = _nearest_to_bound(result), result.attrs["setting"]
+    names = _entries_to_show(result)
+    setting = result.attrs["setting"]
     with plt.rc_context(STYLE):
         count = max(len(names), 1)
         figure, axes = plt.subplots(count, figsize=(8, 2.4 + 2.2 * count), sharex=True, layout="constrained")
@@ -59,8 +57,15 @@ def plot_margin(result: xr.Dataset) -> Figure:
 
 
 def _panel(ax: Axes, entry: xr.Dataset, setting: str) -> None:
-    latencies, values = entry[setting].values, entry["searched"].transpose(setting, "seed").values
-    mean, bound, several = values.mean(axis=1), float(entry["bound"]), values.shape[1] > 1
+    """Draw one entry of the metric, with the y-axis scaled to the region near its bound.
+
+    Higher values and failed runs are marked along the top.
+    """
+    latencies = entry[setting].values
+    values = entry["searched"].transpose(setting, "seed").values
+    mean = values.mean(axis=1)
+    bound = float(entry["bound"])
+    several = values.shape[1] > 1
     ax.plot(latencies, mean, "o-", color=COLOURS[0], markersize=4, label="mean over seeds" if several else "run")
     if several:
         ax.fill_between(latencies, values.min(axis=1), values.max(axis=1), color=COLOURS[0], alpha=0.15, linewidth=0)
@@ -82,7 +87,10 @@ def _panel(ax: Axes, entry: xr.Dataset, setting: str) -> None:
 
 
 def _headline(result: xr.Dataset) -> str:
-    setting, margin, beyond = result.attrs["setting"], _latency(result, "margin"), _latency(result, "first_beyond")
+    """State the margin in a few words, according to the search's outcome."""
+    setting = result.attrs["setting"]
+    margin = _latency(result, "margin")
+    beyond = _latency(result, "first_beyond")
     return {
         "found": f"{setting} = {margin}; out of bounds at {beyond}",
         "beyond range": f"{setting} ≥ {margin}, beyond the range",
@@ -92,11 +100,12 @@ def _headline(result: xr.Dataset) -> str:
 
 
 def _latency(result: xr.Dataset, name: str) -> str:
+    """Format one of the result's latencies with its units."""
     return f"{float(result[name]):g} {result[name].attrs.get('units', '')}".strip()
 
 
-def _nearest_to_bound(result: xr.Dataset) -> list[str]:
-    """A metric by output has an entry for each. Those that end the margin come first."""
+def _entries_to_show(result: xr.Dataset) -> list[str]:
+    """Return the entries of the metric to show, such as "iae[T]". Those that break their bound come first."""
     if "bound" not in result:
         return []
     setting = result.attrs["setting"]

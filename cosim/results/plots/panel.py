@@ -1,4 +1,8 @@
-"""One variable's panel: its course in each run, what it should follow, and the moves that were not as planned."""
+"""One variable's panel in the figure of runs.
+
+`choose_panels` decides which variables get one. `draw_panel` draws the variable's trajectory in each run, and adds its
+set-point or other reference, marks on fallback and relaxed inputs, the MPC's plans, and the bounds.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,12 @@ from ...base.arrays import Array
 from ..metrics import setpoints
 from ..schema import THE_MPC_WRITES
 from .bounds import draw_bounds, draw_zones, mark_violations
-from .style import AMBER, COLOURS, REFERENCE, Legend, with_units
+from .style import AMBER, COLOURS, REFERENCE, Legend, run_colour, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A name that two dimensions have means the first.
+# The variable to draw for each dimension of a run. A name that occurs along two dimensions refers to the first.
 _SOURCES = {
     "input": "u_plant",
     "output": "y_plant",
@@ -31,22 +35,34 @@ _SOURCES = {
 }
 _UNMEASURED = ("plant_state", "plant_algebraic")
 _SETPOINT: Any = REFERENCE | {"linestyle": ":", "linewidth": 1.1}
+# For each kind of marked input, the values of ``u_source`` that it covers and the marker's style.
 _MOVES: dict[str, tuple[tuple[str, ...], Any]] = {
     "fallback input": (("fallback", "held"), {"marker": "x", "color": AMBER}),
     "relaxed input": (("relaxed",), {"marker": "^", "color": "black", "markerfacecolor": "none"}),
 }
 _MOST_PANELS = 5
+# For a panel's dimension, the variable that holds the MPC's plans and that variable's own dimension.
 _PLANS = {"input": ("u_plan", "input"), "output": ("y_plan", "output"), "plant_state": ("x_plan", "state")}
-# A short run shows up to the first number of plans. A long one shows more, so that they go on overlapping.
-_FEW, _MOST, _OVERLAPPING = 25, 150, 3
+# Plans are thinned out to about _FEW_PLANS. A long run shows more, so that _OVERLAPPING_PLANS of them cover any
+# time, but never more than _MOST_PLANS.
+_FEW_PLANS = 25
+_OVERLAPPING_PLANS = 3
+_MOST_PLANS = 150
 
 
 class Panel(NamedTuple):
+    """A variable to draw: its name, and the dimension of the run along which that name is a label."""
+
     dimension: str
     name: str
 
 
 def choose_panels(runs: Sequence[xr.Dataset], names: Sequence[str]) -> list[Panel]:
+    """Return a panel for each of ``names``.
+
+    Without names, return the first few each of the inputs, the outputs, the other variables with a set-point, and the
+    estimated parameters.
+    """
     found = [Panel(dim, str(name)) for dim in _SOURCES for run in runs if dim in run.dims for name in run[dim].values]
     found = list(dict.fromkeys(found))
     dimension = {name: dim for dim, name in reversed(found)}
@@ -63,33 +79,38 @@ def choose_panels(runs: Sequence[xr.Dataset], names: Sequence[str]) -> list[Pane
 
 
 def draw_panel(ax: Axes, runs: Sequence[xr.Dataset], panel: Panel, legend: Legend) -> None:
+    """Draw one variable from all the runs that have it."""
     shown = []
     for index, run in enumerate(runs):
-        if (dimension := _dimension(run, panel)) is not None:
-            shown.append((run, dimension, COLOURS[index % len(COLOURS)]))
-    alone, name = len(runs) == 1, panel.name
-    courses = [_course(run, dimension, name) for run, dimension, _ in shown]
-    for (run, dimension, colour), (times, values) in zip(shown, courses):
+        dimension = _dimension(run, panel)
+        if dimension is not None:
+            shown.append((run, dimension, run_colour(index)))
+    alone = len(runs) == 1
+    name = panel.name
+    trajectories = [_trajectory(run, dimension, name) for run, dimension, _ in shown]
+    for (run, dimension, colour), (times, values) in zip(shown, trajectories):
         held = dimension not in ("output", *_UNMEASURED)
         ax.plot(times, values, color=colour, linewidth=1.2, drawstyle="steps-post" if held else "default")
-        _references(ax, run, Panel(dimension, name), None if alone else colour, legend)
+        _draw_references(ax, run, Panel(dimension, name), None if alone else colour, legend)
         if dimension == "output":
             ax.plot(run.time, run.y.sel(output=name), ".", color=colour, markersize=2, alpha=0.4)
         if dimension == "input":
             _mark_moves(ax, run, name, legend)
-        if (units := run[f"{dimension}_units"].sel({dimension: name}).item()) or not ax.get_ylabel():
+        units = run[f"{dimension}_units"].sel({dimension: name}).item()
+        if units or not ax.get_ylabel():
             ax.set_ylabel(with_units(name, units))
-    # The courses alone set the scale. Plans and bounds may widen it, each by a limited share of it.
+    # The y-axis is scaled to the trajectories. Plans and bounds may widen it, but only by a limited fraction.
     low, high = ax.dataLim.intervaly
     if not np.isfinite(high - low):
         return
     if high - low < 1e-9 * abs(high):
         # Rounding errors are not worth magnifying.
-        low, high = low - 0.01 * abs(low), high + 0.01 * abs(high)
+        low -= 0.01 * abs(low)
+        high += 0.01 * abs(high)
         ax.update_datalim([(0, low), (0, high)])
         ax.autoscale_view()
-    for (run, dimension, colour), (_, values) in zip(shown, courses):
-        draw_plans(ax, run, dimension, name, COLOURS[1] if alone else colour, (low, high), legend)
+    for (run, dimension, colour), (_, values) in zip(shown, trajectories):
+        _draw_plans(ax, run, dimension, name, COLOURS[1] if alone else colour, (low, high), legend)
         if dimension in ("output", *_UNMEASURED, "input"):
             mark_violations(ax, run, name, values, legend)
     for draw in (draw_zones, draw_bounds):
@@ -97,12 +118,16 @@ def draw_panel(ax: Axes, runs: Sequence[xr.Dataset], panel: Panel, legend: Legen
 
 
 def _dimension(run: xr.Dataset, panel: Panel) -> str | None:
-    """What is an MPC's input in one run may be written by an outer loop in another."""
+    """Return the dimension along which this run has the panel's variable, or None.
+
+    A variable that is an input in one run may be a value that an outer loop writes in another.
+    """
     options = (panel.dimension, "written_name")
     return next((dim for dim in options if dim in run.dims and panel.name in run[dim].values), None)
 
 
-def _course(run: xr.Dataset, dimension: str, name: str) -> tuple[Array, Array]:
+def _trajectory(run: xr.Dataset, dimension: str, name: str) -> tuple[Array, Array]:
+    """Return a variable's times and values. One that is not on the plant's time grid is held to the run's end."""
     source = "p_estimator" if dimension == "parameter" and "p_estimator" in run else _SOURCES[dimension]
     values = run[source].sel({dimension: name})
     (time,) = values.dims
@@ -112,7 +137,11 @@ def _course(run: xr.Dataset, dimension: str, name: str) -> tuple[Array, Array]:
     return values[time].values, values.values
 
 
-def _references(ax: Axes, run: xr.Dataset, panel: Panel, colour: str | None, legend: Legend) -> None:
+def _draw_references(ax: Axes, run: xr.Dataset, panel: Panel, colour: str | None, legend: Legend) -> None:
+    """Draw what the variable is compared with: the plant's optimum, a set-point, or a parameter's true value.
+
+    ``colour`` is the run's, or None to draw in black.
+    """
     from matplotlib.lines import Line2D
 
     def draw(label: str, values: xr.DataArray, style: Any, own: str | None) -> None:
@@ -129,46 +158,63 @@ def _references(ax: Axes, run: xr.Dataset, panel: Panel, colour: str | None, leg
 
 
 def _mark_moves(ax: Axes, run: xr.Dataset, name: str, legend: Legend) -> None:
-    """Each mark is where its input began to act, or else at its sample."""
+    """Mark the MPC's fallback and relaxed inputs, each at the time when it reached the plant.
+
+    An input that never reached the plant is marked at its sample.
+    """
     from matplotlib.lines import Line2D
 
     if "input_controller" in run and run.input_controller.sel(input=name) != THE_MPC_WRITES:
         return
-    times, in_force = run.time_plant.values, run.u_plant.sel(input=name).values
+    times = run.time_plant.values
+    applied = run.u_plant.sel(input=name).values
     delays = run.feedback_delay.values
     longest = np.fmax.reduce(delays, initial=0.0) + run.attrs["period"]
     for label, (sources, style) in _MOVES.items():
-        if not (chosen := np.isin(run.u_source, sources)).any():
+        chosen = np.isin(run.u_source, sources)
+        if not chosen.any():
             continue
-        at, moves = run.time.values[chosen] + np.nan_to_num(delays[chosen]), run.u.sel(input=name).values[chosen]
+        at = run.time.values[chosen] + np.nan_to_num(delays[chosen])
+        moves = run.u.sel(input=name).values[chosen]
+        # The feedback delay may be unknown, so look for the first time soon after at which the plant had this input.
         firsts, lasts = np.searchsorted(times, [at - 1e-9 * longest, at + longest])
         for i, (first, last) in enumerate(zip(firsts, lasts)):
-            if (acting := np.flatnonzero(in_force[first:last] == moves[i])).size:
+            acting = np.flatnonzero(applied[first:last] == moves[i])
+            if acting.size:
                 at[i] = times[first + acting[0]]
-        # Hundreds of marks would hide the course.
+        # Hundreds of marks would hide the trajectory.
         size = 5.0 if len(at) <= 30 else 2.5
         ax.plot(at, moves, linestyle="none", markersize=size, markeredgewidth=size / 5, **style)
         legend[label] = Line2D([], [], linestyle="none", markersize=5, **style)
 
 
-def draw_plans(
-    ax: Axes, run: xr.Dataset, dimension: str, name: str, colour: str, course: tuple[float, float], legend: Legend
+def _draw_plans(
+    ax: Axes, run: xr.Dataset, dimension: str, name: str, colour: str, extent: tuple[float, float], legend: Legend
 ) -> None:
-    """The plans widen the view by at most the range of the ``course``, on either side."""
+    """Draw the MPC's open-loop predictions of the variable as thin lines, if the run has stored them.
+
+    ``extent`` is the lowest and highest value of the trajectories. The plans may widen the y-axis by at most that range
+    on either side.
+    """
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
     variable, along = _PLANS.get(dimension, ("", ""))
     if variable not in run or name not in run[along].values:
         return
-    times, values = run.plan_time.values, run[variable].sel({along: name}).values
-    if not (rows := np.flatnonzero(np.isfinite(values).any(axis=1))).size:
+    # One row for each sample, and one column for each stage of the horizon.
+    values = run[variable].sel({along: name}).values
+    rows = np.flatnonzero(np.isfinite(values).any(axis=1))
+    if not rows.size:
         return
-    overlapping = math.ceil((run.sizes["stage"] - 1) / _OVERLAPPING)
-    rows = rows[:: max(min(math.ceil(len(rows) / _FEW), overlapping), math.ceil(len(rows) / _MOST))]
-    times, values = times[rows], values[rows]
+    stride = min(math.ceil(len(rows) / _FEW_PLANS), math.ceil((run.sizes["stage"] - 1) / _OVERLAPPING_PLANS))
+    stride = max(stride, math.ceil(len(rows) / _MOST_PLANS))
+    times = run.plan_time.values[rows[::stride]]
+    values = values[rows[::stride]]
     if dimension == "input":
-        times, values = times.repeat(2, axis=1)[:, 1:-1], values.repeat(2, axis=1)[:, :-2]
+        # Doubling each point turns the line into a staircase.
+        times = times.repeat(2, axis=1)[:, 1:-1]
+        values = values.repeat(2, axis=1)[:, :-2]
     lines = [line[np.isfinite(line).all(axis=1)] for line in np.stack((times, values), axis=2)]
     ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.8, alpha=0.5, zorder=1.8), autolim=False)
     legend["plans"] = Line2D([], [], color=colour, linewidth=0.8, alpha=0.5)
@@ -177,9 +223,10 @@ def draw_plans(
         # The plans start from the model's state, which a disturbance or a wrong model keeps apart from the plant's.
         estimate = run.x_hat.sel(state=name).values
         (legend["the model's state"],) = ax.plot(run.time, estimate, color=colour, linewidth=1.0, linestyle="--")
-        course = np.fmin.reduce(estimate, initial=course[0]), np.fmax.reduce(estimate, initial=course[1])
-    if (shown := shown[np.isfinite(shown)]).size:
-        reach = (course[1] - course[0]) or np.inf
-        ends = np.clip([shown.min(), shown.max()], course[0] - reach, course[1] + reach)
+        extent = np.fmin.reduce(estimate, initial=extent[0]), np.fmax.reduce(estimate, initial=extent[1])
+    shown = shown[np.isfinite(shown)]
+    if shown.size:
+        reach = (extent[1] - extent[0]) or np.inf
+        ends = np.clip([shown.min(), shown.max()], extent[0] - reach, extent[1] + reach)
         ax.update_datalim([(0, end) for end in ends])
         ax.autoscale_view()

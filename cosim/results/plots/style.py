@@ -1,4 +1,4 @@
-"""What all pictures share: colours, plain text, and a legend that lists what was drawn."""
+"""What all figures share: colours, Matplotlib settings, escaped labels, and a legend of what was drawn."""
 
 from __future__ import annotations
 
@@ -14,26 +14,35 @@ STYLE: Any = {
     "grid.alpha": 0.3,
 }
 COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9", "#5d3a9b", "#8c564b", "#333333")
-AMBER, RED, GREY = "#e69f00", "#d62728", "#888888"
+AMBER = "#e69f00"
+RED = "#d62728"
+GREY = "#888888"
+# The style of a line to compare with, such as the plant's optimum.
 REFERENCE: Any = {"color": "black", "linestyle": "--", "linewidth": 0.9, "drawstyle": "steps-post"}
-# For each label, something that was drawn in its style.
+# The legend's entries: a Matplotlib artist for each label. Each drawing function adds those that it has used.
 Legend = dict[str, Any]
 
 
+def run_colour(index: int) -> str:
+    """Return the colour of the run or line with this index. The colours repeat if there are many."""
+    return COLOURS[index % len(COLOURS)]
+
+
 def literal(text: object) -> str:
-    """A name such as "$/min" is text, not a formula."""
+    """Escape text for Matplotlib, which would take a name such as "$/min" for a formula."""
     return str(text).replace("$", r"\$")
 
 
 def with_units(name: object, units: object) -> str:
+    """Return an axis label: the name, with its units in parentheses if it has any."""
     return literal(f"{name} ({units})" if units else name)
 
 
 def add_legend(figure: Figure, labels: Sequence[str], legend: Legend) -> None:
-    """The ``labels`` of the results, each in its colour, and then what else was drawn."""
+    """Add a legend below the figure: the runs' ``labels`` if there are several, and then the entries of ``legend``."""
     from matplotlib.lines import Line2D
 
-    lines = [Line2D([], [], color=COLOURS[i % len(COLOURS)], linewidth=1.2) for i in range(len(labels))]
+    lines = [Line2D([], [], color=run_colour(i), linewidth=1.2) for i in range(len(labels))]
     entries = [(line, literal(label)) for line, label in zip(lines, labels) if label and len(labels) > 1]
     entries += [(handle, label) for label, handle in legend.items()]
     if entries:

@@ -1,4 +1,4 @@
-"""The picture of a sweep: a metric against one swept setting, or over two."""
+"""The figure of a sweep: a metric as lines against one swept setting, or as heat maps over two."""
 
 from __future__ import annotations
 
@@ -12,17 +12,21 @@ import xarray as xr
 from ...base import errors
 from ...base.arrays import Array
 from ...base.errors import InputError
-from ..kinds import sweep_summary
+from ..kinds import is_margin, sweep_summary
 from ..metrics import metric_names
-from .margin import is_margin, plot_margin
-from .style import COLOURS, RED, STYLE, literal, with_units
+from .margin import plot_margin
+from .style import RED, STYLE, literal, run_colour, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import QuadMesh
     from matplotlib.figure import Figure
 
-_MOST_MAPS, _MOST_TICKS = 28, 8
+_MOST_LINES = 28
+_MOST_MAPS = 28
+_MOST_TICKS = 8
+# A positive metric gets a logarithmic scale if its largest value is more than this many times its smallest.
+_LOG_RATIO = 20
 
 
 def plot_sweep(
@@ -35,6 +39,25 @@ def plot_sweep(
 
     Each scheme, or combination of the other settings, gets a line or a map of the mean over seeds. A line lies in a
     band from the lowest to the highest, and maps share one colour scale. A cross marks where a run failed.
+
+    Parameters
+    ----------
+    summary : xarray.Dataset
+        A result of `sweep`. One of `find_delay_margin` is by default drawn with its bound and its margin.
+    metric : str
+        The metric to draw.
+    x, y : str, optional
+        The swept settings along the horizontal and the vertical axis.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which is neither shown nor saved.
+
+    Raises
+    ------
+    InputError
+        If the metric or a setting is unknown, or there would be more than 28 lines or maps.
 
     Examples
     --------
@@ -56,6 +79,7 @@ def plot_sweep(
     swept = [str(dim) for dim in summary.status.dims]
     for given in filter(None, (x, y)):
         errors.choice("swept setting", given, swept)
+    # The candidates for the x-axis, best first: the seed last, numbers before text, and then by the number of values.
     ranked = sorted(
         (dim for dim in swept if dim != y),
         key=lambda dim: (dim == "seed", summary[dim].dtype.kind not in "iuf", -summary.sizes[dim]),
@@ -65,10 +89,10 @@ def plot_sweep(
         x = x or next(iter(latencies + ranked), y)
         if x == y:
             raise InputError(f"A map needs two swept settings, but x and y are both {y!r}.")
-        return draw_map(summary, metric, x, y)
+        return _draw_maps(summary, metric, x, y)
     if not x and len(latencies) > 1:
-        return draw_map(summary, metric, *latencies[:2])
-    return _lines(summary, metric, x or ranked[0])
+        return _draw_maps(summary, metric, *latencies[:2])
+    return _draw_lines(summary, metric, x or ranked[0])
 
 
 def _is_latency(setting: xr.DataArray) -> bool:
@@ -76,7 +100,8 @@ def _is_latency(setting: xr.DataArray) -> bool:
     return setting.dtype.kind != "b" and any(word in name for word in ("latenc", "delay"))
 
 
-def _lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
+def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
+    """Draw the metric against ``x``, with a line for each combination of the other settings."""
     import matplotlib.pyplot as plt
 
     values = summary[metric]
@@ -84,14 +109,15 @@ def _lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
         values = values.sortby(x)
     others = [dim for dim in values.dims if dim not in (x, "seed")]
     lines = list(itertools.product(*(values[dim].values.tolist() for dim in others)))
-    if len(lines) > 28:
+    if len(lines) > _MOST_LINES:
         raise InputError(f"That would be {len(lines)} lines. Select some with summary.sel(...) in Python first.")
     with plt.rc_context(STYLE):
         figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
         across = values[x].values if values[x].dtype.kind in "iuf" else np.array([literal(v) for v in values[x].values])
         for i, line in enumerate(lines):
             seeds = values.sel(dict(zip(others, line))).transpose(x, ...).values.reshape(len(across), -1)
-            colour, mean = COLOURS[i % len(COLOURS)], seeds.mean(axis=1)
+            colour = run_colour(i)
+            mean = seeds.mean(axis=1)
             label = ", ".join(str(v) if dim == "scheme" else f"{dim}={v}" for dim, v in zip(others, line))
             # Markers shrink from line to line, so that lines that coincide can still be told apart.
             ax.plot(
@@ -110,7 +136,7 @@ def _lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
                 failed, np.full(len(failed), 0.97 - 0.03 * i), "x", color=colour, transform=ax.get_xaxis_transform()
             )
         known = values.values[np.isfinite(values.values)]
-        if known.size and 0 < 20 * known.min() < known.max():
+        if known.size and 0 < _LOG_RATIO * known.min() < known.max():
             ax.set_yscale("log")
         ax.set(
             xlabel=with_units(x, summary[x].attrs.get("units")),
@@ -122,25 +148,31 @@ def _lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
     return figure
 
 
-def draw_map(summary: xr.Dataset, metric: str, x: str, y: str) -> Figure:
-    """Each case has a cell of the same size, so that none of an uneven grid is too small to see."""
+def _draw_maps(summary: xr.Dataset, metric: str, x: str, y: str) -> Figure:
+    """Draw a heat map of the metric over ``x`` and ``y`` for each combination of the other settings.
+
+    All cells have the same size, so that none of an uneven grid is too small to see.
+    """
     import matplotlib.pyplot as plt
     from matplotlib.colors import LogNorm, Normalize
 
     summary = summary.sortby([dim for dim in (x, y) if summary[dim].dtype.kind in "iuf"])
     over = [] if "seed" in (x, y) else ["seed"]
-    values, failed = summary[metric].mean(over, skipna=False), (summary["status"] != "complete").any(over)
+    values = summary[metric].mean(over, skipna=False)
+    failed = (summary["status"] != "complete").any(over)
     others = [dim for dim in values.dims if dim not in (x, y)]
     cases = [dict(zip(others, case)) for case in itertools.product(*(range(values.sizes[dim]) for dim in others))]
     if len(cases) > _MOST_MAPS:
         raise InputError(f"That would be {len(cases)} maps. Select some with summary.sel(...) in Python first.")
     known = values.values[np.isfinite(values.values)]
     low, high = (known.min(), known.max()) if known.size else (0.0, 1.0)
-    norm = (LogNorm if 0 < 20 * low < high else Normalize)(low, high)
+    norm = (LogNorm if 0 < _LOG_RATIO * low < high else Normalize)(low, high)
     columns = len(cases) if len(cases) <= 3 else math.ceil(math.sqrt(len(cases)))
-    rows, (width, height) = math.ceil(len(cases) / columns), (5.6, 4.2) if len(cases) == 1 else (3.8, 3.0)
+    rows = math.ceil(len(cases) / columns)
+    width, height = (5.6, 4.2) if len(cases) == 1 else (3.8, 3.0)
     figure = plt.figure(figsize=(width * columns + 1.2, height * rows + 0.6), layout="constrained")
-    axes, crosses = [figure.add_subplot(rows, columns, i + 1) for i in range(len(cases))], None
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(cases))]
+    crosses = None
     for i, (ax, case) in enumerate(zip(axes, cases)):
         cells = values.isel(case).transpose(y, x).values
         mesh = ax.pcolormesh(*(np.arange(n + 1) - 0.5 for n in cells.shape[::-1]), cells, norm=norm, cmap="viridis")
@@ -158,13 +190,17 @@ def draw_map(summary: xr.Dataset, metric: str, x: str, y: str) -> Figure:
         figure.axes[-1].ticklabel_format(axis="y", useOffset=False)
     if crosses is not None:
         figure.legend([crosses], ["a run failed"], loc="outside lower center", frameon=False)
-    if title := summary.attrs.get("scenario"):
+    title = summary.attrs.get("scenario")
+    if title:
         figure.suptitle(literal(title))
     return figure
 
 
 def _write_values(ax: Axes, mesh: QuadMesh, cells: Array, known: Array, inches: tuple[float, float]) -> None:
-    """If they fit, with enough digits to tell the lower half of the ``known`` values apart."""
+    """Write each cell's value into it, if the texts fit a map whose width and height are ``inches``.
+
+    ``known`` has the finite values of all maps. There are enough digits to tell the lower half of them apart.
+    """
     if not known.size:
         return
     middle = np.median(known)
@@ -172,6 +208,7 @@ def _write_values(ax: Axes, mesh: QuadMesh, cells: Array, known: Array, inches: 
     digits = int(np.clip(np.log10(abs(middle) / spread) + 2.5, 3, 6)) if spread and middle else 3
     texts = {place: f"{value:.{digits}g}" for place, value in np.ndenumerate(cells) if np.isfinite(value)}
     longest = max(len(f"{value:.{digits}g}") for value in known)
+    # A character takes about 0.075 inches and a line 0.2. The axes' labels take about half an inch.
     if 0.075 * (longest + 1) * cells.shape[1] > inches[0] - 0.5 or 0.2 * cells.shape[0] > inches[1] - 0.6:
         return
     for (row, column), text in texts.items():
@@ -180,6 +217,7 @@ def _write_values(ax: Axes, mesh: QuadMesh, cells: Array, known: Array, inches: 
 
 
 def _ticks(axis: Any, setting: xr.DataArray, labelled: bool) -> None:
+    """Label some of the cells along an axis with the setting's values, and the axis itself if ``labelled``."""
     places = range(0, setting.size, math.ceil(setting.size / _MOST_TICKS))
     numeric = setting.dtype.kind in "iuf"
     texts = [f"{value:.4g}" if numeric else literal(value) for value in setting.values[places]]

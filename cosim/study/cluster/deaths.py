@@ -1,7 +1,8 @@
-"""Which case was running when a worker died.
+"""Finds out which case was running when a Dask worker died.
 
-Dask blames every task that was assigned to the worker, the waiting ones too. So each case keeps a count on the
-scheduler, which it raises when it starts and clears when it ends: only a death leaves it raised.
+Dask blames every task that was assigned to the worker, including those that were only waiting. So each case keeps a
+counter in the scheduler's metadata. It increments the counter when it starts and resets it when it ends, so the counter
+stays above zero only if its worker died meanwhile.
 """
 
 from __future__ import annotations
@@ -18,25 +19,29 @@ from ...base import errors
 
 # How long a cluster whose last worker died in a case gets to replace it, in seconds.
 PATIENCE = 60.0
+# How often Dask may give up on a case, while no case starts or ends, before the sweep stops.
 _MOST_UNEXPLAINED = 5
 
 
 class DeathCounter:
-    """The count of one case, as its worker sees it."""
+    """The counter of case number ``index`` in the named sweep. It is used on the worker."""
 
     def __init__(self, sweep: str, index: int) -> None:
         self._keys = [sweep, str(index)]
 
     def deaths(self) -> int:
+        """Return how many workers have died while running this case."""
         return self._ask("get_metadata", default=0)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
+        """Count a death in advance, and reset the counter if the block ends normally."""
         self._ask("set_metadata", value=self.deaths() + 1)
         yield
         self._ask("set_metadata", value=0)
 
     def _ask(self, request: str, **arguments: Any) -> Any:
+        """Send a request about this counter to the scheduler, and wait for the reply."""
         from distributed import get_worker
 
         worker = get_worker()
@@ -45,35 +50,40 @@ class DeathCounter:
 
 
 class DeathMonitor:
-    """The caller's side, which ends a sweep that could otherwise wait or try again for ever."""
+    """Watches the counters from the caller's side, and ends a sweep that would otherwise wait or retry for ever."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._name = client, f"cosim-sweep-{uuid.uuid4().hex}"
+        self._client = client
+        self._name = f"cosim-sweep-{uuid.uuid4().hex}"
         self._finished: set[int] = set()
         self._blames: collections.Counter[tuple[int, int, int]] = collections.Counter()
-        self._deserted_since: float | None = None
+        self._no_workers_since: float | None = None
 
     def counter(self, index: int) -> DeathCounter:
         return DeathCounter(self._name, index)
 
     def finished(self, index: int) -> None:
         self._finished.add(index)
-        self._deserted_since = None
+        self._no_workers_since = None
 
     def blamed(self, index: int) -> None:
-        """Dask has given up on a case. It may go again, unless workers die while no case starts or ends."""
-        moment = (index, len(self._finished), sum(self._counts().values()))
-        self._blames[moment] += 1
-        if self._blames[moment] >= _MOST_UNEXPLAINED:
+        """Note that Dask has given up on a case. Raise OSError if that keeps happening while no case starts or ends."""
+        progress = (index, len(self._finished), sum(self._counts().values()))
+        self._blames[progress] += 1
+        if self._blames[progress] >= _MOST_UNEXPLAINED:
             raise OSError("The workers keep dying before they start a case. See their logs, and run again to go on.")
 
     def check_workers(self, describe: Callable[[int], str]) -> None:
+        """Raise OSError if the last worker died in a case and none has come for `PATIENCE` seconds.
+
+        ``describe`` gives the words for a case from its index.
+        """
         suspects = [] if self._client.nthreads() else [index for index, count in self._counts().items() if count]
         if not suspects:
-            self._deserted_since = None
-        elif self._deserted_since is None:
-            self._deserted_since = time.monotonic()
-        elif time.monotonic() - self._deserted_since > PATIENCE:
+            self._no_workers_since = None
+        elif self._no_workers_since is None:
+            self._no_workers_since = time.monotonic()
+        elif time.monotonic() - self._no_workers_since > PATIENCE:
             raise OSError(
                 f"The cluster has no workers left. They died while running "
                 f"{errors.listing([describe(index) for index in suspects], 5)}. "
@@ -81,10 +91,12 @@ class DeathMonitor:
             )
 
     def close(self) -> None:
+        """Remove the sweep's counters from the scheduler."""
         if self._client.status == "running":
             with contextlib.suppress(OSError):
                 self._client.set_metadata([self._name], {})
 
     def _counts(self) -> dict[int, int]:
+        """Return the counter of each case that has started but not finished, by its index."""
         counts = self._client.get_metadata([self._name], {})
         return {int(index): count for index, count in counts.items() if int(index) not in self._finished}

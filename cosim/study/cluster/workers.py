@@ -1,4 +1,8 @@
-"""Runs the cases of a sweep on Dask workers, which need no disk in common with the caller."""
+"""Runs the cases of a study on Dask workers, which need no disk in common with the caller.
+
+`Workers` is the caller's side. It pickles the scenario function once, with `pack`, and submits one task for each case.
+On a worker, `run_case` builds and simulates the scenario and sends the dataset back.
+"""
 
 from __future__ import annotations
 
@@ -28,8 +32,9 @@ from ..cases import CASADI_LOCK, Case
 from ..catalog import ScenarioFactory
 from .deaths import DeathCounter, DeathMonitor
 
+# The most tasks that the scheduler is given at a time.
 _IN_FLIGHT = 1000
-# One death may be the machine's fault.
+# A case fails once this many workers have died while running it. A single death may be the machine's fault.
 _MOST_DEATHS = 2
 
 
@@ -41,11 +46,17 @@ class Workers(contextlib.ExitStack):
         if solver is not None:
             errors.choice("solver", solver, BACKENDS)
         self._count = _cores() if workers is None else errors.count("workers", workers)
-        self._factory, self._solver, self._scheduler = factory, solver, scheduler
-        self._packed, self._client = b"", None
+        self._factory = factory
+        self._solver = solver
+        self._scheduler = scheduler
+        self._packed = b""
+        self._client: Any = None
 
     def run(self, cases: list[Case], finished: Callable[[Case, xr.Dataset | str], None], later: int = 0) -> None:
-        """``later`` is the size of the largest batch that may follow."""
+        """Run the cases, and call ``finished`` with each case and its run or error message as they end.
+
+        ``later`` is the size of the largest batch that may follow, so that a local cluster starts with enough workers.
+        """
         self._packed = self._packed or pack(self._factory)
         if self._scheduler == "synchronous":
             for case in cases:
@@ -63,16 +74,20 @@ def _run_cases(
     solver: str | None,
     finished: Callable[[Case, xr.Dataset | str], None],
 ) -> None:
+    """Submit the cases to a Dask client and wait for them. A case whose worker was killed is submitted again."""
     from distributed import KilledWorker
 
-    waiting, watch = iter(range(len(cases))), DeathMonitor(client)
+    waiting = iter(range(len(cases)))
+    monitor = DeathMonitor(client)
+    # For each result that is being fetched, the index of its case and its Dask task.
     running: dict[Future[Any], tuple[int, Any]] = {}
     done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
     def submit(indices: Iterable[int]) -> None:
         for index in indices:
-            task = client.submit(run_case, packed, cases[index], solver, watch.counter(index), pure=False)
-            # A result can be lost with its worker, and fetching it then blocks. So that is done aside.
+            task = client.submit(run_case, packed, cases[index], solver, monitor.counter(index), pure=False)
+            # A result can be lost with its worker, and fetching it then blocks. So it is fetched on the client's event
+            # loop, which leaves this thread free to notice that the workers are gone.
             fetch = asyncio.run_coroutine_threadsafe(_result(task), client.loop.asyncio_loop)
             running[fetch] = index, task
             fetch.add_done_callback(done.put)
@@ -83,26 +98,26 @@ def _run_cases(
             try:
                 fetch = done.get(timeout=1)
             except queue.Empty:
-                watch.check_workers(lambda index: f"{cases[index].settings} with seed {cases[index].seed}")
+                monitor.check_workers(lambda index: f"{cases[index].settings} with seed {cases[index].seed}")
                 continue
             index, task = running.pop(fetch)
             task.release()
             try:
                 result = fetch.result()
             except KilledWorker:
-                watch.blamed(index)
+                monitor.blamed(index)
                 submit([index])
                 continue
             except Exception as error:
                 raise OSError(f"The cluster failed ({type(error).__name__}: {error}). Run again to go on.") from error
-            watch.finished(index)
+            monitor.finished(index)
             finished(cases[index], result)
             submit(itertools.islice(waiting, 1))
     finally:
         for fetch, (_, task) in running.items():
             fetch.cancel()
             task.release()
-        watch.close()
+        monitor.close()
 
 
 async def _result(task: Any) -> Any:
@@ -110,11 +125,13 @@ async def _result(task: Any) -> Any:
 
 
 def _cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextlib.contextmanager
 def _client(scheduler: Any, workers: int) -> Iterator[Any]:
+    """Yield a Dask client: the one given, one for a scheduler's address, or one for a new local cluster."""
     from distributed import Client, LocalCluster
 
     if isinstance(scheduler, Client):
@@ -142,7 +159,7 @@ def _client(scheduler: Any, workers: int) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def _without_main() -> Iterator[None]:
-    """New processes import the main script, and would run it again if it has no guard. Workers need none of it."""
+    """Hide the main script while workers start. They would import it, and run it again if it has no main guard."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
     try:
@@ -152,7 +169,10 @@ def _without_main() -> Iterator[None]:
 
 
 def pack(factory: ScenarioFactory) -> bytes:
-    """The scenario function, with the code of the user's own modules beside it."""
+    """Pickle the scenario function, together with the code of the user's modules in its folder or below.
+
+    The workers may be on other machines, where those modules cannot be imported.
+    """
     source = getattr(sys.modules.get(getattr(factory.function, "__module__", "")), "__file__", None)
     folder = Path(source).resolve().parent if source else Path.cwd()
     own = []
@@ -160,8 +180,10 @@ def pack(factory: ScenarioFactory) -> bytes:
         file = getattr(module, "__dict__", {}).get("__file__")
         if file and name != "__main__" and name.partition(".")[0] != "cosim":
             path = Path(file).resolve()
-            if path.is_relative_to(folder) and not {"site-packages", "dist-packages"} & set(path.parts):
-                own += [] if name.partition(".")[0] in sys.stdlib_module_names else [module]
+            is_installed = {"site-packages", "dist-packages"} & set(path.parts)
+            is_standard = name.partition(".")[0] in sys.stdlib_module_names
+            if path.is_relative_to(folder) and not is_installed and not is_standard:
+                own.append(module)
     own = [module for module in own if module.__name__ in sys.modules]
     try:
         for module in own:
@@ -176,7 +198,11 @@ def pack(factory: ScenarioFactory) -> bytes:
 
 
 def run_case(packed: bytes, case: Case, solver: str | None, counter: DeathCounter | None = None) -> xr.Dataset | str:
-    """The run, or why there is none. A case that is run on a worker has a ``counter``."""
+    """Build and simulate one case, and return its run or else an error message.
+
+    ``packed`` comes from `pack`. ``counter`` counts the workers that this case has killed, and is None in the caller's
+    own process.
+    """
     with CASADI_LOCK, warnings.catch_warnings(action="ignore"):
         if counter and counter.deaths() >= _MOST_DEATHS:
             return f"The case killed its worker {_MOST_DEATHS} times, by a crash or by running out of memory."
@@ -186,7 +212,7 @@ def run_case(packed: bytes, case: Case, solver: str | None, counter: DeathCounte
                 plans = {"plans": True} if case.plans else {}
                 return scenario.run(solver=solver, seed=case.seed, progress=False, out=None, **plans)
             except (Exception, SystemExit) as error:
-                # In the caller's own process, a run turns SIGTERM into an exit.
+                # In the caller's own process, a run turns SIGTERM into an exit, which must end the whole sweep.
                 if counter is None and isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:
                     raise
                 return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

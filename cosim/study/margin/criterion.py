@@ -1,4 +1,8 @@
-"""Whether runs keep a metric within its bound, by the rule of `delay_margin`."""
+"""Decides whether the runs at a latency keep a metric within its bound, by the same rule as `delay_margin`.
+
+The bound is the metric's mean over seeds at zero latency, plus an allowed rise. This module also detects a metric that
+is not monotone in the latency, for which bisection may miss the first crossing of the bound.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +17,18 @@ from ...base.errors import InputError
 
 # The summary's row for each latency and seed.
 CaseRows = Mapping[tuple[float, int], dict[str, Any]]
-# A smaller fall, as a share of the allowed or of the reached rise, is not worth a warning.
-_RIPPLE = 0.05
-# In allowed rises. Beyond that, as in a limit cycle, a fall casts no doubt on the margin.
+# A fall of the metric is ignored below this fraction of the allowed rise, or of the rise so far if that is larger.
+_NEGLIGIBLE_FALL = 0.05
+# A metric is near its bound until it has risen by this many times the allowed rise. A fall beyond that, as in a limit
+# cycle, casts no doubt on the margin.
 _NEAR = 3
 
 
 def entries(row: Mapping[str, Any]) -> dict[str, dict[str, float]]:
-    """The numbers that each name stands for: ``iae`` for those of all outputs, and ``iae[T]`` for one."""
+    """Return, for each name by which a metric can be chosen, the scalar entries that it stands for.
+
+    For example, ``"iae"`` gives ``{"iae[T]": 1.0, "iae[c]": 2.0}``, and ``"iae[T]"`` gives ``{"iae[T]": 1.0}``.
+    """
     found: dict[str, dict[str, float]] = {}
     for name, metric in row["metrics"].items():
         labels = [metric[dim].values for dim in metric.dims]
@@ -33,16 +41,24 @@ def entries(row: Mapping[str, Any]) -> dict[str, dict[str, float]]:
 
 
 class MarginCriterion:
-    """Compares the mean over some seeds with their mean at zero latency. ``rows`` grows as the search goes on.
+    """Compares a metric's mean over some seeds with their mean at zero latency.
 
-    A run that the plant ended, as by diverging, counts as infinitely bad. One that gave no result counts as NaN:
-    it is out of bounds too, but shows nothing about the loop.
+    ``rows`` is shared with the search, and grows as that goes on. ``within`` is the allowed rise, as a fraction of the
+    mean at zero if ``relative``. A metric may have several entries, such as one for each output. ``names`` lists those
+    that are finite at zero latency, and every array here has one element for each.
+
+    A run that ended early, as by diverging, counts as infinitely bad. A case without a result counts as NaN: it is out
+    of bounds too, but shows nothing about the loop.
     """
 
     def __init__(self, rows: CaseRows, seeds: Sequence[int], metric: str, within: float, relative: bool) -> None:
-        self._rows, self._metric, self._within, self._relative = rows, metric, within, relative
+        self._rows = rows
+        self._metric = metric
+        self._within = within
+        self._relative = relative
         self._values: dict[tuple[float, int], Array] = {}
-        if mistakes := [mistake for seed in seeds for mistake in rows[0, seed]["mistakes"]]:
+        mistakes = [mistake for seed in seeds for mistake in rows[0, seed]["mistakes"]]
+        if mistakes:
             raise InputError(f"At zero latency: {mistakes[0]}")
         at_zero = [entries(rows[0, seed]) for seed in seeds]
         for found in at_zero:
@@ -55,48 +71,54 @@ class MarginCriterion:
             raise InputError(f"The metric {metric} is not a finite number at zero latency. {advice} another metric.")
 
     def mean(self, latency: float, seeds: Sequence[int]) -> Array:
+        """Return the metric's mean over ``seeds`` at a latency."""
         values = np.array([self._of_run(latency, seed) for seed in seeds])
         # One run that diverges settles the matter, whatever became of the others.
         return np.where(np.isposinf(values).any(axis=0), np.inf, values.mean(axis=0))
 
     def allowance(self, seeds: Sequence[int]) -> Array:
+        """Return by how much the mean may rise above its value at zero latency."""
         return self._within * (np.abs(self.mean(0, seeds)) if self._relative else np.ones(len(self.names)))
 
     def beyond(self, latency: float, seeds: Sequence[int]) -> Array:
-        """For each of ``names``, whether it is out of bounds."""
+        """Return, for each entry, whether its mean is out of bounds at this latency."""
         return ~(self.mean(latency, seeds) - self.mean(0, seeds) <= self.allowance(seeds))
 
     def unknown(self, latency: float, seeds: Sequence[int]) -> bool:
-        """Whether it is out of bounds only for the lack of a result."""
+        """Return whether the latency is out of bounds only because a result is missing."""
         beyond = self.beyond(latency, seeds)
         return bool(beyond.any() and np.isnan(self.mean(latency, seeds)[beyond]).all())
 
     def tried(self, seeds: Sequence[int]) -> list[float]:
+        """Return, in increasing order, the latencies that have been run with all of these seeds."""
         latencies = {latency for latency, _ in self._rows}
         return sorted(latency for latency in latencies if all((latency, seed) in self._rows for seed in seeds))
 
     def verdicts(self, seeds: Sequence[int]) -> dict[float, bool]:
-        """For each latency that all these seeds have run, whether it is within the bound."""
+        """Return, for each latency tried with all of these seeds, whether every entry is within its bound."""
         return {latency: not self.beyond(latency, seeds).any() for latency in self.tried(seeds)}
 
-    def comeback(self, seeds: Sequence[int]) -> tuple[float, float] | None:
-        """A latency that is out of bounds, and a larger one that is within."""
+    def reentry(self, seeds: Sequence[int]) -> tuple[float, float] | None:
+        """Return the first latency that is out of bounds and a larger one that is within them again, or None."""
         verdicts = self.verdicts(seeds)
         first = next((at for at, good in verdicts.items() if not good and not self.unknown(at, seeds)), np.inf)
         return next(((first, at) for at, good in verdicts.items() if good and at > first), None)
 
     def fall(self, seeds: Sequence[int], near: bool = True) -> tuple[str, float, float, float, float] | None:
-        """The first real fall of the metric: its name, a latency and its value there, and a larger one with its.
+        """Return the first place where the metric falls noticeably as the latency grows, or None.
 
-        With ``near``, only a fall that ends near or within the bound counts.
+        The result is (entry's name, latency at the peak, value there, larger latency, lower value there). With
+        ``near``, only a fall that ends near or within the bound counts.
         """
-        latencies, allowance = self.tried(seeds), self.allowance(seeds)
+        latencies = self.tried(seeds)
+        allowance = self.allowance(seeds)
         means = np.array([self.mean(latency, seeds) for latency in latencies])
         for name, values, allowed in zip(self.names, means.T, allowance):
             peak = 0
             for i in np.flatnonzero(np.isfinite(values)).tolist():
-                ripple = _RIPPLE * max(allowed, values[peak] - values[0]) + 1e-6 * abs(values[peak]) + 1e-12
-                if values[peak] - values[i] > ripple and not (near and values[i] - values[0] > _NEAR * allowed):
+                round_off = 1e-6 * abs(values[peak]) + 1e-12
+                negligible = _NEGLIGIBLE_FALL * max(allowed, values[peak] - values[0]) + round_off
+                if values[peak] - values[i] > negligible and not (near and values[i] - values[0] > _NEAR * allowed):
                     return name, latencies[peak], values[peak], latencies[i], values[i]
                 peak = i if values[i] > values[peak] else peak
         return None
@@ -111,5 +133,7 @@ class MarginCriterion:
 
 
 def ended_early(row: Mapping[str, Any]) -> bool:
-    """Whether the case has a run, which failed. Without a run, its failure is an error of the scenario or a worker."""
+    """Return whether the case has a stored run that failed. A failure without a run is an error of the scenario
+    function or of a worker, and says nothing about the loop.
+    """
     return row["status"] != "complete" and bool(row["file"])

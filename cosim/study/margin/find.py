@@ -1,4 +1,4 @@
-"""The delay margin of a scenario, found by search."""
+"""`find_delay_margin`: checks the arguments, runs the cases that `search` asks for, and assembles the result."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ from .criterion import MarginCriterion
 from .findings import NAMES, MarginFindings
 from .search import SCAN, LatencyGrid, search
 
-# For the progress bar only: the usual number of halvings.
-_HALVINGS = 6
+# For the progress bar only: the usual number of bisections.
+_BISECTIONS = 6
 
 
 def find_delay_margin(
@@ -49,30 +49,54 @@ def find_delay_margin(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Search, to 2 %, for the largest latency up to which a metric stays ``within`` a distance of that at zero.
+    """Search, to 2 %, for the largest latency up to which a metric stays near its value at zero latency.
 
-    As in `delay_margin`, the metric is the mean over seeds, and a failed run is out of bounds. Each seed has the
-    same noise at every latency. The result is the summary of a sweep over the latencies tried, with ``margin``, and
-    ``margin_low`` and ``margin_high`` for the range of the seeds' own margins.
-
-    Its attribute ``outcome`` is ``"found"``, ``"beyond range"``, ``"below range"``, ``"error"`` or
-    ``"no reference"``. Whatever makes the margin doubtful is in ``remarks``, and in a `RuntimeWarning`.
+    As in `delay_margin`, the metric is the mean over seeds, and a failed run is out of bounds. Each seed has the same
+    noise at every latency.
 
     Parameters
     ----------
-    scenario, settings, seeds, solver, scheduler, workers
-        As for `sweep`.
-    within, relative
-        How far the metric may rise: a fraction of its size at zero latency, or else in its own units.
-    up_to
+    scenario : callable or str
+        A function that returns a `Scenario`, the name of an installed one, or ``"file.py:function"``.
+    within : float
+        How far the metric may rise above its value at zero latency.
+    up_to : float
         The largest latency to try.
-    metric
+    metric : str or callable
         A name, or a function of the run. With ``"iae"`` every output must keep its bound, and with ``"iae[T]"`` one.
-    setting
+    setting : str
         The scenario's setting to search: the latency of any controller, or a delay.
-    out
+    relative : bool
+        Whether ``within`` is a fraction of the metric's size at zero latency, or else in the metric's own units.
+    settings : dict, optional
+        The other settings that differ from their defaults.
+    seeds : int or list of int
+        How many, counting from zero; or the seeds themselves.
+    solver : {"gekko", "ipopt", "sqp"}, optional
+        A solver to use in place of the MPC's own.
+    out : str or Path, optional
         A folder for the runs and ``margin.nc``. Another search there, with any bound, metric, range or seeds, makes
         only the runs that are missing. By default nothing is kept.
+    scheduler : str or distributed.Client, optional
+        Where the cases run, as for `sweep`.
+    workers : int, optional
+        How many local workers. By default, one for each core.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only on a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        The summary of a sweep over the latencies tried, with ``margin``, and ``margin_low`` and ``margin_high`` for the
+        range of the seeds' own margins. Its attribute ``outcome`` is ``"found"``, ``"beyond range"``, ``"below
+        range"``, ``"error"`` or ``"no reference"``. Whatever makes the margin doubtful is in the attribute ``remarks``,
+        and in a `RuntimeWarning`.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, the metric is not finite at zero latency, or the folder is in use or holds a
+        different study.
 
     Examples
     --------
@@ -84,28 +108,31 @@ def find_delay_margin(
     >>> found.outcome, float(found.margin)
     ('found', 0.29)
     """
-    factory, within = ScenarioFactory(scenario), errors.non_negative("within", within)
-    ladder = _ladder(factory, setting, up_to)
-    scan = ladder.spread(ladder.points[-1], SCAN)
+    factory = ScenarioFactory(scenario)
+    within = errors.non_negative("within", within)
+    latencies = _latency_grid(factory, setting, up_to)
+    scan = latencies.spread(latencies.points[-1], SCAN)
     seeds = check_axes(factory, {setting: scan}, settings, seeds)[1]
-    name = metric if isinstance(metric, str) else _name(metric)
+    name = metric if isinstance(metric, str) else _metric_name(metric)
     extra = check_metrics({} if isinstance(metric, str) else {name: metric})
     base = factory.settings(dict(settings or {}) | {setting: 0})
-    # At zero, the record would not show what the scenario does with the setting.
+    # The example case identifies the study. Zero is tried last, since it would hide how the scenario uses the setting.
     example, built = first_that_builds(
-        factory, [Case(base | {setting: at}, seeds[0]) for at in (*scan, ladder.points[0])]
+        factory, [Case(base | {setting: at}, seeds[0]) for at in (*scan, latencies.points[0])]
     )
     rows: dict[tuple[float, int], dict[str, Any]] = {}
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(Workers(factory, solver, scheduler, workers))
         path = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         folder = stack.enter_context(StudyFolder(path, factory, solver))
-        _claim(folder, example, built, setting, seeds)
+        _register(folder, example, built, setting, seeds)
         show = stack.enter_context(bar("Searching", 1, progress))
 
         def run(wanted: Sequence[tuple[float, int]]) -> None:
+            """Add to ``rows`` the result of each pair of a latency and a seed that is not there yet."""
             new = [case for case in wanted if case not in rows]
-            done, expected = len(rows), max((1 + SCAN + 2 * _HALVINGS) * len(seeds), len(rows) + 2 * len(new))
+            done = len(rows)
+            expected = max((1 + SCAN + 2 * _BISECTIONS) * len(seeds), done + 2 * len(new))
             folder.add_values(setting, [latency for latency, _ in new])
             cases = [Case(base | {setting: latency}, seed) for latency, seed in new]
             on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
@@ -113,18 +140,19 @@ def find_delay_margin(
             rows.update(zip(new, found))
 
         criterion = None
-        run([(ladder.points[0], seed) for seed in seeds])
+        run([(latencies.points[0], seed) for seed in seeds])
         if all(row["status"] == "complete" for row in rows.values()):
             criterion = MarginCriterion(rows, seeds, name, within, relative)
-            search(criterion, ladder, seeds, run)
+            search(criterion, latencies, seeds, run)
         findings = MarginFindings(rows, seeds, setting, criterion)
-        tried = [ladder.points[0]] if criterion is None else criterion.tried(seeds)
+        tried = [latencies.points[0]] if criterion is None else criterion.tried(seeds)
         table = [rows[case] for case in itertools.product(tried, seeds)]
         about = {"scenario": factory.name, "settings": base, "solver": solver or built._solver}
         result = summarise(table, {setting: tried, "seed": seeds}, about, built._time_units)
+        # A user's metric must not collide with the variables that are added next.
         result = result.rename({key: PREFIX + key for key in NAMES if key in result})
         if factory.numbers(setting) is int:
-            # It may well count samples.
+            # A setting in whole numbers may count samples, so it is not given the time units.
             result[setting].attrs.pop("units", None)
         result = result.assign(findings.variables(result[setting].attrs.get("units", "")))
         asked = {
@@ -145,7 +173,7 @@ def find_delay_margin(
     return result
 
 
-def _ladder(factory: ScenarioFactory, setting: str, up_to: float) -> LatencyGrid:
+def _latency_grid(factory: ScenarioFactory, setting: str, up_to: float) -> LatencyGrid:
     kind = factory.numbers(setting)
     if kind is None:
         raise InputError(f"A delay margin needs numbers for {setting}, which takes {factory.describe(setting)}.")
@@ -156,17 +184,18 @@ def _ladder(factory: ScenarioFactory, setting: str, up_to: float) -> LatencyGrid
     return LatencyGrid(up_to, kind is int)
 
 
-def _name(metric: Any) -> str:
+def _metric_name(metric: Any) -> str:
     if not callable(metric):
         raise InputError(f"metric must be a name or a function of the run, not {metric!r}.")
     name = getattr(metric, "__name__", "")
     return name if name.isidentifier() else "metric"
 
 
-def _claim(folder: StudyFolder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
-    """The folder is that of a sweep over all the latencies and seeds that any search there has tried."""
+def _register(folder: StudyFolder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
+    """Register the search as a sweep over all the latencies and seeds that any search in this folder has tried."""
     grid, earlier_seeds = folder.earlier_axes()
     kind = type(example.settings[setting])
+    # The manifest has every number as a float, but the setting may take integers.
     earlier = [kind(v) if isinstance(v, float) and kind(v) == v else v for v in grid.get(setting, [])]
     values = earlier or [example.settings[setting]]
     folder.register(example, built, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))

@@ -1,4 +1,4 @@
-"""What a search for a delay margin has found, in numbers and in words."""
+"""What a search for a delay margin has found: the variables and attributes of its result, and its warnings."""
 
 from __future__ import annotations
 
@@ -25,48 +25,72 @@ NAMES = (*MEANINGS, "searched", "bound", "entry")
 
 
 class MarginFindings:
-    """``criterion`` is None if a run at zero latency has failed, so that there is nothing to compare with."""
+    """The conclusions from the ``rows`` of a finished search over the named ``setting``.
+
+    ``criterion`` is None if a run at zero latency has failed, so that there is nothing to compare with. ``warnings``
+    are sentences that cast doubt on the margin, and ``notes`` only inform. ``outcome`` is one of:
+
+    - "found": the margin is bracketed.
+    - "beyond range": the bound holds at the largest latency.
+    - "below range": the bound is broken at the smallest nonzero latency.
+    - "error": the first latency beyond the margin has no result.
+    - "no reference": a run at zero latency failed.
+    """
 
     def __init__(self, rows: CaseRows, seeds: Sequence[int], setting: str, criterion: MarginCriterion | None) -> None:
-        self._rows, self._seeds, self._setting = rows, seeds, setting
-        self.margin, self._beyond, self._own = np.nan, np.nan, [np.nan] * len(seeds)
+        self._rows = rows
+        self._seeds = seeds
+        self._setting = setting
+        self.margin = np.nan
+        self._first_beyond = np.nan
+        self._seed_margins = [np.nan] * len(seeds)
         if criterion is None:
             seed = next(seed for seed in seeds if rows[0, seed]["status"] != "complete")
-            self.outcome, self.monotone = "no reference", True
-            self.warnings = [f"There is no margin, as the run {self._case((0, seed))}"]
+            self.outcome = "no reference"
+            self.monotone = True
+            self.warnings = [f"There is no margin, as the run {self._describe_failure((0, seed))}"]
             self.notes: list[str] = []
             return
         self._criterion = criterion
         self.margin, high = bracket(criterion.verdicts(seeds))
-        self._beyond = np.nan if high is None else high
+        self._first_beyond = np.nan if high is None else high
         self._brackets = {seed: bracket(criterion.verdicts([seed])) for seed in seeds}
-        self._own = [low for low, _ in self._brackets.values()]
+        self._seed_margins = [low for low, _ in self._brackets.values()]
         if high is None:
             self.outcome = "beyond range"
         elif criterion.unknown(high, seeds):
             self.outcome = "error"
         else:
             self.outcome = "found" if self.margin else "below range"
-        turns = list(self._turns())
-        remote = None if turns else criterion.fall(seeds, near=False)
-        self.monotone = not (turns or remote)
-        self.warnings = [*self._of_outcome(), *turns, *self._of_seeds(), *self._of_errors(), *self._of_jobs()]
+        non_monotone = list(self._non_monotone_warnings())
+        distant_fall = None if non_monotone else criterion.fall(seeds, near=False)
+        self.monotone = not (non_monotone or distant_fall)
+        self.warnings = [
+            *self._outcome_warnings(),
+            *non_monotone,
+            *self._seed_warnings(),
+            *self._error_warnings(),
+            *self._failed_job_warnings(),
+        ]
         # That a loop diverges or is erratic beyond its margin is to be expected.
-        self.notes = list(self._of_divergence())
-        self.notes += [f"{self._of_fall(*remote)} That is far out of bounds."] if remote else []
+        self.notes = list(self._divergence_notes())
+        if distant_fall:
+            self.notes.append(f"{self._describe_fall(*distant_fall)} That is far out of bounds.")
 
     def variables(self, units: str) -> dict[str, xr.Variable]:
+        """Return the variables that the result adds to a sweep's summary. ``units`` are those of the latency."""
         # A metric that is not monotone can put the mean's margin outside those of the seeds.
-        every = [self.margin, *self._own]
-        values = [self.margin, self._beyond, np.min(every), np.max(every), self._own]
+        every = [self.margin, *self._seed_margins]
+        values = [self.margin, self._first_beyond, np.min(every), np.max(every), self._seed_margins]
         about = {"units": units} if units else {}
         margins = {
-            name: xr.Variable(("seed",) * np.ndim(value), np.array(value, float), {"long_name": meaning} | about)
+            name: xr.Variable("seed" if np.ndim(value) else (), np.array(value, float), {"long_name": meaning} | about)
             for (name, meaning), value in zip(MEANINGS.items(), values)
         }
         if self.outcome == "no reference":
             return margins
-        criterion, seeds = self._criterion, self._seeds
+        criterion = self._criterion
+        seeds = self._seeds
         searched = np.array([[criterion.mean(at, [seed]) for seed in seeds] for at in criterion.tried(seeds)])
         return margins | {
             "entry": xr.Variable("entry", text(criterion.names)),
@@ -83,6 +107,7 @@ class MarginFindings:
         }
 
     def attributes(self) -> dict[str, Any]:
+        """Return the result's attributes: the outcome, the counts of runs, and the remarks, one to a line."""
         failed = [row for row in self._rows.values() if row["status"] != "complete"]
         diverged = sum(map(ended_early, failed))
         return {
@@ -94,37 +119,43 @@ class MarginFindings:
             "remarks": "\n".join(" ".join(remark.split()) for remark in self.warnings + self.notes),
         }
 
-    def _of_outcome(self) -> Iterator[str]:
-        criterion, seeds, setting = self._criterion, self._seeds, self._setting
+    def _outcome_warnings(self) -> Iterator[str]:
+        criterion = self._criterion
+        seeds = self._seeds
+        setting = self._setting
         if self.outcome == "beyond range":
             yield f"The margin lies beyond the range: the bound still holds at {setting}={self.margin:g}."
             if all((criterion.mean(at, seeds) == criterion.mean(0, seeds)).all() for at in criterion.tried(seeds)):
                 yield f"The metric is the same at every {setting}. Under the scheme ideal, no latency has any effect."
         elif self.outcome == "below range":
-            yield f"The margin is below anything tried: the bound is broken even at {setting}={self._beyond:g}."
+            yield f"The margin is below anything tried: the bound is broken even at {setting}={self._first_beyond:g}."
         elif self.outcome == "error":
             yield (
                 f"The margin is only known to be at least {self.margin:g}: "
-                f"an error at {setting}={self._beyond:g} hides what the loop does there."
+                f"an error at {setting}={self._first_beyond:g} hides what the loop does there."
             )
 
-    def _turns(self) -> Iterator[str]:
-        setting, caution = self._setting, "The margin ends at the first crossing found; a narrow one may be missed."
-        if back := self._criterion.comeback(self._seeds):
+    def _non_monotone_warnings(self) -> Iterator[str]:
+        caution = "The margin ends at the first crossing found; a narrow one may be missed."
+        reentry = self._criterion.reentry(self._seeds)
+        fall = self._criterion.fall(self._seeds)
+        if reentry:
+            outside, inside = reentry
             yield (
-                f"The metric is not monotone: it is out of bounds at {setting}={back[0]:g}, "
-                f"but within them again at {back[1]:g}. {caution}"
+                f"The metric is not monotone: it is out of bounds at {self._setting}={outside:g}, "
+                f"but within them again at {inside:g}. {caution}"
             )
-        elif fall := self._criterion.fall(self._seeds):
-            yield f"{self._of_fall(*fall)} {caution}"
+        elif fall:
+            yield f"{self._describe_fall(*fall)} {caution}"
 
-    def _of_fall(self, name: str, first: float, higher: float, second: float, lower: float) -> str:
+    def _describe_fall(self, name: str, first: float, higher: float, second: float, lower: float) -> str:
         return (
             f"The metric is not monotone: {name} falls from {higher:.6g} at {self._setting}={first:g} "
             f"to {lower:.6g} at {second:g}."
         )
 
-    def _of_seeds(self) -> Iterator[str]:
+    def _seed_warnings(self) -> Iterator[str]:
+        """Warn of seeds whose own margin has no known upper end."""
         unbounded = [
             str(seed)
             for seed, (_, high) in self._brackets.items()
@@ -133,35 +164,42 @@ class MarginFindings:
         if unbounded and self.outcome in ("found", "below range"):
             yield f"The interval over seeds may reach higher: no end was found for seed {listing(unbounded, 8)}."
 
-    def _of_errors(self) -> Iterator[str]:
+    def _error_warnings(self) -> Iterator[str]:
         cases = [case for case in sorted(self._rows) if self._criterion.unknown(case[0], [case[1]])]
         if cases:
-            yield f"An error left {self._share(cases)} without a result. The first {self._case(cases[0])}"
+            first = self._describe_failure(cases[0])
+            yield f"An error left {self._describe_count(cases)} without a result. The first {first}"
 
-    def _of_divergence(self) -> Iterator[str]:
-        if cases := [case for case in sorted(self._rows) if ended_early(self._rows[case])]:
+    def _divergence_notes(self) -> Iterator[str]:
+        cases = [case for case in sorted(self._rows) if ended_early(self._rows[case])]
+        if cases:
             yield (
-                f"The loop diverged or the plant failed in {self._share(cases)}, which are out of bounds. "
-                f"The first {self._case(cases[0])}"
+                f"The loop diverged or the plant failed in {self._describe_count(cases)}, which are out of bounds. "
+                f"The first {self._describe_failure(cases[0])}"
             )
 
-    def _of_jobs(self) -> Iterator[str]:
-        """Far beyond the margin, solves may fail because the plant has run away. Up to it, they may be the cause."""
+    def _failed_job_warnings(self) -> Iterator[str]:
+        """Warn of failed jobs up to the first latency beyond the margin, since they may be what limits it.
+
+        At larger latencies, solves may fail merely because the plant has run away.
+        """
         cases = [
             case
             for case, row in sorted(self._rows.items())
-            if not case[0] > self._beyond and row["status"] == "complete" and row["metrics"]["failed_jobs"] > 0
+            if not case[0] > self._first_beyond and row["status"] == "complete" and row["metrics"]["failed_jobs"] > 0
         ]
         if cases:
+            latency, seed = cases[0]
             yield (
-                f"Jobs failed in {self._share(cases)} up to the margin's end, first at {self._setting}={cases[0][0]:g}"
-                f" with seed {cases[0][1]}. The margin is that of the controller with these failures."
+                f"Jobs failed in {self._describe_count(cases)} up to the margin's end, "
+                f"first at {self._setting}={latency:g} with seed {seed}. "
+                "The margin is that of the controller with these failures."
             )
 
-    def _share(self, cases: list[Any]) -> str:
+    def _describe_count(self, cases: list[Any]) -> str:
         return f"{len(cases)} of {len(self._rows)} runs"
 
-    def _case(self, case: tuple[float, int]) -> str:
+    def _describe_failure(self, case: tuple[float, int]) -> str:
         row = self._rows[case]
         message = row["message"] or next(iter(row["mistakes"]), "the metric is not a number.")
         return f"failed at {self._setting}={case[0]:g} with seed {case[1]}: {message}"

@@ -1,4 +1,9 @@
-"""All runs of a study as one dataset, which reads a variable only when it is needed."""
+"""All runs of a study as one dataset, which reads a variable only when it is needed.
+
+`open_study` first takes a `RunInventory` of the files' headers, to learn which variables and coordinates occur in any
+run. Each variable then becomes a Dask array with one chunk for each run. `_read` computes a chunk: it places the run's
+values within the study's coordinates and pads the rest.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +28,7 @@ from ...results.schema import FORMAT_VERSION
 from .load import listed_cases
 from .run_file import PLANT_TIME, TEXT, RunFile, common_grid, on_grid, open_run
 
+# What stands for a missing value, by NumPy's kind of the data: text, boolean or float.
 _PADDING = {"O": "", "b": False, "f": np.nan}
 
 
@@ -34,11 +40,21 @@ def open_study(folder: PathLike, *, times: ArrayLike | None = None) -> xr.Datase
 
     Parameters
     ----------
-    folder
+    folder : str or Path
         What was given as ``out``. Nothing is written there.
-    times
+    times : array_like, optional
         The grid ``time_plant``. By default it has every run's samples, and four points per period. Between a run's
-        own points, inputs and whatever else is held are held, and the rest is interpolated linearly.
+        own points, inputs and other piecewise constant values are held, and the rest is interpolated linearly.
+
+    Returns
+    -------
+    xarray.Dataset
+        Every variable of the runs, with the swept settings and ``seed`` as its first dimensions.
+
+    Raises
+    ------
+    InputError
+        If the folder is not a study's or is from a newer version, or ``times`` is not increasing.
 
     Examples
     --------
@@ -52,75 +68,91 @@ def open_study(folder: PathLike, *, times: ArrayLike | None = None) -> xr.Datase
     """
     import dask.array
 
-    path, grid = Path(folder).expanduser().resolve(), _check_times(times)
+    path = Path(folder).expanduser().resolve()
+    grid = _check_times(times)
     cases = listed_cases(path)
-    survey, study = _survey(path, cases)
-    coordinates = survey.coordinates(grid)
-    taken = {*survey.variables, *coordinates}
+    inventory, study = _take_inventory(path, cases)
+    coordinates = inventory.coordinates(grid)
+    taken = {*inventory.variables, *coordinates}
     study = study.rename({name: f"setting_{name}" for name in study.dims if name in taken})
-    paths = np.array([name and str(path / name) for name in study["file"].values.ravel().tolist()], object)
+    paths = np.array([str(path / name) if name else "" for name in study["file"].values.ravel().tolist()], object)
     # One run is one chunk, so that a selection reads only its own files.
     runs = dask.array.from_array(paths.reshape(study["file"].shape), chunks=1, name=f"runs-{uuid.uuid4().hex}")
     variables = {}
-    for name, column in survey.variables.items():
-        if name not in survey.misfits:
-            entries = {dim: coordinates[dim].values for dim in column.dims}
+    for name, header in inventory.variables.items():
+        if name not in inventory.inconsistent:
+            entries = {dim: coordinates[dim].values for dim in header.dims}
             values = runs.map_blocks(
-                functools.partial(_read, name=name, column=column, entries=entries),
+                functools.partial(_read, name=name, header=header, entries=entries),
                 new_axis=list(range(runs.ndim, runs.ndim + len(entries))),
                 chunks=(*runs.chunks, *((len(labels),) for labels in entries.values())),
-                meta=np.empty((0,) * (runs.ndim + len(entries)), column.dtype),
+                meta=np.empty((0,) * (runs.ndim + len(entries)), header.dtype),
                 name=f"read-{uuid.uuid4().hex}",
             )
-            variables[name] = xr.Variable((*study["file"].dims, *column.dims), values, column.attrs)
+            variables[name] = xr.Variable((*study["file"].dims, *header.dims), values, header.attrs)
     study = study.assign_coords(coordinates).assign(variables)
-    _warn_of_differences(survey, study)
+    _warn_of_differences(inventory, study)
     return study
 
 
-def _survey(folder: Path, cases: xr.Dataset) -> tuple[Survey, xr.Dataset]:
-    """What the runs hold, and ``cases`` with the outcome of each run that can be read."""
-    survey = Survey()
+def _take_inventory(folder: Path, cases: xr.Dataset) -> tuple[RunInventory, xr.Dataset]:
+    """Return the inventory of the runs, and ``cases`` with the status and message of each run that can be read.
+
+    The ``file`` of any other case is empty.
+    """
+    inventory = RunInventory()
     about = {name: cases[name].values.ravel().tolist() for name in ("status", "message", "file")}
     for i, name in enumerate(about["file"]):
-        about["file"][i], version = "", FORMAT_VERSION
+        about["file"][i] = ""
+        version = FORMAT_VERSION
         if not (folder / name).exists():
             continue
         try:
             with open_run(str(folder / name)) as run:
                 attrs = run.attrs()
-                if (version := attrs["format_version"]) <= FORMAT_VERSION:
-                    survey.add(run, attrs)
-                    about["status"][i], about["message"][i], about["file"][i] = attrs["status"], attrs["message"], name
+                version = attrs["format_version"]
+                if version <= FORMAT_VERSION:
+                    inventory.add(run, attrs)
+                    about["status"][i] = attrs["status"]
+                    about["message"][i] = attrs["message"]
+                    about["file"][i] = name
         except (InputError, KeyError) as error:
             cause = str(error) if isinstance(error, InputError) else f"{folder / name} is not a run."
-            about["status"][i], about["message"][i] = "missing", cause
+            about["status"][i] = "missing"
+            about["message"][i] = cause
             warnings.warn(f"{cause} The run counts as missing.", RuntimeWarning, stacklevel=3)
         if version > FORMAT_VERSION:
             raise InputError(f"{folder / name} has format version {version}. Upgrade cosim-mpc to open the study.")
     outcomes = {name: cases[name].copy(data=text(found).reshape(cases[name].shape)) for name, found in about.items()}
-    return survey, xr.Dataset(outcomes, attrs=cases.attrs)
+    return inventory, xr.Dataset(outcomes, attrs=cases.attrs)
 
 
-def _read(paths: Array, *, name: str, column: Column, entries: Mapping[str, Array]) -> Array:
-    """One variable of one run, among the ``entries`` of the whole study."""
-    result = np.full([len(labels) for labels in entries.values()], _PADDING[column.dtype.kind], column.dtype)
-    if path := paths.item():
+def _read(paths: Array, *, name: str, header: VariableHeader, entries: Mapping[str, Array]) -> Array:
+    """Read the variable ``name`` of one run, padded to the ``entries`` that the study has along each dimension.
+
+    ``paths`` is a chunk with one element: the run's path, or empty text for a case without a run.
+    """
+    result = np.full([len(labels) for labels in entries.values()], _PADDING[header.dtype.kind], header.dtype)
+    path = paths.item()
+    if path:
         with open_run(path) as run:
             if name in run and result.size:
-                values, own = run[name], {dim: run.labels(dim) for dim in column.dims}
+                values = run[name]
+                own = {dim: run.labels(dim) for dim in header.dims}
                 if PLANT_TIME in own:
-                    values, own[PLANT_TIME] = on_grid(run, name, entries[PLANT_TIME]), entries[PLANT_TIME]
-                places = [_places(own[dim], labels, path) for dim, labels in entries.items()]
-                result[np.ix_(*places)] = values if places else values[()]
+                    values = on_grid(run, name, entries[PLANT_TIME])
+                    own[PLANT_TIME] = entries[PLANT_TIME]
+                positions = [_positions(own[dim], labels, path) for dim, labels in entries.items()]
+                result[np.ix_(*positions)] = values if positions else values[()]
     return result.reshape(paths.shape + result.shape)
 
 
-def _places(own: Array, labels: Array, path: str) -> Array:
-    places = np.arange(len(own)) if np.array_equal(own, labels[: len(own)]) else pd.Index(labels).get_indexer(own)
-    if (places < 0).any():
+def _positions(own: Array, labels: Array, path: str) -> Array:
+    """Return the index of each of a run's ``own`` labels among the study's ``labels``."""
+    positions = np.arange(len(own)) if np.array_equal(own, labels[: len(own)]) else pd.Index(labels).get_indexer(own)
+    if (positions < 0).any():
         raise InputError(f"{path} has changed since the study was opened. Open it again.")
-    return places
+    return positions
 
 
 def _check_times(times: Any) -> Array | None:
@@ -135,47 +167,62 @@ def _check_times(times: Any) -> Array | None:
     return grid
 
 
-def _warn_of_differences(survey: Survey, study: xr.Dataset) -> None:
-    if survey.misfits:
-        message = f"The dimensions of {listing(sorted(survey.misfits))} differ between runs, so that is left out."
+def _warn_of_differences(inventory: RunInventory, study: xr.Dataset) -> None:
+    """Warn of variables that were left out, and of mixed time units, which are then also named in the attributes."""
+    if inventory.inconsistent:
+        message = (
+            f"The dimensions of {listing(sorted(inventory.inconsistent))} differ between runs, so that is left out."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    if len(survey.time_units) > 1:
-        units = " or ".join(survey.time_units)
+    if len(inventory.time_units) > 1:
+        units = " or ".join(inventory.time_units)
         warnings.warn(f"The runs' times are in {units}, and are not converted.", RuntimeWarning, stacklevel=3)
         for name, variable in study.variables.items():
-            if name not in study["file"].dims and variable.attrs.get("units") in survey.time_units:
+            if name not in study["file"].dims and variable.attrs.get("units") in inventory.time_units:
                 variable.attrs["units"] = units
 
 
-class Column(NamedTuple):
+class VariableHeader(NamedTuple):
+    """What is known of a variable without reading its values."""
+
     dims: tuple[str, ...]
     dtype: np.dtype
     attrs: dict[str, Any]
 
 
-class Survey:
-    """Runs may differ in their variables, and in the entries along every dimension."""
+class RunInventory:
+    """The union of the runs' variables and coordinates.
+
+    Runs may differ in their variables, and in the labels along every dimension.
+    """
 
     def __init__(self) -> None:
-        self.variables: dict[str, Column] = {}
-        # The variables whose dimensions differ between runs, and the units that do.
-        self.misfits: set[str] = set()
+        self.variables: dict[str, VariableHeader] = {}
+        # The variables whose dimensions differ between runs.
+        self.inconsistent: set[str] = set()
+        # All the runs' time units. Here and below, a dict with None for values is a set that keeps its order.
         self.time_units: dict[str, None] = {}
+        # The attributes of each coordinate.
         self._attrs: dict[str, dict[str, Any]] = {}
         # Most runs have the same entries, so each distinct list is kept once.
         self._labels: dict[str, dict[Any, Array]] = collections.defaultdict(dict)
+        # For each dimension and label, the units that it has in any run.
         self._units: dict[str, dict[str, dict[str, None]]] = collections.defaultdict(dict)
+        # For each sampling period, the latest time that a run with it reached.
         self._ends: dict[float, float] = {}
+        # The end times of the complete runs, which the common time grid must include.
         self._instants: set[float] = set()
 
     def add(self, run: RunFile, attrs: dict[str, Any]) -> None:
+        """Add the variables and coordinates of a run, whose global attributes are ``attrs``."""
         dims = dict.fromkeys(dim for name in run.names for dim in run.dims(name))
         # All is read first, so that a damaged file leaves no trace.
         labels = {dim: run.labels(dim) for dim in dims}
         units = {dim: run[f"{dim}_units"] for dim in dims if f"{dim}_units" in run}
         end = float(labels.pop(PLANT_TIME)[-1])
         self._ends[attrs["period"]] = max(end, self._ends.get(attrs["period"], end))
-        self._instants |= {end} if attrs["status"] == "complete" else set()
+        if attrs["status"] == "complete":
+            self._instants.add(end)
         self.time_units[run.attrs(PLANT_TIME).get("units", "")] = None
         for dim, found in labels.items():
             self._labels[dim][tuple(found) if found.dtype == TEXT else found.tobytes()] = found
@@ -192,12 +239,12 @@ class Survey:
         if name not in self.variables:
             # Whole numbers become floats, which can be padded.
             dtype = run.dtype(name) if run.dtype(name).kind in "Ob" else np.dtype(float)
-            self.variables[name] = Column(run.dims(name), dtype, run.attrs(name))
+            self.variables[name] = VariableHeader(run.dims(name), dtype, run.attrs(name))
         elif self.variables[name].dims != run.dims(name):
-            self.misfits.add(name)
+            self.inconsistent.add(name)
 
     def coordinates(self, times: Array | None) -> dict[str, xr.Variable]:
-        """Names in the order in which they appear, and numbers sorted. ``times`` replaces the plant's own grid."""
+        """Return the study's coordinates. ``times``, if given, is used as ``time_plant``."""
         entries = {dim: _union(list(found.values())) for dim, found in self._labels.items()}
         if entries:
             instants = np.append(entries["time"], list(self._instants))
@@ -210,6 +257,7 @@ class Survey:
 
 
 def _union(lists: list[Array]) -> Array:
+    """Return all distinct labels: names in the order in which they first appear, and numbers sorted."""
     if any(found.dtype == TEXT for found in lists):
         return text(list(dict.fromkeys(label for found in lists for label in found)))
     return np.unique(np.concatenate(lists))

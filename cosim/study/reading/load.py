@@ -1,4 +1,7 @@
-"""Reading a result back: a file, or the summary of the runs that a study's folder holds so far."""
+"""Reads a result back: a single file, or the summary of the runs that a study's folder holds so far.
+
+For a folder, `listed_cases` lists the cases that it should hold, and `load` adds the metrics of those that have a run.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,7 @@ def load(path: files.PathLike) -> xr.Dataset:
 
     Parameters
     ----------
-    path
+    path : str or Path
         A NetCDF file, or the ``out`` of a sweep or a margin search, which may be unfinished or still running.
 
     Returns
@@ -57,6 +60,7 @@ def load(path: files.PathLike) -> xr.Dataset:
 
 
 def _row(folder: Path, file: str, status: str, message: str) -> dict[str, Any]:
+    """Return a case's row of the summary. ``status`` and ``message`` apply if it has no run file."""
     if (folder / file).exists():
         try:
             return case_row(files.load(folder / file), {}) | {"file": file}
@@ -67,12 +71,13 @@ def _row(folder: Path, file: str, status: str, message: str) -> dict[str, Any]:
 
 
 def listed_cases(folder: Path) -> xr.Dataset:
-    """``file``, ``status`` and ``message`` over the swept settings and ``seed``, as if no run had been stored.
+    """Return ``file``, ``status`` and ``message`` over the swept settings and ``seed``, without opening any run.
 
-    ``study.json`` lists the cases. A summary may be older or absent, but it alone has the cause of an error, and
-    tells 1 from 1.0.
+    The cases come from ``study.json``. Each is "missing", unless a stored summary has the error that left it without a
+    run. That summary may be out of date or absent. It is also used for the labels of the coordinates, since
+    ``study.json`` does not tell 1 from 1.0.
     """
-    study = _study(folder)
+    study = _checked_manifest(folder)
     axes = study["grid"] | {"seed": study["seeds"]}
     names = [run_file(dict(zip(axes, values)), seed) for *values, seed in itertools.product(*axes.values())]
     shape = [len(values) for values in axes.values()]
@@ -83,7 +88,9 @@ def listed_cases(folder: Path) -> xr.Dataset:
         with contextlib.suppress(InputError):
             summary = files.load(folder / name)
             if "message" in summary and set(summary["message"].dims) == set(axes):
-                cases = cases.assign_coords({dim: _as_in(summary[dim], axes[dim], cases[dim]) for dim in axes})
+                cases = cases.assign_coords(
+                    {dim: _labels_as_in_summary(summary[dim], axes[dim], cases[dim]) for dim in axes}
+                )
                 causes = causes.assign_coords(cases.coords)
                 _add_causes(causes, summary)
     cases["status"] = causes.copy(data=np.where(causes == "", "missing", "failed"))
@@ -92,7 +99,8 @@ def listed_cases(folder: Path) -> xr.Dataset:
     return cases.assign_attrs(storable({"format_version": FORMAT_VERSION} | about))
 
 
-def _study(folder: Path) -> dict[str, Any]:
+def _checked_manifest(folder: Path) -> dict[str, Any]:
+    """Return the contents of the folder's ``study.json``, or raise an `InputError` that says why it cannot be read."""
     if not folder.is_dir():
         reason = "it is a file. Give the folder of a sweep" if folder.exists() else "there is no such folder"
         raise InputError(f"Cannot open {folder}: {reason}.")
@@ -107,8 +115,8 @@ def _study(folder: Path) -> dict[str, Any]:
     return study
 
 
-def _as_in(summarised: xr.DataArray, values: list[Any], own: xr.DataArray) -> xr.Variable:
-    """A coordinate as the summary spells it, so that the two align."""
+def _labels_as_in_summary(summarised: xr.DataArray, values: list[Any], own: xr.DataArray) -> xr.Variable:
+    """Return the coordinate ``own``, made from the manifest's ``values``, with the labels that the summary uses."""
     labels = own.values
     if summarised.dtype.kind == "i" and labels.dtype.kind == "f" and (labels == labels.round()).all():
         labels = labels.astype(summarised.dtype)
@@ -121,13 +129,17 @@ def _as_in(summarised: xr.DataArray, values: list[Any], own: xr.DataArray) -> xr
 
 
 def _other_spellings(value: Any) -> list[str]:
+    """Return the texts that a value may have had before it went through JSON."""
     if isinstance(value, float) and value.is_integer():
         return [str(int(value))]
     return [str(tuple(value))] if isinstance(value, list) else []
 
 
 def _add_causes(causes: xr.DataArray, summary: xr.Dataset) -> None:
-    """A case that has a file is left out: if that is gone, the case is missing."""
+    """Copy into ``causes`` the summary's message for each case that an error left without a run.
+
+    A case that had a run is left out: if its file is gone now, the case is missing and not failed.
+    """
     errors = summary["message"].where(summary["file"] == "", "").transpose(*causes.dims)
     places = [causes.indexes[dim].get_indexer(summary.indexes[dim]) for dim in causes.dims]
     for index in np.argwhere(errors.values != ""):

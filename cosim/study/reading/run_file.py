@@ -1,4 +1,9 @@
-"""Reading single variables of a stored run, from any thread."""
+"""Reads single variables of a stored run, and resamples the plant's trajectories onto a common time grid.
+
+`open_run` gives a `RunFile`, from any thread. Each run records its plant at its own times, which depend on when its
+inputs changed. So `common_grid` chooses one grid for all runs, and `on_grid` resamples a variable onto it, by a
+zero-order hold or by linear interpolation as suits the variable.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +17,10 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.netcdf import opened_netcdf
 
-# Text, in the form that tells xarray so when it saves an array that it has not seen.
+# The dtype of text. The metadata tell xarray that a lazy array holds strings, which it must know to save one.
 TEXT = np.dtype(object, metadata={"element_type": str})
 PLANT_TIME = "time_plant"
-# As many as a run records.
+# The common grid is as fine as the one on which a run records a continuous plant.
 _POINTS_PER_PERIOD = 4
 # Times this close, relative to their size, are one instant: 3 × 0.1 has reached an input that changes at 0.3.
 _ROUNDING = 1e-12
@@ -24,19 +29,23 @@ _STEEP = 4.0
 
 
 class RunFile:
-    """xarray would decode every variable of a run to give one, which takes several times as long."""
+    """An open NetCDF file of a run, whose variables are read by name as NumPy arrays.
+
+    xarray would decode every variable of the run to give one, which takes several times as long.
+    """
 
     def __init__(self, file: Any) -> None:
-        self._file, self._read = file, dict[str, Array]()
+        self._file = file
+        self._cache: dict[str, Array] = {}
         self.names: list[str] = list(file.variables)
 
     def __contains__(self, name: str) -> bool:
         return name in self._file.variables
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._read:
-            self._read[name] = np.asarray(self._file.variables[name][...], self.dtype(name))
-        return self._read[name]
+        if name not in self._cache:
+            self._cache[name] = np.asarray(self._file.variables[name][...], self.dtype(name))
+        return self._cache[name]
 
     def dims(self, name: str) -> tuple[str, ...]:
         return self._file.variables[name].dimensions
@@ -45,13 +54,15 @@ class RunFile:
         variable = self._file.variables[name]
         if variable.dtype is str:
             return TEXT
+        # xarray stores booleans as bytes with an attribute "dtype".
         return np.dtype(bool) if variable.dtype == np.int8 and "dtype" in variable.ncattrs() else variable.dtype
 
     def labels(self, dim: str) -> Array:
+        """Return the coordinate of a dimension, or 0, 1, 2, ... if it has none."""
         return self[dim] if dim in self else np.arange(len(self._file.dimensions[dim]))
 
     def attrs(self, name: str | None = None) -> dict[str, Any]:
-        """Those of a variable, or else of the run."""
+        """Return the attributes of the variable ``name``, or else of the run, without those that only encode it."""
         owner = self._file if name is None else self._file.variables[name]
         return {
             key: owner.getncattr(key) for key in owner.ncattrs() if key not in ("_FillValue", "coordinates", "dtype")
@@ -60,7 +71,10 @@ class RunFile:
 
 @contextlib.contextmanager
 def open_run(path: str) -> Iterator[RunFile]:
-    """HDF5 is not safe across threads. With xarray's own lock, a study can be saved while it is being read."""
+    """Open a run for reading, and hold xarray's HDF5 lock meanwhile.
+
+    HDF5 is not safe across threads. Sharing xarray's lock lets xarray save a study while Dask threads read its runs.
+    """
     from xarray.backends.locks import HDF5_LOCK
 
     try:
@@ -72,7 +86,10 @@ def open_run(path: str) -> Iterator[RunFile]:
 
 
 def common_grid(instants: Array, ends: Mapping[float, float]) -> Array:
-    """The ``instants``, and even steps through each period. ``ends`` has the last time of any run, by period."""
+    """Return a time grid with the ``instants`` and with evenly spaced points in each sampling period.
+
+    ``ends`` has, for each sampling period that occurs, the latest time that a run with it reached.
+    """
     grid = np.unique(instants)
     for period, end in sorted(ends.items()):
         step = period / _POINTS_PER_PERIOD
@@ -82,25 +99,33 @@ def common_grid(instants: Array, ends: Mapping[float, float]) -> Array:
 
 
 def on_grid(run: RunFile, name: str, grid: Array) -> Array:
-    """The recorded value where there is one, a held or interpolated one between those, and NaN outside the run."""
+    """Resample the plant variable ``name`` onto ``grid``.
+
+    The result is the recorded value where there is one, a held or interpolated one in between, and NaN outside the run.
+    """
     axis = run.dims(name).index(PLANT_TIME)
-    times, values = run[PLANT_TIME], np.moveaxis(run[name], axis, 0)
+    times = run[PLANT_TIME]
+    values = np.moveaxis(run[name], axis, 0)
     columns = values.reshape(len(times), -1)
     before, recorded = _locate(times, grid)
     result = np.full((len(grid), columns.shape[1]), np.nan)
     result[recorded] = columns[before[recorded]]
-    if (between := ~recorded & (before >= 0) & (before < len(times) - 1)).any():
+    between = ~recorded & (before >= 0) & (before < len(times) - 1)
+    if between.any():
         i = before[between]
-        share = (grid[between] - times[i]) / (times[i + 1] - times[i])
+        fraction = (grid[between] - times[i]) / (times[i + 1] - times[i])
         with np.errstate(all="ignore"):
-            line = columns[i] + share[:, None] * (columns[i + 1] - columns[i])
+            line = columns[i] + fraction[:, None] * (columns[i + 1] - columns[i])
             held = np.broadcast_to(_held(run, name, columns), columns[1:].shape) | (columns[1:] == columns[:-1])
         result[between] = np.where(held[i], columns[i], line)
     return np.moveaxis(result.reshape(len(grid), *values.shape[1:]), 0, axis)
 
 
 def _locate(times: Array, wanted: Array) -> tuple[Array, Array]:
-    """For each wanted time, the last of ``times`` that it has reached, or -1; and whether it is that instant."""
+    """Return, for each ``wanted`` time, the index of the last of ``times`` at or before it, and whether they are equal.
+
+    Both allow for round-off. The index is -1 before the first of ``times``.
+    """
     exact = np.searchsorted(times, wanted, "right") - 1
     near = np.searchsorted(times, wanted + _ROUNDING * np.abs(wanted), "right") - 1
     index = np.where(times[exact] == wanted, exact, near)
@@ -108,37 +133,51 @@ def _locate(times: Array, wanted: Array) -> tuple[Array, Array]:
 
 
 def _held(run: RunFile, name: str, columns: Array) -> Array | bool:
-    """Whether a value stands until the next is recorded: for all, by column, or by interval and column."""
+    """Return where a variable is to be held until its next recorded value, and not interpolated.
+
+    ``columns`` has the variable's values, with shape (times, entries). The result broadcasts to (times - 1, entries).
+    """
     if name == "u_plant":
         return True
     if name == "signals":
         return _held_signals(run)
-    if _moves_in_steps(run):
+    if _has_discrete_plant(run):
         return True
     if name in ("x_plant", "accumulated_cost"):
         return False
-    # The rest may depend directly on inputs and signals. A run has the value after such a jump, but not before it.
-    causes = np.hstack([run["u_plant"], *([run["signals"][:, _held_signals(run)]] if "signals" in run else [])])
-    switches = (causes[1:] != causes[:-1]).any(axis=1, keepdims=True)
+    # Outputs, costs and the like may jump when an input or a held signal switches. A run records only the value after
+    # the jump, so interpolation would smear it over the interval before. An entry that is seen to jump at any switch
+    # is therefore held before every switch. So is a change between two flat intervals, and an entry that is a copy of
+    # an input or held signal. A copy of a state is continuous.
+    drivers = np.hstack([run["u_plant"], *([run["signals"][:, _held_signals(run)]] if "signals" in run else [])])
+    switches = (drivers[1:] != drivers[:-1]).any(axis=1, keepdims=True)
     slopes = np.abs(np.diff(columns, axis=0)) / np.diff(run[PLANT_TIME])[:, None]
     padded = np.pad(slopes, ((1, 1), (0, 0)))
-    around = np.maximum(padded[:-2], padded[2:])
-    jumps = (switches & (slopes > _STEEP * around)).any(axis=0)
-    held = (switches & jumps) | (around == 0) | _among(columns, causes)
-    return held & ~_among(columns, run["x_plant"])
+    neighbouring_slopes = np.maximum(padded[:-2], padded[2:])
+    jumps = (switches & (slopes > _STEEP * neighbouring_slopes)).any(axis=0)
+    held = (switches & jumps) | (neighbouring_slopes == 0) | _equals_any_column(columns, drivers)
+    return held & ~_equals_any_column(columns, run["x_plant"])
 
 
 def _held_signals(run: RunFile) -> Array:
-    """A run of the first release does not say which are held. Holding all gives only values that they have had."""
+    """Return which signals are piecewise constant.
+
+    A run of the first release does not say. All its signals are held, which gives only values that they really had.
+    """
     return run["signal_held"] if "signal_held" in run else np.ones(run["signals"].shape[1], bool)
 
 
-def _moves_in_steps(run: RunFile) -> bool:
-    """In a run of the first release, this shows only in that the plant has fewer points than a continuous one."""
-    attrs, longest = run.attrs(), np.diff(run[PLANT_TIME]).max()
+def _has_discrete_plant(run: RunFile) -> bool:
+    """Return whether the plant is in discrete time.
+
+    In a run of the first release, this shows only in that the plant has fewer points than a continuous one would.
+    """
+    attrs = run.attrs()
+    longest = np.diff(run[PLANT_TIME]).max()
     return "plant_period" in attrs or longest > 1.001 * attrs["period"] / _POINTS_PER_PERIOD
 
 
-def _among(columns: Array, others: Array) -> Array:
+def _equals_any_column(columns: Array, others: Array) -> Array:
+    """Return, for each of ``columns``, whether it is identical to a column of ``others``."""
     known = {column.tobytes() for column in others.T}
     return np.array([column.tobytes() in known for column in columns.T])
