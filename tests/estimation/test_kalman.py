@@ -25,7 +25,9 @@ def test_the_covariance_settles_at_the_solution_of_the_riccati_equation():
     for _ in range(60):
         estimate = kalman.predict(predictor, kalman.correct(predictor, estimate, u, u, NONE), [Stretch(1.0, u, NONE)])
     a = expm(np.array([[-0.1, 0], [1, -0.5]]))
-    assert estimate.memory.covariance == pytest.approx(solve_discrete_are(a.T, [[0], [1]], np.diag([0.2, 0.1]), [[0.3]]))
+    assert estimate.memory.covariance == pytest.approx(
+        solve_discrete_are(a.T, [[0], [1]], np.diag([0.2, 0.1]), [[0.3]])
+    )
 
 
 def test_the_extended_filter_finds_an_unmeasured_state_of_a_nonlinear_plant():
