@@ -1,4 +1,4 @@
-"""Runs an estimator over recorded data."""
+"""The function `estimate`: it takes a state estimator through the steps of recorded data, and returns a dataset."""
 
 from __future__ import annotations
 
@@ -11,19 +11,20 @@ import xarray as xr
 
 from ...base import errors, limits
 from ...base.errors import InputError, NumericalError
+from ...dynamics.playback import RecordedData
 from ...dynamics.prediction import Predictor
 from ...estimation.custom import CustomEstimator, as_estimator
 from ...estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
-from ...estimation.records import RecordedData, opened, read_record
+from ...estimation.records import loaded_if_run, read_record
 from ...modeling.equations import Equations
 from ...modeling.model import Model, equations, freed
 from ...results.recorder import storable, text, versions
 from ...results.schema import FORMAT_VERSION, TABLES
 from ...solvers.backend import explain
 from ...solvers.solver import BACKENDS, DEFAULT_TIME_LIMIT
-from .steps import Step, run_steps, table_steps
+from .steps import EstimatorStep, run_steps, table_steps
 
-# Each variable of the result, and the field that it comes from.
+# For each time axis of the result: its variables, and the field of `Estimate` that each comes from.
 _FIELDS = {
     "time": {"x_hat": "x", "d_hat": "d", "p_hat": "parameters", "d_state": "state_offset"},
     "time_estimator": {"x_estimator": "x", "d_estimator": "d", "p_estimator": "parameters"},
@@ -45,17 +46,23 @@ def estimate(
 
     Parameters
     ----------
-    data
+    model : Model
+        The model with which the estimator predicts.
+    estimator : estimator
+        Any estimator that `MPC` takes, such as `Kalman`, `MovingHorizon` or a `CustomEstimator`.
+    data : Dataset, DataFrame, dict or path
         A run, a DataFrame, or a NetCDF, CSV or .xlsx file, with time, inputs and outputs by name. Times may be
         uneven, and readings missing. An input holds until its next value.
-    period
-        The time to which the estimator's variances and offsets refer. By default, that of a step model or of the
-        run, or else the median time between readings.
-    solver, time_limit
-        For `MovingHorizon`, as in `MPC`.
-    columns
-        The data's name for each variable that it calls otherwise.
-    **reading
+    period : float, optional
+        The interval to which the estimator's process noise and state offsets refer. By default, the period of a
+        discrete-time model or of the run, or else the median time between readings.
+    solver : {"gekko", "ipopt", "sqp"}
+        The solver of a `MovingHorizon` estimator.
+    time_limit : float
+        The seconds that each of its solves may take.
+    columns : dict, optional
+        Maps the name of an input, output or signal to the title of its column, where the two differ.
+    **reading : optional
         Options of `Signal.from_csv` that say how to read a table, such as ``time`` or ``decimal``.
 
     Returns
@@ -63,6 +70,13 @@ def estimate(
     xarray.Dataset
         ``y``, ``x_hat``, ``d_hat``, and where they apply ``p_hat`` and ``d_state``, over ``time``, as in a run.
         ``message`` says why a reading was passed over.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, the estimator does not suit the model, or the data cannot be read or lack an input.
+    NumericalError
+        If a prediction fails, or the estimator fails on ten readings in a row.
 
     Examples
     --------
@@ -84,29 +98,35 @@ def estimate(
     errors.choice("solver", solver, BACKENDS)
     errors.positive("time_limit", time_limit)
     labels = estimator.labels(model.parameters)
-    traced, data = equations(freed(model, labels)), opened(data)
+    traced = equations(freed(model, labels))
+    data = loaded_if_run(data)
     record = read_record(traced, data, columns, reading)
+    # A signal that is estimated as a parameter is not taken from the data.
     record = record._replace(signals={name: signal for name, signal in record.signals.items() if name not in labels})
-    # A run in another unit of time was not made with this model.
+    # A run in another unit of time was not made with this model, so it is treated as any other data.
     is_run = isinstance(data, xr.Dataset) and "u_plant" in data and data.time.attrs.get("units") == traced.time_units
     predictor = Predictor(traced, _period(traced, record, period, data.attrs.get("period") if is_run else None))
     offsets = estimator.check(predictor)
-    as_run = is_run and "x_hat" in data and not columns and predictor.period == data.attrs.get("period")
-    # Bad data are refused before the first solve.
-    steps = list(run_steps(predictor, record, data) if as_run else table_steps(predictor, record))
-    rows = list(_follow(estimator, predictor, estimator.init(predictor, solver, time_limit), steps))
-    if failed := [(step.time, message) for step, _, message in rows if message]:
-        first = f"at time {failed[0][0]:.10g}: {failed[0][1]}"
-        warnings.warn(f"Readings were passed over at {len(failed)} of the times, first {first}", RuntimeWarning, 2)
-    absent = ["d_state"] * (not offsets.state) + ["p_hat", "p_estimator"] * (not labels)
+    repeats_run = is_run and "x_hat" in data and not columns and predictor.period == data.attrs.get("period")
+    # All steps are made in advance, so that bad data are refused before the first solve.
+    steps = list(run_steps(predictor, record, data) if repeats_run else table_steps(predictor, record))
+    rows = list(_run_estimator(estimator, predictor, estimator.init(predictor, solver, time_limit), steps))
+    failed = [f"at time {step.time:.10g}: {message}" for step, _, message in rows if message]
+    if failed:
+        warnings.warn(f"Readings were passed over at {len(failed)} of the times, first {failed[0]}", RuntimeWarning, 2)
+    absent = [] if labels else ["p_hat", "p_estimator"]
+    if not offsets.state:
+        absent.append("d_state")
     about = {"format_version": FORMAT_VERSION, "period": predictor.period, "versions": versions()}
     return _dataset(traced, labels, rows, absent).assign_attrs(storable(about))
 
 
 def _period(model: Equations, record: RecordedData, given: float | None, of_run: float | None) -> float:
+    """The argument ``period`` of `estimate`, checked, or its default."""
     gaps = np.diff(np.unique(record.times[np.isfinite(record.y).any(axis=1)]))
-    usual = model.period or of_run or (np.median(gaps) if gaps.size else np.ptp(record.times) or 1.0)
-    period = errors.positive("period", usual if given is None else given)
+    of_data = np.median(gaps) if gaps.size else np.ptp(record.times)
+    default = model.period or of_run or of_data or 1.0
+    period = errors.positive("period", default if given is None else given)
     if model.period not in (None, period):
         raise InputError(f"The period {period:g} differs from the step model's, {model.period:g}.")
     advice = "check the times, or give a longer period="
@@ -114,32 +134,38 @@ def _period(model: Equations, record: RecordedData, given: float | None, of_run:
     return period
 
 
-def _follow(
-    estimator: Estimator, predictor: Predictor, latest: Estimate, steps: list[Step]
-) -> Iterator[tuple[Step, Estimate, str]]:
-    """Each step's estimate. A reading that cannot be used is passed over, as in a run."""
+def _run_estimator(
+    estimator: Estimator, predictor: Predictor, latest: Estimate, steps: list[EstimatorStep]
+) -> Iterator[tuple[EstimatorStep, Estimate, str]]:
+    """Each step with its estimate, and the reason if its measurement was skipped.
+
+    As in a simulation, a step whose update fails is repeated as a pure prediction, unless too many fail in a row.
+    """
     failures = 0
     for step in steps:
         message = ""
         try:
-            if step.looks:
-                found = forecast(predictor, latest, step.stretches)
-            else:
+            if not step.forecast_only:
                 try:
-                    found = latest = _advance(estimator, predictor, latest, step)
-                    failures = 0 if np.isfinite(step.y).any() else failures
+                    latest = _advance(estimator, predictor, latest, step)
+                    if np.isfinite(step.y).any():
+                        failures = 0
                 except NumericalError as error:
-                    message, failures = explain(error), failures + 1
+                    message = explain(error)
+                    failures += 1
                     if failures >= MOST_FAILURES:
                         raise
-                    found = latest = _advance(estimator, predictor, latest, step._replace(y=np.nan * step.y))
+                    latest = _advance(estimator, predictor, latest, step._replace(y=np.nan * step.y))
+            found = forecast(predictor, latest, step.stretches) if step.forecast_only else latest
         except NumericalError as error:
             time = f"{step.time:.10g} {predictor.model.time_units}"
             raise NumericalError(f"The estimator failed at time {time}: {explain(error)}") from None
+        # The estimator's memory, such as its covariance, is too large to keep for every step.
         yield step, found._replace(memory=None), message
 
 
-def _advance(estimator: Estimator, predictor: Predictor, latest: Estimate, step: Step) -> Estimate:
+def _advance(estimator: Estimator, predictor: Predictor, latest: Estimate, step: EstimatorStep) -> Estimate:
+    """The estimate after one step: a prediction, with an update if anything was measured."""
     if np.isfinite(step.y).any():
         latest = estimator.step(predictor, latest, step.stretches, step.y, step.u, step.p)
     else:
@@ -149,8 +175,9 @@ def _advance(estimator: Estimator, predictor: Predictor, latest: Estimate, step:
 
 
 def _dataset(
-    model: Equations, parameters: list[str], rows: list[tuple[Step, Estimate, str]], absent: list[str]
+    model: Equations, parameters: list[str], rows: list[tuple[EstimatorStep, Estimate, str]], absent: list[str]
 ) -> xr.Dataset:
+    """The estimates under the names that they have in a run, except for the variables that are ``absent``."""
     coordinates: dict[str, Any] = {}
     if parameters:
         units = [model.signals[label].units for label in parameters]
@@ -158,16 +185,17 @@ def _dataset(
     for name, layout in (("state", model.states), ("output", model.outputs)):
         coordinates |= {name: text(layout.labels), f"{name}_units": (name, text(layout.units))}
     variables: dict[str, Any] = {}
-    for table, fields in _FIELDS.items():
-        if not (own := [row for row in rows if table in row[0].tables]):
+    for axis, fields in _FIELDS.items():
+        on_axis = [(step, found, message) for step, found, message in rows if axis in step.time_axes]
+        if not on_axis:
             continue
-        steps, estimates, messages = zip(*own)
-        coordinates[table] = (table, [step.time for step in steps], {"long_name": "time", "units": model.time_units})
+        steps, estimates, messages = zip(*on_axis)
+        coordinates[axis] = (axis, [step.time for step in steps], {"long_name": "time", "units": model.time_units})
         values = {name: [getattr(found, field) for found in estimates] for name, field in fields.items()}
-        if table == "time":
+        if axis == "time":
             values["y"] = [step.y for step in steps]
-            variables["message"] = (table, text(messages), {"long_name": "why the readings were passed over"})
+            variables["message"] = (axis, text(messages), {"long_name": "why the readings were passed over"})
         for name in (name for name in values if name not in absent):
-            about = TABLES[table][name]
-            variables[name] = ((table, *about.dims), np.array(values[name]), {"long_name": about.meaning})
+            about = TABLES[axis][name]
+            variables[name] = ((axis, *about.dims), np.array(values[name]), {"long_name": about.meaning})
     return xr.Dataset(variables, coordinates)
