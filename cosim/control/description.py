@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 from ..estimation.custom import CustomEstimator
@@ -15,7 +15,6 @@ from ..problems.regularization import Regularization
 from ..problems.transcription import Discretization
 from ..sets.zone import Zone
 from ..solvers.solver import DEFAULT_TIME_LIMIT
-from .schemes import Plain, Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,6 @@ class MPCDescription:
     estimator: Estimator | CustomEstimator | None = None
     estimator_period: float | None = None
     modifiers: ModifierEstimator | CustomModifiers | None = None
-    scheme: Scheme = field(default_factory=Plain)
     discretization: Discretization | None = None
     solver: str = "gekko"
     time_limit: float = DEFAULT_TIME_LIMIT

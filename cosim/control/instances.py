@@ -38,6 +38,11 @@ class Situation(NamedTuple):
     earlier: Array | None = None
     time: float = 0.0
 
+    @property
+    def stages(self) -> int:
+        """The length of the horizon, which shrinks towards the end of a batch."""
+        return int(self.signals.shape[1])
+
 
 class Instances:
     """``fixed`` is the table of signals that every situation will have, if they never change.

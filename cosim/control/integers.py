@@ -9,17 +9,11 @@ from ..base.errors import InputError
 from ..modeling.variables import Layout
 from ..modifiers.modifier import ModifierEstimator
 from .description import MPCDescription
-from .schemes import RealTimeIteration
 
 
 def check_integers(mpc: MPCDescription, modifiers: ModifierEstimator | None, inputs: Layout, rate_limit: Array) -> None:
     for i in np.flatnonzero(inputs.integer):
         name = inputs.labels[i]
-        if isinstance(mpc.scheme, RealTimeIteration):
-            raise InputError(
-                f"The real-time iteration takes only Newton steps, which would never switch the integer input "
-                f"{name!r}. Use cosim.AdvancedStep(), which searches the integers in the background."
-            )
         if modifiers is not None and not modifiers.reads_plant:
             raise InputError(
                 f"{type(mpc.modifiers).__name__} estimates the plant's gradients from small steps in every input, "

@@ -8,14 +8,16 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..modifiers.modifier import Modifiers
+from .instances import Situation
 from .plan import Plan, Prepared
 
 
 class Command(NamedTuple):
-    """An input to send, and what decided it."""
+    """An input to send, what decided it, and the moves that are planned to follow it, one for each period."""
 
     u: Array
     source: str
+    following: Array
 
 
 class Ready(NamedTuple):
@@ -23,6 +25,18 @@ class Ready(NamedTuple):
 
     sample: int
     prepared: Prepared
+
+
+class PlanOrigin(NamedTuple):
+    """The ``sample`` that a plan answered, and the ``situation`` at the tick ``start`` that it was solved for.
+
+    The plan allows ``lead`` ticks for each move to reach the plant.
+    """
+
+    sample: int
+    start: int
+    situation: Situation
+    lead: int
 
 
 class ControlLaw(NamedTuple):
@@ -39,6 +53,11 @@ class ControlLaw(NamedTuple):
     start: int = 0
     ready: tuple[Ready, ...] = ()
     trail: Array | None = None
+    origin: PlanOrigin | None = None
+
+    @property
+    def lead(self) -> int:
+        return 0 if self.origin is None else self.origin.lead
 
     def age(self, tick: int) -> int:
         """The whole periods from the plan's start to ``tick``, to the nearest."""
@@ -58,24 +77,26 @@ class ControlLaw(NamedTuple):
     def command(self, last: Array, source: str, stage: int = 0) -> Command:
         """A move of the plan that has just been adopted."""
         assert self.plan is not None
-        move = self.plan.moves[min(stage, len(self.plan.moves) - 1)]
-        return self._allowed(move, last, "relaxed" if self.plan.relaxed else source)
+        moves = self.plan.moves[min(stage, len(self.plan.moves) - 1) :]
+        return self._allowed(moves, last, "relaxed" if self.plan.relaxed else source)
 
-    def fallback(self, last: Array, tick: int) -> Command:
+    def fallback(self, last: Array, tick: int, source: str = "fallback") -> Command:
         """The last good plan's move for ``tick``. Without one, the input is held."""
         if self.plan is None or self.age(tick) >= len(self.plan.moves):
-            return self._allowed(last, last, "held")
-        return self._allowed(self.plan.moves[self.age(tick)], last, "fallback")
+            return self._allowed(last[None], last, "held")
+        return self._allowed(self.plan.moves[self.age(tick) :], last, source)
 
-    def _allowed(self, u: Array, last: Array, source: str) -> Command:
+    def _allowed(self, moves: Array, last: Array, source: str) -> Command:
         """A modifier estimator's probe overrides any move, and the rate limits hold for both."""
-        if self.modifiers is not None and self.modifiers.probe is not None:
-            u, source = self.modifiers.probe, "probe"
+        if self.modifiers is not None and self.modifiers.hold is not None:
+            moves = self.modifiers.hold[None]
+            source = "probe"
+        u = moves[0]
         allowed = np.minimum(np.maximum(u, last - self.rate_limit), last + self.rate_limit)
         if self.plan is not None and (whole := self.plan.horizon.integers).size:
             before, most = np.rint(last[whole]), np.floor(self.rate_limit[whole])
             allowed[whole] = np.clip(np.rint(u[whole]), before - most, before + most) + 0.0
-        return Command(allowed, source)
+        return Command(allowed, source, moves[1:])
 
     def with_ready(self, new: Ready, sample: int) -> ControlLaw:
         """Add a prepared plan, and drop those that no update from ``sample`` on can need."""
@@ -86,10 +107,3 @@ class ControlLaw(NamedTuple):
     def ready_for(self, sample: int) -> Ready | None:
         """The newest prepared plan that is not for a later sample."""
         return next((ready for ready in reversed(self.ready) if ready.sample <= sample), None)
-
-    def without_update(self, sample: int, failed: bool) -> ControlLaw:
-        """After a sample's update was lost, its prepared plan is the best there is."""
-        law, ready = self, self.ready_for(sample)
-        if ready is not None and (self.plan is None or ready.sample * self.period > self.start):
-            law = self.adopt(ready.prepared.plan, ready.sample * self.period)
-        return law._replace(plan=law.plan.as_broken()) if failed and law.plan is not None else law

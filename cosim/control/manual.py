@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import sys
 from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -23,8 +24,11 @@ from .adaptation import Adaptation, Adapter, Observation
 from .formulation import Formulation
 from .history import History, Record, samples_between
 from .instances import Situation
-from .law import ControlLaw, Ready
+from .law import ControlLaw
 from .planner import Planner
+from .schemes.base import Driver, NoPreparedPlan, Scheme
+from .schemes.plain import Plain
+from .trigger import EventTrigger
 
 # The ticks in a period, for the history of the inputs.
 _TICKS = 10**12
@@ -47,6 +51,8 @@ class _Memory(NamedTuple):
     ``earlier`` holds the periods before this one, as far back as the dead times and `previous` reach.
     """
 
+    scheme: Scheme
+    trigger: EventTrigger | None
     planner: Planner
     history: History
     adapter: Adapter | None
@@ -108,7 +114,31 @@ class ControllerState:
         return xr.Dataset(variables, {"input": model.inputs.labels, "state": model.states.labels})
 
 
-def start(formulation: Formulation) -> ControllerState:
+class _SteppedDriver(Driver):
+    """The controller within one call, in which no time passes. One of its ticks is a sample."""
+
+    def __init__(self, memory: _Memory) -> None:
+        super().__init__(memory.scheme, memory.planner, memory.law, memory.sample, sys.maxsize, memory.trigger, memory.signals)
+        self._memory = memory
+
+    @property
+    def now(self) -> int:
+        return self.sample
+
+    @property
+    def last_move(self) -> Array:
+        return self._memory.u
+
+    def situation(self, tick: int, moves_at: Sequence[int] = ()) -> Situation:
+        memory = self._memory
+        if tick == self.sample:
+            return _situation(memory, memory.tick, memory.tick)
+        following = memory.tick + _TICKS
+        predicted = forecast(self.planner.predictor, memory.estimate, _interval(memory, following, memory.tick))
+        return _situation(memory._replace(estimate=predicted), following, following if self.sample < 0 else memory.tick)
+
+
+def start(formulation: Formulation, scheme: Scheme, trigger: EventTrigger | None) -> ControllerState:
     settings, method = formulation.settings, formulation.settings.modifiers
     if settings.estimator_period != settings.period:
         raise InputError("A controller that is stepped by hand estimates once per step: leave out estimator_period.")
@@ -128,7 +158,7 @@ def start(formulation: Formulation) -> ControllerState:
         settings.dead_times.slots,
     )
     return ControllerState(
-        "ok", "", _Memory(planner, history, adapter, law, planner.initial, planner.model.inputs.initial, adaptation)
+        "ok", "", _Memory(scheme, trigger, planner, history, adapter, law, planner.initial, planner.model.inputs.initial, adaptation)
     )
 
 
@@ -145,20 +175,15 @@ def _applying(memory: _Memory, applied: Mapping[str, Any] | None) -> _Memory:
 
 
 def _prepare(memory: _Memory) -> _Memory:
-    planner, law = memory.planner, memory.law
-    sample = memory.sample + 1
-    tick = memory.tick + _TICKS
-    if memory.background is not None or not planner.formulation.settings.works_ahead or _has_ended(planner, tick):
+    has_work = memory.scheme.background_process is not None and memory.background is None
+    if not has_work or _has_ended(memory.planner, memory.tick + _TICKS):
         return memory
+    driver = _SteppedDriver(memory)
     try:
-        ahead = memory._replace(
-            estimate=forecast(planner.predictor, memory.estimate, _interval(memory, tick, memory.tick))
-        )
-        situation = _situation(ahead, tick, tick if memory.sample < 0 else memory.tick)
-        ready = Ready(sample, planner.anticipate(situation, law.plan, law.age(sample)))
+        driver.offer(driver.prepare())
     except NumericalError as error:
         return memory._replace(background=explain(error))
-    return memory._replace(law=law.with_ready(ready, sample), background="")
+    return memory._replace(law=driver.law, background="")
 
 
 def step(
@@ -201,8 +226,9 @@ def step(
         assert memory.adaptation is not None
         memory = _with_adaptation(memory, adapter.missed(memory.adaptation, memory.sample))
     if not _has_ended(planner, tick) and not (estimated and attempt(_control, period)):
-        law = memory.law.without_update(memory.sample, failed=True)
-        memory = memory._replace(law=law, u=law.fallback(memory.u, memory.sample).u)
+        driver = _SteppedDriver(memory)
+        due = driver.fall_back(memory.sample, failed=True).due
+        memory = memory._replace(law=driver.law, u=driver.law.fallback(memory.u, due).u)
     plan = memory.law.plan
     remark = (
         plan.note
@@ -280,22 +306,16 @@ def _with_adaptation(memory: _Memory, adaptation: Adaptation) -> _Memory:
 
 
 def _control(memory: _Memory, period: Observation) -> _Memory:
-    planner, law, sample = memory.planner, memory.law, memory.sample
-    situation, ready = _situation(memory, memory.tick, memory.tick), law.ready_for(sample)
-    # With no latency to respect, a step that has no plan to update solves the whole problem.
-    if ready is None or not _serves(ready, sample, situation):
-        plan = planner.solve(situation, law.plan, law.age(sample))
-    else:
-        plan = planner.update(ready.prepared, situation, sample - ready.sample)
-    law = law.adopt(plan, sample)
-    return memory._replace(law=law, u=law.command(memory.u, "solve").u)
-
-
-def _serves(ready: Ready, sample: int, situation: Situation) -> bool:
-    """Whether some of a prepared plan is left. One of a batch must also end when the batch does."""
-    left = len(ready.prepared.plan.moves) - (sample - ready.sample)
-    stages = situation.signals.shape[1]
-    return left == stages if sample == ready.sample else 0 < left <= stages
+    driver = _SteppedDriver(memory)
+    if not driver.needs_solve():
+        return memory._replace(u=memory.law.fallback(memory.u, memory.sample).u)
+    try:
+        solution = driver.solve()
+    except NoPreparedPlan:
+        # With no latency to respect, a step that has no plan to update solves the whole problem.
+        solution = Plain()._solve(driver)
+    command = driver.adopt(solution)
+    return memory._replace(law=driver.law, u=command.u)
 
 
 def _reading(what: str, value: Any) -> float:

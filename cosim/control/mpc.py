@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from ..base import errors
 from ..base.errors import InputError
 from ..modeling.linear.channels import for_control
 from . import manual
 from .description import MPCDescription
 from .formulation import Formulation
 from .manual import ControllerState
+from .schemes import Plain, Scheme
 from .settings import Settings
+from .trigger import EventTrigger
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,12 @@ class MPC(MPCDescription):
         seconds for a whole solve, with its retries. If no plan meets the constraints, ``infeasible="relax"`` sends the
         move of the one that violates them least. ``"fallback"`` does so only if the violation is slight, and
         otherwise keeps to the last good plan.
+    trigger
+        **Event-triggered MPC.** By state or output, how far the estimate may be from the plan without a new solve.
+    name, priority, shares
+        **Among other controllers.** The name that goes in front of its processes and variables, which each of several
+        MPCs needs; its priority on a shared processor; and for some states, outputs or inputs, the name under which
+        their planned trajectory is written.
     guess
         Where the first solve starts: a number or a `Signal` for any of the inputs and states. The others start at
         their present values. Where there are several local optima, this chooses among them.
@@ -85,9 +95,37 @@ class MPC(MPCDescription):
     [0.0, 1.0, 2.0, 2.5, 2.5]
     """
 
+    scheme: Scheme = field(default_factory=Plain, kw_only=True)
+    name: str | None = field(default=None, kw_only=True)
+    priority: int = field(default=0, kw_only=True)
+    shares: Mapping[str, str] | None = field(default=None, kw_only=True)
+    trigger: Mapping[str, Any] | None = field(default=None, kw_only=True)
+
     def __post_init__(self) -> None:
+        if not isinstance(self.scheme, Scheme):
+            raise InputError(f"scheme must be a scheme such as cosim.AdvancedStep(), not {self.scheme!r}.")
         object.__setattr__(self, "model", for_control(self.model))
-        formulation(self)
+        self.scheme._check(formulation(self).settings)
+        errors.count("priority", self.priority, -(10**9))
+        # The name goes in front of the names of NetCDF variables, and before a dot in those of the processes.
+        if self.name is not None and not (isinstance(self.name, str) and re.fullmatch(r"[^\W_]([\w -]{0,62}\w)?", self.name)):
+            raise InputError(
+                f"An MPC's name has up to 64 letters, digits, spaces, hyphens or underscores, as in 'boiler'; not {self.name!r}."
+            )
+        model = formulation(self).settings.model
+        for label, name in errors.mapping("shares", self.shares).items():
+            planned = dict.fromkeys([*model.states.labels, *model.outputs.labels, *model.inputs.labels])
+            if label not in planned:
+                raise InputError(f"In shares: {errors.unknown('state, output or input', label, planned)}")
+            errors.label("a shared plan", name)
+        if self._trigger is not None and self.scheme.background_process is not None:
+            raise InputError(
+                f"trigger= saves the solve at a sample, and {type(self.scheme).__name__} has none. Use Plain or Compensated."
+            )
+
+    @property
+    def _trigger(self) -> EventTrigger | None:
+        return None if self.trigger is None else EventTrigger(self.trigger, formulation(self).settings.model)
 
     @cached_property
     def _formulation(self) -> Formulation:
@@ -103,7 +141,7 @@ class MPC(MPCDescription):
 
     def start(self) -> ControllerState:
         """The state before the first sample, for stepping the controller from a loop of your own."""
-        return manual.start(self._formulation)
+        return manual.start(self._formulation, self.scheme, self._trigger)
 
     def step(
         self,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,13 @@ from ..base.errors import NumericalError
 from ..base.jit import kernel, warm_up
 from ..problems.stage import Data, Iterate
 from ..solvers.kkt import Point
+from ..solvers.path_following import PathFollowing
 from ..solvers.qp.linearization import Linearization, QPStep
 from ..solvers.safeguards.real_time import makes_progress
 from ..solvers.solver import Solver
+
+# From a problem's derivatives and a point, the QP that an update solves.
+Lineariser = Callable[[Any, Point], Linearization]
 
 
 class Result:
@@ -117,6 +122,8 @@ class Prepared(NamedTuple):
     plan: Plan
     target: Linearization | None
     tails: dict[int, Linearization]
+    options: PathFollowing
+    linearise: Lineariser | None
 
 
 def moves(free: Array, ranges: Array) -> Array:

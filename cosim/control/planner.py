@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..base.arrays import Array, largest
-from ..base.errors import NumericalError
 from ..dynamics.prediction import Predictor, Stretch
 from ..estimation.estimator import Estimate
 from ..modifiers.modifier import Modifiers
@@ -19,7 +17,6 @@ from ..solvers.kkt import Point
 from ..solvers.path_following import PathFollowing
 from ..solvers.qp.linearization import Linearization
 from ..solvers.safeguards.least_violation import SLIGHT
-from ..solvers.safeguards.real_time import convex_model
 from ..solvers.safeguards.refinement import refined
 from ..solvers.solver import Solver, TreeSolver
 from .accuracy import AccuracyCheck, ScaleCheck
@@ -27,13 +24,13 @@ from .constraint_check import ConstraintCheck
 from .dead_time import Known, Past
 from .formulation import Formulation
 from .instances import Instances, Situation
-from .plan import Plan, Prepared, Result, moves
-from .schemes import AdvancedStep, RealTimeIteration
+from .plan import Lineariser, Plan, Prepared, Result, moves
 
 # An old plan that misses the model's equations by this many scales may be a worse guess than holding still.
 _ASTRAY = 10.0
 # In place of a solver, for a plan that was only moved forward.
 _SHIFTED = "linearisation"
+_ONE_STEP = PathFollowing()
 
 
 class Planner:
@@ -41,7 +38,6 @@ class Planner:
         """``written`` takes the place of those signals that other controllers write."""
         self.formulation, settings, mpc = formulation, formulation.settings, formulation.settings.mpc
         self.model, self.period = settings.model, settings.period
-        self._iterates = isinstance(mpc.scheme, RealTimeIteration)
         self._estimator = settings.estimator
         self.predictor = Predictor(settings.model, settings.period)
         self.signals = Signals(
@@ -50,7 +46,6 @@ class Planner:
             seed,
         )
         self.initial = settings.estimator.init(self.predictor, mpc.solver, mpc.time_limit)
-        self._options = mpc.scheme.update if isinstance(mpc.scheme, AdvancedStep) else PathFollowing()
         self._tolerated = np.inf if mpc.infeasible == "relax" else SLIGHT
         self._accuracy = AccuracyCheck(
             self.predictor, formulation.horizon, settings.discretization, settings.dead_times
@@ -125,12 +120,10 @@ class Planner:
         """Whether a batch has no period left to plan. Its last input is then held."""
         return self.batch is not None and sample >= self.batch
 
-    def solve(self, situation: Situation, previous: Plan | None, elapsed: int) -> Plan:
+    def solve(self, situation: Situation, previous: Plan | None, elapsed: int, use_sqp: bool = False) -> Plan:
         """The target, then the horizon problem, from a plan ``elapsed`` periods old. They share one time limit."""
         budget = Budget(self.formulation.settings.mpc.time_limit)
         target, solvers = None, []
-        # A real-time iteration restarts just after a large change, when a job of many samples would do most harm.
-        sqp = self._iterates and previous is not None
 
         def run(what: str, solver: Solver, data: Data, old: Result | None, by: int) -> Result:
             guess = start = None if old is None else solver.advance(old.iterate, data, by)
@@ -141,7 +134,7 @@ class Planner:
                 guess = fresh if guess is None or _misfit(fresh) < _misfit(guess) else guess
             try:
                 answer = solver.solve(
-                    guess, guess is start, self._tolerated, old is not None and old.relaxed is not None, sqp, budget
+                    guess, guess is start, self._tolerated, old is not None and old.relaxed is not None, use_sqp, budget
                 )
             except SolverFailure as failure:
                 failure.args = (f"in the {what} problem, {failure}",)
@@ -170,20 +163,9 @@ class Planner:
         self._accuracy.check(situation, horizon.point)
         return self._plan(target, horizon, " + ".join(dict.fromkeys(solvers)))
 
-    def anticipate(self, situation: Situation, previous: Plan | None, elapsed: int, samples: int = 1) -> Prepared:
-        """The background work for a predicted situation, whose plan has to serve some ``samples``.
+    def shift(self, situation: Situation, previous: Plan, elapsed: int) -> Plan:
+        """A plan ``elapsed`` periods old, moved forward to the situation without being solved again."""
 
-        The real-time iteration only moves the old plan forward, for as long as that is worth iterating on.
-        """
-        if previous is None or not self._iterates:
-            return self.prepare(self.solve(situation, previous, elapsed), samples)
-        with contextlib.suppress(NumericalError):
-            if previous.worth_iterating():
-                return self.prepare(self._shift(situation, previous, elapsed), samples)
-        plan = self.solve(situation, previous, elapsed)._replace(remark="restarted from a full solve")
-        return self.prepare(plan, samples)
-
-    def _shift(self, situation: Situation, previous: Plan, elapsed: int) -> Plan:
         def run(solver: Solver, data: Data, old: Result, by: int) -> Result:
             return Result(solver, data, solver.advance(old.iterate, data, by))
 
@@ -193,46 +175,52 @@ class Planner:
         data = self.instances.horizon(situation, target)
         return self._plan(target, run(self._horizon, data, previous.horizon, elapsed), _SHIFTED)
 
-    def prepare(self, plan: Plan, samples: int = 1) -> Prepared:
-        """Do all that the updates of the next ``samples`` can do without their measurements."""
+    def prepare(
+        self, plan: Plan, samples: int = 1, options: PathFollowing | None = None, linearise: Lineariser | None = None
+    ) -> Prepared:
+        """Do all that the updates of the next ``samples`` can do without their measurements.
+
+        The updates will follow the ``options``. By default, the problem is linearised as their method needs it.
+        """
+        prepared = Prepared(plan, None, {}, options or _ONE_STEP, linearise)
         target = None
         if self._target is not None and plan.target is not None:
-            target = self._linearise(self._target, plan.target.point, plan)
-        return Prepared(plan, target, {skip: self._tail(plan, skip) for skip in range(min(samples, len(plan.moves)))})
+            target = _linearised(prepared, self._target, plan.target.point)
+        tails = {skip: self._tail(prepared, skip) for skip in range(min(samples, len(plan.moves)))}
+        return prepared._replace(target=target, tails=tails)
 
     def update(self, prepared: Prepared, situation: Situation, skip: int = 0) -> Plan:
         """Correct a prepared plan, of which ``skip`` stages have passed, for the present situation."""
-        plan, options, target, exact = prepared.plan, self._options, None, True
-        if skip >= len(plan.moves):
-            raise NumericalError("the last plan has run out")
+        plan, options, target, exact = prepared.plan, prepared.options, None, True
         if self._target is not None and (start := prepared.target) is not None:
             path, relaxed = self._target.follow(options, start, self.instances.target(situation), self._tolerated)
             target, exact = Result(self._target, path.data, path.end, relaxed, start.point), path.exact
         data = self.instances.horizon(situation, target, skip, len(plan.moves))
-        start = prepared.tails.get(skip) or self._tail(plan, skip)
+        start = prepared.tails.get(skip) or self._tail(prepared, skip)
         path, relaxed = self._horizon.follow(options, start, data, self._tolerated)
         remark = "" if exact and path.exact else "the QP was not convex, and was regularised"
         return self._plan(
             target, Result(self._horizon, path.data, path.end, relaxed, start.point), options.method, remark
         )
 
-    def _tail(self, plan: Plan, skip: int) -> Linearization:
-        derivatives, point = self._horizon.derivatives, plan.horizon.point
+    def _tail(self, prepared: Prepared, skip: int) -> Linearization:
+        derivatives, point = self._horizon.derivatives, prepared.plan.horizon.point
         if skip:
             point = derivatives.point(*self.instances.tail(point, skip))
-            if self._tree is not None and not self._iterates:
-                # It is no solution, and only the predictor-corrector makes up for that.
+            if self._tree is not None and prepared.linearise is None:
+                # The shifted tree is not a KKT point, and only the predictor-corrector makes up for that.
                 return Linearization(derivatives, point).prefetch()
-        return self._linearise(self._horizon, point, plan)
-
-    def _linearise(self, solver: Solver, point: Point, plan: Plan) -> Linearization:
-        if self._iterates:
-            return convex_model(solver.derivatives, point, solved=plan.solver != _SHIFTED).prefetch()
-        return Linearization(solver.derivatives, point, self._options.method).prefetch()
+        return _linearised(prepared, self._horizon, point)
 
     def _plan(self, target: Result | None, horizon: Result, solver: str, remark: str = "") -> Plan:
         free = horizon.free if self._tree is None else horizon.free[: self._tree.stages(len(horizon.free))]
         return Plan(moves(free, self._input_ranges), target, horizon, solver, remark)
+
+
+def _linearised(prepared: Prepared, solver: Solver, point: Point) -> Linearization:
+    if prepared.linearise is not None:
+        return prepared.linearise(solver.derivatives, point).prefetch()
+    return Linearization(solver.derivatives, point, prepared.options.method).prefetch()
 
 
 def _misfit(point: Point) -> float:

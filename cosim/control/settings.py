@@ -30,7 +30,6 @@ from .earlier_moves import EarlierMoves
 from .guess import Guess
 from .integers import check_integers
 from .outlook import outlook
-from .schemes import AdvancedStep, Compensated, RealTimeIteration, Scheme
 from .terminal import TerminalConstraints
 from .tracking import Tracking, TrackingTerm, setpoint_signals, target_weights
 from .uncertainty import Uncertainty
@@ -55,7 +54,6 @@ class Settings:
         self.stage_length = 1.0 if summed else self.period
         weighs_target = isinstance(mpc.cost, Tracking) and target_weights(mpc.cost, model).any()
         self.needs_target = bool(mpc.terminal or mpc.modifiers or weighs_target)
-        self.works_ahead = isinstance(mpc.scheme, AdvancedStep | RealTimeIteration)
         self.discretization = mpc.discretization or Collocation()
         self.edges = count_edges(uncertainty.ways, uncertainty.levels, mpc.horizon)
         self.check_size(self.edges * (len(model.states) + len(model.inputs)))
@@ -132,7 +130,6 @@ class Settings:
             ),
             ("regularization", Regularization | None, "the result of cosim.gershgorin(...)"),
             ("zone", Zone | None, "a cosim.Zone(...)"),
-            ("scheme", Scheme, "a scheme such as cosim.AdvancedStep()"),
             ("discretization", Discretization | None, "cosim.Collocation(...) or cosim.Euler(...)"),
         ):
             if not isinstance(getattr(mpc, name), kind):
@@ -160,11 +157,6 @@ class Settings:
         periods = errors.positive("end", end) / self.period
         if periods < 1 - 1e-9:
             raise InputError(f"end={end:g} leaves no room for one period of {self.period:g}.")
-        if isinstance(self.mpc.scheme, Compensated):
-            raise InputError(
-                "A Compensated plan starts a latency after its sample, so none of its intervals ends at end=. "
-                "Use AdvancedStep, which keeps to the samples."
-            )
         return math.floor(periods + 1e-9)
 
     def _period(self, name: str, given: float | None, default: float | None) -> float:

@@ -1,10 +1,15 @@
-"""Collects the rows of a run, and makes the dataset."""
+"""Makes the dataset of a run from its records.
+
+`schema.py` says which variables there are. They come in tables, each of which has one dimension of its own, such as
+``time`` or ``job``. A `DatasetBuilder` is given the labels of the other dimensions, and then whole variables or lists
+of records.
+"""
 
 from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -12,95 +17,109 @@ import numpy as np
 import xarray as xr
 
 from ..base.arrays import Array
-from ..modeling.equations import Equations
-from ..modeling.variables import Layout
-from .schema import FORMAT_VERSION, TABLES, Variable
+from .schema import FORMAT_VERSION, TABLES, VARIABLES
+
+# Fixed-width strings are all as long as the longest, so longer ones are stored with a variable width.
+_LONGEST_FIXED_WIDTH = 40
 
 
-class Recorder:
-    def __init__(
-        self, plant: Equations, model: Equations | None, inputs: Layout, outputs: Layout, state_disturbance: bool
-    ) -> None:
-        """The model's inputs and outputs are the first of those of the run."""
-        self._tables: dict[str, list[dict[str, Any]]] = {"time": [], "time_modifier": []}
-        self._labels: dict[str, Sequence[str | int]] = {}
+class DatasetBuilder:
+    """Collects variables by their names in the schema. One along a dimension that has no labels is left out."""
+
+    def __init__(self, time_units: str) -> None:
+        self.time_units = time_units
+        self._sizes: dict[str, int] = {}
+        self._complete_tables: set[str] = set()
         self._coordinates: dict[str, Any] = {}
-        self._time_units, self._absent = plant.time_units, () if state_disturbance else ("d_state",)
-        for dimension, layout in (
-            ("input", inputs),
-            ("output", outputs),
-            ("state", Layout("state", {}) if model is None else model.states),
-            ("plant_state", plant.states),
-            ("plant_algebraic", plant.algebraics),
-        ):
-            self.label(dimension, layout.labels, layout.units)
+        self._values: dict[str, Array] = {}
+        self._included: dict[str, Any] = {}
 
     def label(self, dimension: str, labels: Sequence[str], units: Sequence[str] | None = None) -> None:
-        """Name a dimension's entries. Variables along an empty dimension are left out."""
+        """Name the entries of a dimension."""
         if labels:
-            self._labels[dimension] = labels
-            self._coordinates[dimension] = text(labels)
+            self._sizes[dimension] = len(labels)
+            self._coordinates[dimension] = ((dimension,), text(labels))
             if units is not None:
-                self._coordinates[f"{dimension}_units"] = (dimension, text(units))
+                self._coordinates[f"{dimension}_units"] = ((dimension,), text(units))
 
     def number(self, dimension: str, size: int) -> None:
         """Give a dimension the entries 0, 1, 2 and so on."""
-        self._labels[dimension], self._coordinates[dimension] = range(size), np.arange(size)
+        self._sizes[dimension] = size
+        self._coordinates[dimension] = ((dimension,), np.arange(size))
 
-    def keep(self, table: str) -> None:
-        """Record an optional table."""
-        self._tables[table] = []
+    def table(self, table: str, length: int) -> None:
+        """Have every variable of a table that is not optional. What no record fills in is missing."""
+        self._sizes[table] = length
+        self._complete_tables.add(table)
 
-    def keeps(self, table: str) -> bool:
-        return table in self._tables
+    def add(self, **variables: Any) -> None:
+        """Add whole variables."""
+        for name, values in variables.items():
+            is_text = isinstance(VARIABLES[name][1].missing, str)
+            self._values[name] = np.array(values, object) if is_text else np.asarray(values)
 
-    def add(self, table: str, **values: Any) -> dict[str, Any]:
-        """A new row, to which values can still be added."""
-        self._tables[table].append(values)
-        return values
+    def fill(self, records: Sequence[Any], rows: Sequence[int] | None = None, omit: Collection[str] = ()) -> None:
+        """Fill rows of a `table` from named tuples, whose fields have the names of its variables.
 
-    def row(self, table: str, index: int) -> dict[str, Any]:
-        return self._tables[table][index]
+        By default, there is a record for each row. A value that is shorter than its dimension fills the first entries.
+        """
+        places = slice(None) if rows is None else np.array(rows, int)
+        for name, values in zip(records[0]._fields if records else (), zip(*records)):
+            if name in VARIABLES and name not in omit and self._is_labelled(name):
+                column = self._column(name)
+                given = np.array(values, column.dtype)
+                column[(places, *(slice(size) for size in given.shape[1:]))] = given
 
-    def dataset(self, plant: Mapping[str, Array], attributes: Mapping[str, Any]) -> xr.Dataset:
-        """``plant`` has the variables of the tables that are not collected row by row."""
+    def include(self, other: DatasetBuilder, prefix: str) -> None:
+        """Add all of another builder's variables and dimensions, with a prefix. Only ``time_plant`` is shared."""
+
+        def renamed(entries: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                prefix + name: (tuple(dim if dim == "time_plant" else prefix + dim for dim in dims), *rest)
+                for name, (dims, *rest) in entries.items()
+            }
+
+        self._included |= renamed(other._variables())
+        self._coordinates |= renamed(other._coordinates)
+
+    def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
+        base = {"format_version": FORMAT_VERSION, "scenario": "", "settings": {}, "versions": versions()}
+        variables = self._variables() | self._included
+        times = {name: variables.pop(name) for name in ("packet_sent",) if name in variables}
+        return xr.Dataset(variables, self._coordinates | times, storable(base | dict(attributes)))
+
+    def _is_labelled(self, name: str) -> bool:
+        return all(dim in self._sizes for dim in VARIABLES[name][1].dims)
+
+    def _column(self, name: str) -> Array:
+        if name not in self._values:
+            table, variable = VARIABLES[name]
+            shape = [self._sizes[dim] for dim in (table, *variable.dims)]
+            self._values[name] = np.full(shape, variable.missing, object if isinstance(variable.missing, str) else None)
+        return self._values[name]
+
+    def _variables(self) -> dict[str, Any]:
         variables = {}
-        for table in (table for table in TABLES if table in ("time_plant", "job", *self._labels, *self._tables)):
-            for name, variable in TABLES[table].items():
-                if name in self._absent or any(dim not in self._labels for dim in variable.dims):
+        for table, entries in TABLES.items():
+            if table != "time_plant" and table not in self._sizes:
+                continue
+            for name, variable in entries.items():
+                is_wanted = name in self._values or (table in self._complete_tables and not variable.optional)
+                if not is_wanted or not self._is_labelled(name):
                     continue
-                if not self.keeps(table) and name not in plant:
-                    continue
-                values = self._column(table, name, variable) if self.keeps(table) else plant[name]
-                if table == "job":
-                    values = text(values) if isinstance(variable.missing, str) else np.array(values, float)
-                about = {"long_name": variable.meaning} | ({"units": self._time_units} if variable.is_time else {})
-                variables[name] = ((table, *variable.dims), values, about)
-        coordinates = self._coordinates | {"job": np.arange(len(plant["job_task"]))}
-        base: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "scenario": "",
-            "settings": {},
-            "versions": versions(),
-        }
-        return xr.Dataset(variables, coordinates, storable(base | dict(attributes)))
-
-    def _column(self, table: str, name: str, variable: Variable) -> Array:
-        rows, shape = self._tables[table], tuple(len(self._labels[dim]) for dim in variable.dims)
-        if isinstance(variable.missing, str):
-            return text([row.get(name, variable.missing) for row in rows])
-        values = np.full((len(rows), *shape), variable.missing)
-        present = [i for i, row in enumerate(rows) if name in row]
-        if present:
-            given = np.array([rows[i][name] for i in present])
-            values[(slice(None), *(slice(size) for size in given.shape[1:]))][present] = given
-        return values
+                values = self._column(name)
+                about = {"long_name": variable.meaning}
+                if variable.is_time:
+                    about["units"] = self.time_units
+                stored = text(values.tolist()) if values.dtype == object else values
+                variables[name] = ((table, *variable.dims), stored, about)
+        return variables
 
 
 def text(values: Sequence[str]) -> Array:
-    """Strings as NetCDF stores them. Fixed-width strings would all be as long as the longest message."""
+    """Strings as NetCDF stores them."""
     longest = max(map(len, values), default=0)
-    return np.array(values, object if longest > 40 else str)
+    return np.array(values, object if longest > _LONGEST_FIXED_WIDTH else str)
 
 
 def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -118,6 +137,7 @@ def to_json(value: Any) -> str:
 
 @functools.cache
 def versions() -> dict[str, str]:
+    """The versions of the packages that a result depends on."""
     found = {}
     for package in ("cosim-mpc", "casadi", "gekko", "numba", "numpy", "piqp", "scipy", "simpy", "xarray"):
         try:

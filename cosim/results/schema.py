@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..base.errors import InputError
 
 FORMAT_VERSION = 1
 # An output's set-point is the signal of the output's name followed by this.
@@ -13,18 +16,22 @@ SETPOINT = " setpoint"
 NO_MPC = "none"
 MPC_PROCESSES = ("estimator", "modifiers", "nlp", "update")
 # In ``input_controller``. No other controller can have the name of one of the MPC's processes.
-THE_MPC_WRITES = "nlp"
+UNNAMED_MPC = "nlp"
 # A smaller violation is not reported.
 NEGLIGIBLE_VIOLATION = 1e-6
 
 
 class Variable(NamedTuple):
-    """``dims`` follow the table's own dimension. ``missing`` fills a row that has no value."""
+    """``dims`` follow the table's own dimension. ``missing`` fills a row that has no value.
+
+    An ``optional`` variable is left out unless some row has a value.
+    """
 
     meaning: str
     dims: tuple[str, ...] = ()
     missing: Any = np.nan
     is_time: bool = False
+    optional: bool = False
 
 
 def _time(meaning: str) -> Variable:
@@ -38,7 +45,7 @@ TABLES: dict[str, dict[str, Variable]] = {
         "x_hat": Variable("state estimate", ("state",)),
         "d_hat": Variable("disturbance estimate", ("output",)),
         "p_hat": Variable("parameter estimate", ("parameter",)),
-        "d_state": Variable("estimated disturbance of the state, per period", ("state",)),
+        "d_state": Variable("estimated disturbance of the state, per period", ("state",), optional=True),
         "u": Variable("input decided from the sample", ("input",)),
         "u_source": Variable("what decided the input", missing="held"),
         "u_target": Variable("target input", ("input",)),
@@ -72,7 +79,7 @@ TABLES: dict[str, dict[str, Variable]] = {
         "zone_max": Variable("upper edge of the controller's zone"),
     },
     "input": {
-        "input_controller": Variable("controller that writes the input"),
+        "input_controller": Variable("controller that writes the input", missing=""),
     },
     "signal": {
         "signal_held": Variable("whether the signal is constant between its jumps"),
@@ -103,12 +110,55 @@ TABLES: dict[str, dict[str, Variable]] = {
         "job_release": _time("release"),
         "job_start": _time("start"),
         "job_end": _time("end"),
+        "job_published": _time("time at which the result took effect"),
         "job_latency": _time("computing time"),
+        "job_processor": Variable("shared processor that ran it"),
         "job_wall_seconds": Variable("wall-clock seconds"),
         # Only a run that was cut short leaves a job without an outcome.
         "job_status": Variable("status", missing="skipped"),
         "job_solver": Variable("solver that ran", missing=""),
+        "job_iterations": Variable("iterations of the horizon problem, or QPs of an update"),
         "job_residual": Variable("scaled KKT residual"),
         "job_message": Variable("cause of a failure or a skip, or what was unusual", missing=""),
     },
+    "processor": {
+        "processor_cores": Variable("number of cores"),
+        "processor_speed": Variable("speed"),
+        "processor_policy": Variable("scheduling policy", missing=""),
+        "processor_busy": _time("computing time within the run, summed over the cores"),
+    },
+    "packet": {
+        "packet_link": Variable("link", missing=""),
+        "packet_sent": _time("time at which it was sent"),
+        "packet_start": _time("time at which it got the bus, or else was sent"),
+        "packet_arrival": _time("arrival"),
+        "packet_lost": Variable("whether it was lost", missing=False),
+    },
+    "link": {
+        "link_bus": Variable("bus that the link crosses"),
+    },
+    "bus": {
+        "bus_frame_time": _time("time for which a packet occupies the bus"),
+    },
 }
+# The table and the description of each variable.
+VARIABLES = {name: (table, variable) for table, entries in TABLES.items() for name, variable in entries.items()}
+# With several MPCs, each has these dimensions and variables of its own, under its name and an underscore.
+OWN_DIMENSIONS = ("time", "time_modifier", "time_estimator", "input", "output", "state", "parameter", "stage", "zoned")
+OWN_NAMES = (
+    *OWN_DIMENSIONS,
+    *(f"{dimension}_units" for dimension in ("input", "output", "state", "parameter")),
+    *(name for table in ("time", "time_modifier", "time_estimator", "zoned") for name in TABLES[table] if name != table),
+    *("p_plant", "stage_cost", "accumulated_cost"),
+)
+
+
+def check_prefixes(controllers: Sequence[str]) -> None:
+    """Refuse the name of an MPC if one of its variables would be confused with another of the dataset."""
+    dimensions = {dim for _, variable in VARIABLES.values() for dim in variable.dims}
+    taken = {*VARIABLES, *TABLES, *dimensions, *(f"{dim}_units" for dim in dimensions)}
+    for controller in controllers:
+        for name in (f"{controller}_{own}" for own in OWN_NAMES):
+            if name in taken or name.startswith("metric_"):
+                raise InputError(f"The MPC {controller!r} needs another name, as the variable {name!r} is taken.")
+            taken.add(name)

@@ -10,9 +10,9 @@ import xarray as xr
 from ..base.errors import InputError
 from ..results.autosave import Autosave
 from ..results.metrics import Metrics, add_metrics
-from .clock import RunFailure
 from .interrupts import interruptible
 from .run import Run
+from .scheduling.clock import RunFailure
 
 
 def execute(

@@ -12,7 +12,6 @@ import xarray as xr
 
 from ..base import errors
 from ..base.errors import InputError
-from ..control.structure import Controller, ControlStructure
 from ..dynamics.external import opened
 from ..modeling.model import Model
 from ..results.autosave import Autosave
@@ -21,24 +20,27 @@ from ..results.files import check_attribute
 from ..results.metrics import Metrics, check_metrics
 from ..results.progress import run_progress
 from ..results.recorder import storable
-from ..results.schema import NO_MPC
 from ..solvers.gekko.process import is_usable, one_notice
 from .conditions import Conditions
+from .controllers.structure import ControlStructure, Description
 from .execution import execute
+from .network.links import Link
+from .network.sensors import Sensor
 from .run import Run
-from .sensors import Sensor
-from .steady_loss import SteadyStateLoss
+from .scheduling.processors import Processor
+from .scheduling.timing import TimingOptions
+from .scoring.steady_loss import SteadyStateLoss
 from .threads import one_blas_thread
 
 
 def simulate(
     plant: Any,
-    controller: Controller | Sequence[Controller],
+    controller: Description | Sequence[Description],
     *,
     until: float,
     latency: Mapping[str, Any] | None = None,
     overrun: Mapping[str, str] | str = "skip",
-    processors: int | None = None,
+    processors: int | Processor | Sequence[Processor] | None = None,
     noise: Mapping[str, Any] | float | None = None,
     sensors: Mapping[str, Sensor] | None = None,
     actuator_delay: float = 0.0,
@@ -50,6 +52,9 @@ def simulate(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     attrs: Mapping[str, str | float] | None = None,
+    links: Mapping[Any, Link] | None = None,
+    release: Mapping[str, str | float] | None = None,
+    publish: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """Run a closed loop, and return every signal and job.
 
@@ -58,47 +63,65 @@ def simulate(
 
     Parameters
     ----------
-    plant
-        A `Model`, an `FMU`, or any object with ``advance(duration, inputs)`` and ``outputs()``.
-    controller
-        An `MPC`, a `PID`, a `Schedule` or a `Task`; or a list of them, with at most one `MPC`. They are joined to
-        the plant and to each other by the names that they read and write.
-    until
+    plant : Model, FMU or object
+        The true process. Any object with ``advance(duration, inputs)`` and ``outputs()`` will do.
+    controller : MPC, PID, Schedule, Task, or a list of them
+        They are joined to the plant and to each other by the names that they read and write. If there are several
+        MPCs, each needs a name.
+    until : float
         The end of the run, in the model's time unit. The sample at this time is recorded.
-    latency
-        How long the jobs of ``"estimator"``, ``"modifiers"``, ``"nlp"``, ``"update"`` and any other
-        controller, by its name, take; zero by default.
-        Each is a number, a sequence that is used in turn, a SciPy distribution, or one of the texts
-        ``"measured"``, ``"measured*20"``, ``"uniform:LOW:HIGH"``, ``"lognormal:MEDIAN:SIGMA"`` and
-        ``"exponential:MEAN"``. ``"cpu"`` and ``"cpu*20"`` measure processor time in place of the wall clock.
-    overrun
+    latency : dict, optional
+        How long the jobs of each process take; zero by default. An MPC has the processes ``"estimator"``,
+        ``"modifiers"``, ``"nlp"`` and ``"update"``, or with a name ``"boiler.nlp"`` and so on. Any other controller is
+        a process under its own name. A latency is a number, a sequence that is used in turn, a SciPy distribution, or
+        one of the texts ``"measured"``, ``"measured*20"``, ``"cpu"``, ``"cpu*20"``, ``"iterations:EACH:FIXED"``,
+        ``"uniform:LOW:HIGH"``, ``"lognormal:MEDIAN:SIGMA"`` and ``"exponential:MEAN"``.
+    overrun : str or dict
         What happens to a job that is released while the last has not ended: ``"skip"``, ``"queue"``, or
         ``"abort"`` the old one. One policy for all, or a dict by process.
-    processors
-        The number of processors that the jobs share, with pre-emption. By default, each process has its own.
-    noise
+    processors : int, Processor or list of Processor, optional
+        The processors that the jobs share. A number means one with that many cores. By default, each process has
+        its own.
+    noise : float or dict, optional
         The standard deviation of each output's measurement noise.
-    sensors
+    sensors : dict, optional
         A `Sensor` for each output that has its own period, delay or dropouts.
-    actuator_delay
-        The time from sending an input until it acts.
-    cost
-        What to record as the plant's cost, if not the controller's cost.
-    optimum
+    actuator_delay : float
+        The time from the arrival of a plant input until it acts.
+    cost : callable, optional
+        What to record as the plant's cost, if not the sum of the MPCs' costs.
+    optimum : bool
         Also record the plant's true steady-state optimum, and the ``loss`` against it at each sample.
-    plans
-        Also record the MPC's plan at each sample: ``u_plan``, ``x_plan`` and ``y_plan`` over ``time`` and ``stage``,
+    plans : bool
+        Also record each MPC's plan at each sample: ``u_plan``, ``x_plan`` and ``y_plan`` over ``time`` and ``stage``,
         at the times ``plan_time``. Stage 0 is where the plan starts, so stage 1 is its first prediction.
-    metrics
+    metrics : dict, optional
         For each name, a function of the finished run. Its value is stored as ``metric_NAME``.
-    seed
-        Seeds noise, dropouts, random signals and latencies, each in a stream of its own.
-    out
+    seed : int
+        Seeds noise, dropouts, losses, random signals, latencies and delays, each in a stream of its own.
+    out : path, optional
         A NetCDF file that is saved as the run goes, and however it ends.
-    progress
+    progress : bool, optional
         Whether to show a progress bar. By default, on a terminal.
-    attrs
+    attrs : dict, optional
         More attributes for the dataset.
+    links : dict, optional
+        A `Link` for each reading, plant input or written name that crosses a network. A tuple of names travels in
+        one packet.
+    release : dict, optional
+        By process, a name whose arrival releases its jobs, or the offset of its periodic releases.
+    publish : dict, optional
+        ``"deadline"`` for each process whose results take effect a whole number of periods after their release.
+
+    Returns
+    -------
+    xarray.Dataset
+        The signals over their time coordinates, and a table of the jobs and of any packets.
+
+    Raises
+    ------
+    InputError
+        If the plant, the controllers and the options do not fit together, or the run would be too large.
 
     Examples
     --------
@@ -112,12 +135,12 @@ def simulate(
     >>> run.x_plan.dims
     ('time', 'stage', 'state')
     """
-    structure, metrics = ControlStructure(controller), check_metrics(metrics)
+    structure = ControlStructure(controller)
+    metrics = check_metrics(metrics)
     if isinstance(plant, Model) and not plant.inputs:
         raise InputError("There is nothing to control: the plant needs at least one input.")
-    conditions = Conditions(
-        until, seed, latency, overrun, processors, noise, sensors, actuator_delay, cost, optimum, plans
-    )
+    timing = TimingOptions(latency, overrun, processors, release, publish)
+    conditions = Conditions(until, seed, timing, noise, sensors, links, actuator_delay, cost, optimum, plans)
     with contextlib.ExitStack() as stack:
         # The matrices are small, so more BLAS threads only get in each other's way.
         stack.enter_context(one_blas_thread())
@@ -125,32 +148,18 @@ def simulate(
         saver = Autosave(out)
         run = Run(stack.enter_context(opened(plant, lambda: structure.interface(plant), seed)), structure, conditions)
         annotate = SteadyStateLoss(run.plant.model, run.objective, seed).annotate if optimum else lambda run: run
-        about = _attributes(run, structure, conditions, attrs)
-        variables = 0 if structure.formulation is None else structure.formulation.variables
-        show = stack.enter_context(run_progress(until, run.period, about["solver"], variables, progress, _gekko_works))
+        about = _with_own_attributes(run.attributes(), attrs)
+        variables = max(controller.problem_size for controller in structure.controllers)
+        show = stack.enter_context(run_progress(until, run.period, about["solver"], variables, progress, is_usable))
         result = execute(run, about, saver, show, annotate, metrics)
-    if trouble := f"{result.attrs['message']} {mostly_failed(result)}".strip():
+    trouble = f"{result.attrs['message']} {mostly_failed(result)}".strip()
+    if trouble:
         warnings.warn(trouble, RuntimeWarning, stacklevel=2)
     return result
 
 
-def _gekko_works() -> bool:
-    """Otherwise IPOPT takes over, at a pace of its own."""
-    return is_usable()
-
-
-def _attributes(
-    run: Run, structure: ControlStructure, conditions: Conditions, attrs: Mapping[str, Any] | None
-) -> dict[str, Any]:
-    mpc = None if structure.settings is None else structure.settings.mpc
-    about = {
-        "scheme": NO_MPC if mpc is None else type(mpc.scheme).__name__,
-        "solver": NO_MPC if mpc is None else mpc.solver,
-        "period": float(run.period),
-        "until": float(conditions.until),
-        "seed": int(conditions.seed),
-        "latency": {task: model.text for task, model in run.scheduler.latency.items()},
-    }
+def _with_own_attributes(about: dict[str, Any], attrs: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The run's attributes and the user's, which must be such that a file can hold them."""
     taken = (*about, "format_version", "status", "message", "plant_period")
     for name, value in storable(errors.mapping("attrs", attrs)).items():
         if not isinstance(name, str) or not name.isidentifier() or name[0] == "_" or name in taken:

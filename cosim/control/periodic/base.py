@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ...base import errors
 from ...modeling.variables import Layout
@@ -31,6 +31,7 @@ class Periodic(ABC):
     period: float
     name: str | None = None
     priority: int = 0
+    _is_user_code: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         errors.positive("period", self.period)
@@ -51,6 +52,21 @@ class Periodic(ABC):
     @property
     def _signals(self) -> Mapping[str, Signal]:
         """The signals that it follows."""
+        return {}
+
+    @property
+    def _setpoints(self) -> Mapping[str, Signal | str]:
+        """For each output that it controls, its set-point: a signal, or a name that another controller writes."""
+        return {}
+
+    @property
+    def _initial(self) -> Mapping[str, float]:
+        """The values of its written names before its first job, where it knows them."""
+        return {}
+
+    @property
+    def _limits(self) -> Mapping[str, tuple[float, float]]:
+        """The limits that it keeps its written names within."""
         return {}
 
     @property

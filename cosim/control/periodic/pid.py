@@ -102,7 +102,7 @@ class PID(Periodic):
         errors.positive("derivative_filter", self.derivative_filter)
         errors.finite("initial", self.initial or 0.0)
         if self.limits is not None:
-            _limits(self.limits)
+            _checked_limits(self.limits)
 
     @property
     def _written(self) -> Sequence[str]:
@@ -119,6 +119,18 @@ class PID(Periodic):
         return {self.output + SETPOINT: as_signal("The set-point", self.setpoint)}
 
     @property
+    def _setpoints(self) -> Mapping[str, Signal | str]:
+        return {self.output: self.setpoint if isinstance(self.setpoint, str) else self._signals[self.output + SETPOINT]}
+
+    @property
+    def _initial(self) -> Mapping[str, float]:
+        return {} if self.initial is None else {self.input: self.initial}
+
+    @property
+    def _limits(self) -> Mapping[str, tuple[float, float]]:
+        return {} if self.limits is None else {self.input: _checked_limits(self.limits)}
+
+    @property
     def _default_name(self) -> str:
         return f"pid_{self.input}"
 
@@ -129,7 +141,7 @@ class PID(Periodic):
             i = inputs.labels.index(self.input)
             initial, low, high = float(inputs.initial[i]), float(inputs.lower[i]), float(inputs.upper[i])
             whole = bool(inputs.integer[i])
-        low, high = (low, high) if self.limits is None else _limits(self.limits)
+        low, high = (low, high) if self.limits is None else _checked_limits(self.limits)
         if whole:
             low, high = float(np.ceil(low)), float(np.floor(high))
             if low > high:
@@ -174,7 +186,7 @@ class PID(Periodic):
         return (lag * state.derivative - self.gain * self.derivative_time * change) / (lag + elapsed)
 
 
-def _limits(given: Any) -> tuple[float, float]:
+def _checked_limits(given: Any) -> tuple[float, float]:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"limits must be a pair (low, high), not {given!r}.")
     low, high = (

@@ -30,6 +30,9 @@ class Task(Periodic):
     writes
         Inputs of the plant, set-points of a `PID`, parameters of an `MPC`, its set-points as ``"NAME setpoint"``,
         or names for other tasks to read.
+    reads
+        The names that ``values`` holds. The task then runs after those of their writers that have no latency. Here it
+        may also name an MPC's latest estimate, as ``"T estimate"``, ``"T disturbance"`` or ``"boiler.T estimate"``.
     name
         The process's name in ``latency=``, ``overrun=`` and ``job_task``.
     priority
@@ -48,6 +51,8 @@ class Task(Periodic):
     function: Function
     _: KW_ONLY
     writes: Sequence[str]
+    reads: Sequence[str] | None = None
+    _is_user_code = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,6 +61,10 @@ class Task(Periodic):
         if not isinstance(self.writes, list | tuple):
             raise InputError(f"writes must be a list of names, such as ['valve'], not {self.writes!r}.")
         object.__setattr__(self, "writes", tuple(errors.label("a written value", name) for name in self.writes))
+        if self.reads is not None:
+            if not isinstance(self.reads, list | tuple):
+                raise InputError(f"reads must be a list of names, such as ['level'], not {self.reads!r}.")
+            object.__setattr__(self, "reads", tuple(errors.label("a value that is read", name) for name in self.reads))
 
     def __getstate__(self) -> tuple[dict[str, Any], Any]:
         return vars(self), changes_to_pickle(self.function)
@@ -70,8 +79,8 @@ class Task(Periodic):
         return self.writes
 
     @property
-    def _read(self) -> None:
-        return None
+    def _read(self) -> Sequence[str] | None:
+        return self.reads
 
     def _start(self, surroundings: Surroundings) -> Function:
         return surroundings.fresh.function(self.function)

@@ -26,7 +26,7 @@ from ...estimation.records import on_steps
 from ...modeling.equations import Equations
 from ...signals.signal import Signal, Signals
 from ...signals.written import WrittenSignal
-from ..clock import Clock
+from ..scheduling.clock import Clock
 
 
 class EstimatorStep(NamedTuple):

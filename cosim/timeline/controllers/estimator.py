@@ -1,0 +1,178 @@
+"""The estimator's process, and the readings and estimates that the other processes of its MPC share.
+
+Each reading is used at the time it was taken. So the estimator keeps its recent estimates as checkpoints, and a late
+reading sends it back to the last checkpoint before that time, from which it filters forward again.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right, insort
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...control.planner import Planner
+from ...estimation.estimator import MOST_FAILURES, Estimate, forecast
+from ..scheduling.clock import RunFailure, Steps
+from ..scheduling.jobs import Job, Process
+from .base import RunContext
+from .model_inputs import FutureMoves, ModelInputs
+
+_TICK = itemgetter(0)
+
+
+class Estimates:
+    """The published estimates. ``checkpoints`` holds the recent ones with their ticks, oldest first."""
+
+    def __init__(self, planner: Planner, inputs: ModelInputs) -> None:
+        self._predictor = planner.predictor
+        self._inputs = inputs
+        # The initial guess stands just before time zero, so that the first reading corrects it.
+        self.checkpoints = [(-1, planner.initial)]
+
+    @property
+    def tick(self) -> int:
+        """The instant that the latest estimate is for."""
+        return self.checkpoints[-1][0]
+
+    def at(self, tick: int, future: FutureMoves = ()) -> Estimate:
+        """What the estimates say of an instant, which may lie ahead."""
+        since, estimate = self.checkpoints[max(bisect_right(self.checkpoints, tick, key=_TICK) - 1, 0)]
+        since = max(since, 0)
+        if since >= tick:
+            return estimate
+        return forecast(self._predictor, estimate, self._inputs.stretches(since, tick, future))
+
+
+class Readings:
+    """The readings that have arrived. ``y`` has the model's outputs by the tick at which they were taken, or NaN.
+
+    ``outputs`` gives the place of each of the model's outputs among those of the run.
+    """
+
+    def __init__(self, outputs: Sequence[int]) -> None:
+        self.outputs = outputs
+        self.y: dict[int, Array] = {}
+        self._places = {output: i for i, output in enumerate(outputs)}
+        self._ticks: list[int] = []
+
+    def add(self, tick: int, values: dict[int, float]) -> None:
+        if tick not in self.y:
+            insort(self._ticks, tick)
+        y = self.y[tick].copy() if tick in self.y else np.full(len(self.outputs), np.nan)
+        for output, value in values.items():
+            y[self._places[output]] = value
+        self.y[tick] = y
+
+    def between(self, after: int, until: int) -> list[int]:
+        """The ticks of the readings that were taken later than ``after``, and no later than ``until``."""
+        return self._ticks[bisect_right(self._ticks, after) : bisect_right(self._ticks, until)]
+
+
+class _FilterPass(NamedTuple):
+    """New checkpoints, and the arrivals that they take into account."""
+
+    checkpoints: list[tuple[int, Estimate]]
+    used: list[tuple[int, int]]
+
+
+class EstimatorProcess(Process):
+    """Brings the ``estimates`` up to the latest multiple of its period. Its ``sample`` counts those multiples.
+
+    ``on_estimate`` is called with the tick of each estimate, that estimate, and whether it is the first for that tick.
+    ``on_end`` is called with each job that has published or has failed.
+    """
+
+    def __init__(
+        self,
+        run: RunContext,
+        name: str,
+        planner: Planner,
+        inputs: ModelInputs,
+        readings: Readings,
+        estimates: Estimates,
+        on_estimate: Callable[[int, Estimate, bool], None],
+        on_end: Callable[[Job], None],
+    ) -> None:
+        super().__init__(run.scheduler, name, run.record.jobs)
+        self._network = run.network
+        self._planner = planner
+        self._inputs = inputs
+        self._readings = readings
+        self._estimates = estimates
+        self._on_estimate = on_estimate
+        self._on_end = on_end
+        self._sample_period = self.clock.ticks(planner.period)
+        # Each arrival that no published estimate has used: the tick of its reading, and a serial number.
+        self._unused: list[tuple[int, int]] = []
+        self._arrivals = 0
+        self._rejected: set[int] = set()
+        self._failures_in_a_row = 0
+        self._network.subscribe(readings.outputs, self.period, self._receive)
+        if self.timing.released_by is None:
+            self.clock.environment.process(self._periodic_releases())
+        else:
+            self._network.on_arrival(self.timing.released_by, name, self._on_arrival)
+
+    def _receive(self, tick: int, values: dict[int, float]) -> None:
+        self._readings.add(tick, values)
+        self._arrivals += 1
+        self._unused.append((tick, self._arrivals))
+
+    def _periodic_releases(self) -> Steps:
+        for sample, tick in enumerate(range(0, self.until + 1, self.period)):
+            yield self.clock.at(tick + self.timing.offset, self.release_priority)
+            self.release(sample)
+
+    def _on_arrival(self) -> None:
+        sample = min(self.clock.now, self.until) // self.period
+        self.clock.call(self.clock.now, self.release_priority, lambda: self.release(sample))
+
+    def compute(self, job: Job) -> _FilterPass:
+        goal = min(self.clock.now, self.until) // self.period * self.period
+        used = [arrival for arrival in self._unused if arrival[0] <= goal]
+        oldest_new = min((tick for tick, _ in used), default=goal + 1)
+        checkpoints = [checkpoint for checkpoint in self._estimates.checkpoints if checkpoint[0] < oldest_new]
+        since, estimate = checkpoints[-1]
+        read = {tick for tick in self._readings.between(since, goal) if tick not in self._rejected}
+        # A filter adds process noise at each step, so it stops at every release, even one whose job was skipped.
+        for tick in sorted({*read, *range(goal, since, -self.period)}):
+            stretches = self._inputs.stretches(max(since, 0), tick)
+            if tick in read:
+                u = self._inputs.when_measured(tick)
+                p = self._inputs.parameters(tick, u)
+                estimate = self._planner.filter(estimate, stretches, self._readings.y[tick], u, p)
+            else:
+                estimate = self._planner.predict(estimate, stretches)
+            checkpoints.append((tick, estimate))
+            since = tick
+        return _FilterPass(checkpoints, used)
+
+    def publish(self, job: Job, result: _FilterPass) -> None:
+        used = set(result.used)
+        self._unused = [arrival for arrival in self._unused if arrival not in used]
+        self._failures_in_a_row = 0
+        tick, estimate = result.checkpoints[-1]
+        is_for_new_instant = tick > self._estimates.tick
+        # Keep a checkpoint before every reading that may still be used, and before the latest sample.
+        lateness = self.clock.now - self._network.settled(self._readings.outputs)
+        needed = min([tick - lateness, *(taken for taken, _ in self._unused)]) - self._sample_period
+        first_kept = max(sum(earlier < needed for earlier, _ in result.checkpoints) - 1, 0)
+        self._estimates.checkpoints = result.checkpoints[first_kept:]
+        self._on_estimate(tick, estimate, is_for_new_instant)
+        self._on_end(job)
+
+    def missed(self, job: Job) -> None:
+        if job.outcome != "failed":
+            return
+        assert job.start is not None
+        # Trying the same readings again would fail again, so the next job predicts across them.
+        self._rejected |= {tick for tick, _ in self._unused if tick <= job.start // self.period * self.period}
+        self._unused = [arrival for arrival in self._unused if arrival[0] not in self._rejected]
+        self._failures_in_a_row += 1
+        if self._failures_in_a_row >= MOST_FAILURES:
+            raise RunFailure(f"The {self.name} failed {self._failures_in_a_row} times in a row. {job.message}")
+        self._on_end(job)

@@ -1,0 +1,106 @@
+"""An MPC's plan as trajectories over time, for the dataset and for other controllers.
+
+They are computed once a job has ended, so they count in no latency.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import NumericalError
+from ...control.instances import Situation
+from ...control.planner import Planner
+from ...control.schemes.base import Solution
+from ...signals.written import Trajectory
+from ..scheduling.clock import Clock
+
+
+class PlanRecord(NamedTuple):
+    """The plan that answered a ``sample``, with a row for each stage. Rows beyond its end are NaN."""
+
+    sample: int
+    plan_time: Array
+    u_plan: Array
+    x_plan: Array
+    y_plan: Array
+
+
+class PlanReader:
+    """Reads the plans of one planner. Of a scenario tree, it shows the first scenario."""
+
+    def __init__(self, clock: Clock, planner: Planner) -> None:
+        settings = planner.formulation.settings
+        self.stages = settings.mpc.horizon + 1
+        self._clock = clock
+        self._period = clock.ticks(planner.period)
+        self._model = planner.model
+        self._evaluator = planner.predictor.evaluator
+        self._slots = settings.dead_times.slots
+        self._ages = [(source, clock.ticks(delay) / self._period) for source, delay in self._model.delays.values()]
+        first = {label: values[0] for label, values in settings.uncertainty.in_model.items()}
+        self._scenario = {i: first[label] for i, label in enumerate(self._model.signals) if label in first}
+
+    def record(self, sample: int, solution: Solution) -> PlanRecord:
+        plan = solution.plan
+        courses = (self._times(solution), plan.moves, plan.states, self._outputs(solution))
+        return PlanRecord(sample, *map(self._padded, courses))
+
+    def trajectory(self, solution: Solution, label: str) -> Trajectory:
+        """The planned course of an input, an output or a state. An output is the corrected one."""
+        model = self._model
+        times = self._times(solution)
+        if label in model.inputs.labels:
+            return Trajectory(times[:-1], solution.plan.moves[:, model.inputs.labels.index(label)], held=True)
+        if label in model.outputs.labels:
+            values = self._outputs(solution)[:, model.outputs.labels.index(label)]
+        else:
+            values = solution.plan.states[:, model.states.labels.index(label)]
+        return Trajectory(times, values, held=model.period is not None)
+
+    def _times(self, solution: Solution) -> Array:
+        stages = range(len(solution.plan.moves) + 1)
+        return np.array([self._clock.time(solution.start + stage * self._period) for stage in stages])
+
+    def _padded(self, values: Array) -> Array:
+        padded = np.full((self.stages, *values.shape[1:]), np.nan)
+        padded[: len(values)] = values
+        return padded
+
+    @np.errstate(all="ignore")
+    def _outputs(self, solution: Solution) -> Array:
+        """The corrected outputs. Like a reading, each is taken just before the move of its stage."""
+        situation = solution.situation
+        states = solution.plan.states
+        inputs = np.vstack((situation.last_input, solution.plan.moves))
+        outputs = np.full((len(states), len(self._model.outputs)), np.nan)
+        z = situation.estimate.z
+        for stage, (x, u, p) in enumerate(zip(states, inputs, self._parameters(inputs, situation))):
+            with contextlib.suppress(NumericalError):
+                z = self._evaluator.algebraics(x, z, u, p)
+                outputs[stage] = self._evaluator.output(x, z, u, p)
+        return outputs + situation.estimate.output_offset + (inputs - situation.anchor) @ situation.modifier.T
+
+    def _parameters(self, inputs: Array, situation: Situation) -> Array:
+        """The model's p at each stage's start. ``inputs`` begin with the one before the plan."""
+        stages = len(inputs)
+        starts, *_, ends = situation.signals
+        columns = list(np.vstack((starts[0], ends))[:stages, : len(self._model.signals)].T)
+        for i, value in self._scenario.items():
+            columns[i] = np.full(stages, value)
+        if (past := situation.past) is not None:
+            signals = iter(np.vstack((past.signals[0, 0], past.signals[:, -1]))[:stages].T)
+            for source, periods in self._ages:
+                if source >= inputs.shape[1]:
+                    columns.append(next(signals))
+                    continue
+                # The register has each input's past, newest first.
+                earlier = [value for (i, _), value in zip(self._slots, past.register) if i == source][::-1]
+                course = np.concatenate((earlier or inputs[:1, source], inputs[1:, source]))
+                first = max(len(earlier), 1) - max(math.ceil(round(periods, 8)), 1)
+                columns.append(course[first : first + stages])
+        return np.reshape(columns, (-1, stages)).T.copy()

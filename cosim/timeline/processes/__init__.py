@@ -1,1 +1,0 @@
-"""The SimPy processes, one in each file."""

@@ -1,0 +1,118 @@
+"""Simulated time in whole ticks, and the phases of an instant.
+
+Times are integers, so 0.1 + 0.2 and 0.3 are the same instant and a long run does not drift. Events of the same instant
+are ordered by their SimPy priority, which `priority` computes from a `Phase` and a rank within it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Iterable
+from enum import IntEnum, auto
+from fractions import Fraction
+from typing import Any
+
+import simpy
+
+# The type of a generator that SimPy runs as a process.
+Steps = Generator[simpy.Event, Any, None]
+# A period has a multiple of this many ticks. 720,720 is divisible by every number up to 16.
+_DIVISIONS = 720_720 * 10**4
+_FEWEST_TICKS_PER_PERIOD = 10**9
+_LARGEST_DENOMINATOR = 10_000
+
+
+class RunFailure(Exception):
+    """The run cannot go on. What it has recorded so far is still good."""
+
+
+class Phase(IntEnum):
+    """The order of what happens at one instant."""
+
+    START_UP = auto()  # Work that is done before the clock starts.
+    PUBLISH = auto()  # Jobs whose latency has passed take effect.
+    FALL_BACK = auto()  # Moves of old plans that were waiting for their time are sent.
+    ARRIVE = auto()  # Delayed readings and packets arrive.
+    SAMPLE = auto()  # The plant is brought up to this instant and measured.
+    RELEASE = auto()  # The jobs of periodic controllers are released.
+    RUN = auto()  # Jobs start, in the order that follows from what they read and write.
+    DISPATCH = auto()  # The jobs that have kept a shared processor through this instant begin to compute.
+    END = auto()  # What no job of this instant may see: shared plans, and moves from an actuator's buffer.
+    ARBITRATE = auto()  # A free bus takes the most urgent of its waiting frames.
+
+
+def priority(phase: Phase, rank: int = 0) -> int:
+    """The SimPy priority of the given rank within a phase. SimPy's own events have 0 and 1, and so never wait."""
+    return (phase << 32) + rank
+
+
+class Clock:
+    """Converts between the model's time and ticks, and holds the SimPy ``environment``.
+
+    A tick divides every one of the ``periods``, and every duration with up to seven decimals or a small denominator.
+    A simple multiple or fraction of the first period is exactly that, however many digits the period has.
+    """
+
+    def __init__(self, periods: Iterable[float]) -> None:
+        periods = list(periods)
+        self._period = float(periods[0])
+        self._exact_period = _rational(periods[0])
+        exact = [self._exact(period) for period in periods]
+        denominators = [period.denominator for period in (*exact, exact[0] / _DIVISIONS)]
+        self._ticks_per_unit = math.lcm(_DIVISIONS * 100, *denominators)
+        while min(exact) * self._ticks_per_unit < _FEWEST_TICKS_PER_PERIOD:
+            self._ticks_per_unit *= 10
+        self._period_ticks = round(exact[0] * self._ticks_per_unit)
+        self.environment = simpy.Environment()
+
+    @property
+    def now(self) -> int:
+        return self.environment.now  # type: ignore[return-value]
+
+    def ticks(self, duration: float) -> int:
+        """A duration that a user has typed, which is taken to be the simple fraction or decimal nearest to it."""
+        # Most durations are whole periods, and fractions are slow.
+        periods = duration / self._period
+        whole = round(periods)
+        if abs(periods - whole) <= 1e-14 * periods < 1e-8:
+            return whole * self._period_ticks
+        return round(self._exact(duration) * self._ticks_per_unit)
+
+    def nearest(self, duration: float) -> int:
+        """The ticks of a duration that was measured or drawn at random."""
+        return round(duration * self._ticks_per_unit)
+
+    def time(self, ticks: int) -> float:
+        return ticks / self._ticks_per_unit
+
+    def at(self, tick: int, priority: int) -> simpy.Event:
+        """The event of a tick, for a process to wait for."""
+        return _PriorityTimeout(self.environment, tick - self.environment.now, priority)
+
+    def call(self, tick: int, priority: int, action: Callable[[], None]) -> None:
+        """Have ``action`` called at a tick."""
+        self.at(tick, priority).callbacks.append(lambda _: action())
+
+    def _exact(self, duration: float) -> Fraction:
+        ratio = float(duration) / self._period
+        simple = Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR)
+        is_simple = abs(simple - ratio) <= 1e-14 * ratio < 1e-8
+        return simple * self._exact_period if is_simple else _rational(duration)
+
+
+class _PriorityTimeout(simpy.Event):
+    """A timeout with a priority, which SimPy's own `Timeout` does not take."""
+
+    def __init__(self, environment: simpy.Environment, delay: float, priority: int) -> None:
+        self.env = environment
+        self.callbacks = []
+        self._ok = True
+        self._value = None
+        environment.schedule(self, priority, delay)  # type: ignore[arg-type]
+
+
+def _rational(value: float) -> Fraction:
+    """The simple fraction or short decimal that a float stands for."""
+    value = float(value)
+    simple = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+    return simple if abs(simple - value) <= 1e-13 * value else Fraction(f"{value:.13g}")
