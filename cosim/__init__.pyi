@@ -62,6 +62,9 @@ from .study.reading.load import load as load
 from .study.scenario import Scenario as Scenario
 from .study.scenario import SchemeName as SchemeName
 from .study.sweep import sweep as sweep
+from .timeline.network.links import Bus as Bus
+from .timeline.network.links import Link as Link
+from .timeline.network.sensors import Sensor as Sensor
 from .timeline.recorded.offline import estimate as estimate
-from .timeline.sensors import Sensor as Sensor
+from .timeline.scheduling.processors import Processor as Processor
 from .timeline.simulate import simulate as simulate

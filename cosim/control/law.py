@@ -59,6 +59,11 @@ class ControlLaw(NamedTuple):
     def lead(self) -> int:
         return 0 if self.origin is None else self.origin.lead
 
+    @property
+    def probe(self) -> Array | None:
+        """The input that the modifier estimator holds in place of the plan's, if any."""
+        return None if self.modifiers is None else self.modifiers.hold
+
     def age(self, tick: int) -> int:
         """The whole periods from the plan's start to ``tick``, to the nearest."""
         return max((2 * (tick - self.start) + self.period) // (2 * self.period), 0)
@@ -74,22 +79,22 @@ class ControlLaw(NamedTuple):
         trail = None if self.modifiers is None else self.modifiers.filtered_anchor(self.trail, plan.moves[0], periods)
         return self._replace(plan=plan, start=start, trail=trail)
 
-    def command(self, last: Array, source: str, stage: int = 0) -> Command:
+    def command(self, last: Array, source: str, stage: int, probe: Array | None) -> Command:
         """A move of the plan that has just been adopted."""
         assert self.plan is not None
         moves = self.plan.moves[min(stage, len(self.plan.moves) - 1) :]
-        return self._allowed(moves, last, "relaxed" if self.plan.relaxed else source)
+        return self._allowed(moves, last, "relaxed" if self.plan.relaxed else source, probe)
 
     def fallback(self, last: Array, tick: int, source: str = "fallback") -> Command:
         """The last good plan's move for ``tick``. Without one, the input is held."""
         if self.plan is None or self.age(tick) >= len(self.plan.moves):
-            return self._allowed(last[None], last, "held")
-        return self._allowed(self.plan.moves[self.age(tick) :], last, source)
+            return self._allowed(last[None], last, "held", self.probe)
+        return self._allowed(self.plan.moves[self.age(tick) :], last, source, self.probe)
 
-    def _allowed(self, moves: Array, last: Array, source: str) -> Command:
+    def _allowed(self, moves: Array, last: Array, source: str, probe: Array | None) -> Command:
         """A modifier estimator's probe overrides any move, and the rate limits hold for both."""
-        if self.modifiers is not None and self.modifiers.hold is not None:
-            moves = self.modifiers.hold[None]
+        if probe is not None:
+            moves = probe[None]
             source = "probe"
         u = moves[0]
         allowed = np.minimum(np.maximum(u, last - self.rate_limit), last + self.rate_limit)

@@ -118,7 +118,9 @@ class _SteppedDriver(Driver):
     """The controller within one call, in which no time passes. One of its ticks is a sample."""
 
     def __init__(self, memory: _Memory) -> None:
-        super().__init__(memory.scheme, memory.planner, memory.law, memory.sample, sys.maxsize, memory.trigger, memory.signals)
+        super().__init__(
+            memory.scheme, memory.planner, memory.law, memory.sample, sys.maxsize, memory.trigger, memory.signals
+        )
         self._memory = memory
 
     @property
@@ -158,7 +160,11 @@ def start(formulation: Formulation, scheme: Scheme, trigger: EventTrigger | None
         settings.dead_times.slots,
     )
     return ControllerState(
-        "ok", "", _Memory(scheme, trigger, planner, history, adapter, law, planner.initial, planner.model.inputs.initial, adaptation)
+        "ok",
+        "",
+        _Memory(
+            scheme, trigger, planner, history, adapter, law, planner.initial, planner.model.inputs.initial, adaptation
+        ),
     )
 
 
@@ -313,7 +319,7 @@ def _control(memory: _Memory, period: Observation) -> _Memory:
         solution = driver.solve()
     except NoPreparedPlan:
         # With no latency to respect, a step that has no plan to update solves the whole problem.
-        solution = Plain()._solve(driver)
+        solution = Plain()._solve(driver)._replace(probe=driver.law.probe)
     command = driver.adopt(solution)
     return memory._replace(law=driver.law, u=command.u)
 

@@ -108,9 +108,11 @@ class MPC(MPCDescription):
         self.scheme._check(formulation(self).settings)
         errors.count("priority", self.priority, -(10**9))
         # The name goes in front of the names of NetCDF variables, and before a dot in those of the processes.
-        if self.name is not None and not (isinstance(self.name, str) and re.fullmatch(r"[^\W_]([\w -]{0,62}\w)?", self.name)):
+        if self.name is not None and not (
+            isinstance(self.name, str) and re.fullmatch(r"[^\W_]([\w -]{0,62}\w)?", self.name)
+        ):
             raise InputError(
-                f"An MPC's name has up to 64 letters, digits, spaces, hyphens or underscores, as in 'boiler'; not {self.name!r}."
+                f"An MPC's name has up to 64 letters, digits, spaces, hyphens or underscores; not {self.name!r}."
             )
         model = formulation(self).settings.model
         for label, name in errors.mapping("shares", self.shares).items():
@@ -120,7 +122,8 @@ class MPC(MPCDescription):
             errors.label("a shared plan", name)
         if self._trigger is not None and self.scheme.background_process is not None:
             raise InputError(
-                f"trigger= saves the solve at a sample, and {type(self.scheme).__name__} has none. Use Plain or Compensated."
+                f"trigger= saves the solve at a sample, and {type(self.scheme).__name__} has none. "
+                "Use Plain or Compensated."
             )
 
     @property

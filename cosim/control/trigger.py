@@ -29,7 +29,9 @@ class EventTrigger:
             raise InputError("trigger needs a threshold for at least one state or output, such as {'T': 0.2}.")
         for name in thresholds:
             if name not in outputs and name not in states:
-                raise InputError(f"In trigger: {errors.unknown('state or output', name, dict.fromkeys(states + outputs))}")
+                raise InputError(
+                    f"In trigger: {errors.unknown('state or output', name, dict.fromkeys(states + outputs))}"
+                )
         of_outputs = {name: value for name, value in thresholds.items() if name in outputs}
         of_states = {name: value for name, value in thresholds.items() if name not in outputs}
         self._output_thresholds = model.outputs.vector("trigger", of_outputs, np.inf, errors.non_negative)

@@ -148,7 +148,12 @@ OWN_DIMENSIONS = ("time", "time_modifier", "time_estimator", "input", "output", 
 OWN_NAMES = (
     *OWN_DIMENSIONS,
     *(f"{dimension}_units" for dimension in ("input", "output", "state", "parameter")),
-    *(name for table in ("time", "time_modifier", "time_estimator", "zoned") for name in TABLES[table] if name != table),
+    *(
+        name
+        for table in ("time", "time_modifier", "time_estimator", "zoned")
+        for name in TABLES[table]
+        if name != table
+    ),
     *("p_plant", "stage_cost", "accumulated_cost"),
 )
 

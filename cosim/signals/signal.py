@@ -63,6 +63,9 @@ class Signal:
     0.25
     """
 
+    # The name of the stream that a random signal draws from, if not the name that it is used under.
+    _stream: str | None = None
+
     def __init__(
         self,
         times: ArrayLike,
@@ -365,7 +368,7 @@ class Signals:
         for (name, signal), source in zip(signals.items(), self._sources):
             if isinstance(source, Uniform):
                 source.seed = seed
-                source.name = name
+                source.name = signal._stream or name
             if isinstance(source, Table):
                 source.times = units.converted_times(source.times, signal._time_units, time_units)
         self.each_held = [source.held for source in self._sources]

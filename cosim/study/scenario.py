@@ -13,10 +13,10 @@ from ..base import errors
 from ..control.mpc import MPC
 from ..control.periodic.base import Periodic
 from ..control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration, Scheme
-from ..control.structure import Controller, ControlStructure, controllers
 from ..results.schema import NO_MPC
 from ..solvers.solver import BACKENDS
-from ..timeline.latency import check_latency
+from ..timeline.controllers.structure import Description, controller_names, descriptions
+from ..timeline.scheduling.latency import check_latency
 from ..timeline.simulate import simulate
 
 SchemeName = Literal["ideal", "plain", "compensated", "advanced-step", "rti"]
@@ -79,11 +79,11 @@ class Scenario:
     """
 
     def __init__(
-        self, plant: Any, controller: Controller | Sequence[Controller], *, until: float, **options: Any
+        self, plant: Any, controller: Description | Sequence[Description], *, until: float, **options: Any
     ) -> None:
         for name in options:
             errors.choice("option", name, _OPTIONS)
-        controllers(controller)
+        descriptions(controller)
         self.plant = plant
         self.controller: Any = controller
         self.options: dict[str, Any] = {"until": errors.positive("until", until)} | options
@@ -154,11 +154,12 @@ class Scenario:
 
     @property
     def _mpc(self) -> MPC | None:
-        return next((item for item in controllers(self.controller) if isinstance(item, MPC)), None)
+        return next((item for item in descriptions(self.controller) if isinstance(item, MPC)), None)
 
     @property
     def _periodic(self) -> dict[str, Periodic]:
-        return {} if self.controller is self._mpc else ControlStructure(self.controller).periodic
+        found = descriptions(self.controller)
+        return {name: item for name, item in zip(controller_names(found), found) if isinstance(item, Periodic)}
 
     @property
     def _solver(self) -> str:
@@ -172,5 +173,5 @@ class Scenario:
         return Scenario(self.plant, self.controller, **self.options | options)
 
     def _with_mpc(self, **changes: Any) -> Scenario:
-        found = [replace(item, **changes) if isinstance(item, MPC) else item for item in controllers(self.controller)]
+        found = [replace(item, **changes) if isinstance(item, MPC) else item for item in descriptions(self.controller)]
         return Scenario(self.plant, found if isinstance(self.controller, list | tuple) else found[0], **self.options)

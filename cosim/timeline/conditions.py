@@ -77,7 +77,8 @@ def _check_link(label: str, link: Link, wiring: Wiring, sensors: Sequence[Sensor
         sensor = sensors[wiring.outputs.labels.index(label)]
         if sensor.delay or sensor.dropout:
             raise InputError(
-                f"{label!r} has a link, so its sensor may have no delay or dropout. Give them as the link's delay and loss."
+                f"{label!r} has a link, so its sensor may have no delay or dropout. "
+                "Give them as the link's delay and loss."
             )
     is_plant_input = label in wiring.inputs.labels and wiring.inputs.labels.index(label) in wiring.on_plant
     if link.missing != "hold" and not is_plant_input:

@@ -53,7 +53,9 @@ class Run:
         clock = self.clock = Clock(dict.fromkeys(period for period in periods if period))
         until = clock.ticks(conditions.until)
         specs = [spec for controller in controllers for spec in controller.processes]
-        scheduler = self._scheduler = Scheduler(clock, until, specs, conditions.timing, plant.time_units, conditions.seed)
+        scheduler = self._scheduler = Scheduler(
+            clock, until, specs, conditions.timing, plant.time_units, conditions.seed
+        )
         structure.check_releases(scheduler, wiring)
         planners = [controller.name for controller in controllers if controller.sends_plans]
         self._links = conditions.link_routes(wiring, sensors, planners, clock, record.packets)
@@ -79,12 +81,23 @@ class Run:
         limits = {label: pair for controller in controllers for label, pair in controller.limits.items()}
         self._cost = PlantCost(plant, self.objective, input_bounds(plant, wiring.inputs) | limits)
         self.plant = PlantProcess(
-            scheduler, plant, external, wiring, clock.ticks(self.period), network, self._cost, bank, record, conditions.seed
+            scheduler,
+            plant,
+            external,
+            wiring,
+            clock.ticks(self.period),
+            network,
+            self._cost,
+            bank,
+            record,
+            conditions.seed,
         )
         clock.call(0, priority(Phase.SAMPLE, 1), self._start_setpoints)
         self._fresh = FreshStart(external and external.plant)
         context = RunContext(conditions, wiring, sensors, scheduler, network, self.plant, record, self._fresh)
-        first_turn = {item: min(scheduler.order.get(spec.name, np.inf) for spec in item.processes) for item in controllers}
+        first_turn = {
+            item: min(scheduler.order.get(spec.name, np.inf) for spec in item.processes) for item in controllers
+        }
         for controller in sorted(controllers, key=first_turn.__getitem__):
             controller.start(context)
 
@@ -131,7 +144,8 @@ class Run:
         """What the dataset says about the run's controllers and timing."""
         about = {controller.name: controller.about for controller in self._structure.controllers if controller.about}
         attributes: dict[str, Any] = {
-            key: " + ".join(dict.fromkeys(each[key] for each in about.values())) or NO_MPC for key in ("scheme", "solver")
+            key: " + ".join(dict.fromkeys(each[key] for each in about.values())) or NO_MPC
+            for key in ("scheme", "solver")
         }
         attributes |= {
             "period": float(self.period),

@@ -131,7 +131,7 @@ def test_an_update_does_not_switch_even_when_a_solve_would():
     planner = Planner(formulation(cosim.MPC(model, lambda v: cost(v) + v.trim**2, horizon=3, solver="sqp")))
     expected = planner.situation(planner.initial, 0.0, 0.0, np.zeros(2))
     actual = expected._replace(estimate=expected.estimate._replace(x=np.array([3.8])))
-    prepared = planner.anticipate(expected, None, 0, samples=2)
+    prepared = planner.prepare(planner.solve(expected, None, 0), samples=2)
     for skip in (0, 1):
         updated = planner.update(prepared, actual, skip)
         assert updated.moves[:, 0].tolist() == prepared.plan.moves[skip:, 0].tolist() and updated.residual() < 1e-6

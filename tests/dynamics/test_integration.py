@@ -10,7 +10,7 @@ from cosim.base.errors import NumericalError
 from cosim.dynamics.prediction import Predictor, Stretch
 from cosim.math import maximum, sqrt, where
 from cosim.modeling.model import equations
-from cosim.timeline.growth import GrowthWatch
+from cosim.timeline.plant.growth import GrowthWatch
 
 NONE = np.zeros(0)
 

@@ -191,15 +191,9 @@ def only_the_total_delay_counts(system):
 @samples(quick=10, long=300)
 def test_4_only_the_total_delay_counts(seeds):
     among = LONE_MPC | {"scheme": ["plain", "compensated"], "feedback latency": ["none", "short"]}
-    systems = [system for system in drawn(seeds, 4, among) if not probes_late(system)]
-    check(only_the_total_delay_counts, systems, share=0.3)
+    check(only_the_total_delay_counts, drawn(seeds, 4, among), share=0.3)
 
 
-def probes_late(system):
-    return system.options["modifiers"] in ("broyden", "regression") and "modifiers" in system.run["latency"]
-
-
-@pytest.mark.xfail(strict=True, reason="A solve takes the modifiers' probe when it ends, and not when it starts.")
 def test_4_only_the_total_delay_counts_when_a_probe_comes_late():
     options = {"estimator": "disturbance kalman", "modifiers": "regression", "feedback latency": "short"}
     check(only_the_total_delay_counts, [System(40082, options)], share=1)

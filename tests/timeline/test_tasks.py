@@ -9,7 +9,7 @@ from toys import jobs, lag, lag_response, regulator, signals_of
 import cosim
 from cosim import PID, Schedule, Signal, Task, Var
 from cosim.base.errors import NumericalError
-from cosim.control.planner import Planner
+from cosim.control.schemes.base import Driver
 
 RAMP = Task(lambda time, values: {"u": time + 1}, period=1, writes=["u"])
 SCHEMES = [cosim.Plain(), cosim.Compensated(), cosim.AdvancedStep(), cosim.RealTimeIteration()]
@@ -49,15 +49,15 @@ def test_and_after_an_infeasible_solve(scheme):
 @pytest.mark.parametrize("scheme", SCHEMES[2:])
 @pytest.mark.parametrize("failing", [{3}, {3, 4}])
 def test_and_after_a_failed_background_solve(scheme, failing, monkeypatch):
-    anticipate = Planner.anticipate
+    prepare = Driver.prepare
 
     def unreliable(self, *arguments):
-        self.calls = getattr(self, "calls", 0) + 1
-        if self.calls in failing:
+        self.planner.calls = getattr(self.planner, "calls", 0) + 1
+        if self.planner.calls in failing:
             raise NumericalError("no luck")
-        return anticipate(self, *arguments)
+        return prepare(self, *arguments)
 
-    monkeypatch.setattr(Planner, "anticipate", unreliable)
+    monkeypatch.setattr(Driver, "prepare", unreliable)
     model = lag(ode=lambda v: {"x": v.gain * v.u - v.x - v.x**3})
     mpc = regulator(model, scheme=scheme, move_penalty=1)
 

@@ -5,7 +5,7 @@ from toys import jobs, lag, lag_response, regulator, signals_of
 
 import cosim
 from cosim import InputError, Var
-from cosim.timeline.clock import Clock
+from cosim.timeline.scheduling.clock import Clock
 
 SCHEMES = [cosim.Plain(), cosim.Compensated(), cosim.AdvancedStep(), cosim.RealTimeIteration()]
 

@@ -1,6 +1,6 @@
 """When a predictive controller computes, relative to its samples.
 
-A `Scheme` decides what is solved, for which time, and what is sent when a job is lost. It keeps no state: it is asked by
+A `Scheme` decides what is solved, for which time, and what is sent when a job is lost. It has no state: it is asked by
 the `Driver` of one controller, which holds the plans and knows the time. `base.py` has both interfaces, and each other
 file has all the decisions of one scheme.
 """

@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     """The result of a feedback job: a ``plan`` for the ``situation`` at the tick ``start``.
 
     ``sample`` is the newest one that it has used. Its first move is meant to be sent at the tick ``due``, and
-    ``source`` is its word in ``u_source``.
+    ``source`` is its word in ``u_source``. ``probe`` is the input that the modifiers held when the job started, if any.
     """
 
     plan: Plan
@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     start: int
     due: int
     source: str
+    probe: Array | None = None
 
 
 class Fallback(NamedTuple):
@@ -88,7 +89,16 @@ class Driver(ABC):
     started, having waited for its estimate and for a processor. ``written`` names the signals that others write.
     """
 
-    def __init__(self, scheme: Scheme, planner: Planner, law: ControlLaw, sample: int, last_sample: int, trigger: EventTrigger | None, written: Collection[str]) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        planner: Planner,
+        law: ControlLaw,
+        sample: int,
+        last_sample: int,
+        trigger: EventTrigger | None,
+        written: Collection[str],
+    ) -> None:
         self.scheme = scheme
         self.planner = planner
         self.law = law
@@ -139,14 +149,14 @@ class Driver(ABC):
             return True
 
     def solve(self) -> Solution:
-        return self.scheme._solve(self)
+        return self.scheme._solve(self)._replace(probe=self.law.probe)
 
     def adopt(self, solution: Solution) -> Command:
         """Make a solution the present plan, and return the input to send."""
         law, stage = self.scheme._adopt(self, solution)
         origin = PlanOrigin(solution.sample, solution.start, solution.situation, solution.start - solution.due)
         self.law = law._replace(origin=origin)
-        return self.law.command(self.last_move, solution.source, stage)
+        return self.law.command(self.last_move, solution.source, stage, solution.probe)
 
     def fall_back(self, sample: int, failed: bool) -> Fallback:
         self.law, fallback = self.scheme._fall_back(self, sample, failed)

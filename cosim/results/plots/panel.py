@@ -16,7 +16,7 @@ import xarray as xr
 from ...base import errors
 from ...base.arrays import Array
 from ..metrics import setpoints
-from ..schema import THE_MPC_WRITES
+from ..schema import UNNAMED_MPC
 from .bounds import draw_bounds, draw_zones, mark_violations
 from .style import AMBER, COLOURS, REFERENCE, Legend, run_colour, with_units
 
@@ -164,7 +164,7 @@ def _mark_moves(ax: Axes, run: xr.Dataset, name: str, legend: Legend) -> None:
     """
     from matplotlib.lines import Line2D
 
-    if "input_controller" in run and run.input_controller.sel(input=name) != THE_MPC_WRITES:
+    if "input_controller" in run and run.input_controller.sel(input=name) != UNNAMED_MPC:
         return
     times = run.time_plant.values
     applied = run.u_plant.sel(input=name).values

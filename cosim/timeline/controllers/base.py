@@ -67,7 +67,7 @@ class Controller(ABC):
     # Whether it writes single numbers only, and whether it sends the later moves of its plan with each command.
     writes_scalars = False
     sends_plans = False
-    # For feedback loops: the set-point of each output, as a signal or a written name; and each input's start and limits.
+    # For a loop: each output's set-point, as a signal or a written name; and each input's start and limits.
     setpoints: Mapping[str, Signal | str] = _NONE
     initial: Mapping[str, float] = _NONE
     limits: Mapping[str, tuple[float, float]] = _NONE

@@ -139,7 +139,10 @@ class ModelInputs:
             return None
         count = len(future)
         return np.array(
-            [future[-age][1][i] if age <= count else self._logs[i].before_next(age - count) for i, age in self._earlier_slots]
+            [
+                future[-age][1][i] if age <= count else self._logs[i].before_next(age - count)
+                for i, age in self._earlier_slots
+            ]
         )
 
     def _set(self, tick: int, move: Mapping[int, float]) -> None:

@@ -23,9 +23,11 @@ class ModifierRecord(NamedTuple):
 
 
 class ModifierProcess(Process):
-    """Gives the ``adapter`` the readings of each period, and the ``driver`` its result. ``records`` lists the updates."""
+    """Gives the ``adapter`` the readings of each period, and the ``driver`` its result. ``records`` lists those."""
 
-    def __init__(self, run: RunContext, name: str, adapter: Adapter, driver: SimulatedDriver, readings: Readings) -> None:
+    def __init__(
+        self, run: RunContext, name: str, adapter: Adapter, driver: SimulatedDriver, readings: Readings
+    ) -> None:
         super().__init__(run.scheduler, name, run.record.jobs)
         self.records: list[ModifierRecord] = []
         self._network = run.network

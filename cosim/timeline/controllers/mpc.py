@@ -132,7 +132,7 @@ class PredictiveController(Controller):
         return [] if key is None else [self.prefix + key]
 
     def objective(self, written: Mapping[str, Signal]) -> Objective:
-        # The parameters are taken as the user gave them: those that are estimated or uncertain are no signals of the run.
+        # The parameters are taken as the user gave them, since the estimated or uncertain are not signals of the run.
         mpc = self.mpc
         model = self.settings.model
         given = equations(mpc.model)
@@ -159,7 +159,9 @@ class PredictiveController(Controller):
         for spec in self.processes:
             timing = run.scheduler.timings[spec.name]
             if spec.period is not None and timing.offset >= timing.period:
-                raise InputError(f"The release offset of {spec.name!r} must be shorter than its period, {spec.period:g}.")
+                raise InputError(
+                    f"The release offset of {spec.name!r} must be shorter than its period, {spec.period:g}."
+                )
             if timing.released_by is None or spec.key == scheme.feedback_process:
                 continue
             if spec.key != "estimator":
@@ -174,7 +176,9 @@ class PredictiveController(Controller):
             if run.plant.is_external:
                 raise InputError("ExactGradients needs the plant's equations, which this plant does not show.")
             if not set(model.inputs.labels) <= set(run.plant.model.inputs.labels):
-                raise InputError("ExactGradients reads the plant's gains, so the MPC's inputs must be those of the plant.")
+                raise InputError(
+                    "ExactGradients reads the plant's gains, so the MPC's inputs must be those of the plant."
+                )
         links = [run.network.links[label].fixed_delay for label in model.inputs.labels if label in run.network.links]
         delay = run.scheduler.timings[self.prefix + scheme.feedback_process].expected() + max(links, default=0)
         scheme._check_delay((clock.time(delay) + run.conditions.actuator_delay) / self.period)
@@ -235,7 +239,14 @@ class _RunningMPC:
         readings = Readings([run.wiring.outputs.labels.index(label) for label in settings.model.outputs.labels])
         self._readings = readings
         self._estimator = EstimatorProcess(
-            run, prefix + "estimator", planner, driver.inputs, readings, driver.estimates, self._on_estimate, self._on_end
+            run,
+            prefix + "estimator",
+            planner,
+            driver.inputs,
+            readings,
+            driver.estimates,
+            self._on_estimate,
+            self._on_end,
         )
         self._modifiers = None
         if settings.modifiers is not None:

@@ -119,7 +119,9 @@ class PeriodicProcess(Process):
         values: dict[str, float] = {}
         for name, value in returned.items():
             if name not in self._labels:
-                raise NumericalError(f"it returned {name!r}, but writes only {listing(self._law._written) or 'nothing'}")
+                raise NumericalError(
+                    f"it returned {name!r}, but writes only {listing(self._law._written) or 'nothing'}"
+                )
             labels = self._labels[name]
             try:
                 numbers = np.broadcast_to(np.ravel(np.array(value)).astype(float, casting="same_kind"), len(labels))

@@ -106,7 +106,9 @@ class ControlStructure:
             names = [name for name in self._written if name in known]
         else:
             # What no controller is known to read must be meant for the plant.
-            read = {name for controller in self.controllers for name in (*controller.writable, *(controller.reads or ()))}
+            read = {
+                name for controller in self.controllers for name in (*controller.writable, *(controller.reads or ()))
+            }
             names = list(known) or [name for name in self._written if name not in read]
         for controller in self.modelled:
             known |= controller.input_variables
@@ -155,7 +157,7 @@ class ControlStructure:
         return [self._by_name[name] for name in names]
 
     def leaders(self, wiring: Wiring) -> list[Controller]:
-        """The controllers whose samples are the run's: the only one with a model, or else those that drive the plant."""
+        """The controllers that set the run's samples: the only one with a model, or else the plant's drivers."""
         return self.modelled if len(self.modelled) == 1 else self.drivers(wiring)
 
     def process_order(self, scheduler: Scheduler, wiring: Wiring, delayed: Collection[str]) -> list[str]:

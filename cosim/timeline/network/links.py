@@ -144,7 +144,9 @@ def _check_burst(loss: Any, burst: float) -> None:
         raise InputError(f"burst is the mean number of losses in a row, so it is at least 1, not {burst!r}.")
     # At least one packet arrives between two runs of losses.
     if burst / (burst + 1) < loss < 1:
-        raise InputError(f"A loss of {loss:g} needs runs of at least {loss / (1 - loss):g} losses, not burst={burst:g}.")
+        raise InputError(
+            f"A loss of {loss:g} needs runs of at least {loss / (1 - loss):g} losses, not burst={burst:g}."
+        )
 
 
 def _losses(link: Link, random: np.random.Generator) -> Iterator[bool]:
@@ -167,7 +169,7 @@ def _losses(link: Link, random: np.random.Generator) -> Iterator[bool]:
 
 @dataclass(eq=False, slots=True)
 class Packet:
-    """The record of one packet, in ticks. It gets the bus at ``start``. A ``lost`` one would have arrived at ``end``."""
+    """One packet's record, in ticks. It gets the bus at ``start``. A ``lost`` one would have arrived at ``end``."""
 
     link: str
     sent: int
@@ -233,7 +235,13 @@ class LinkRoute(Route):
     """
 
     def __init__(
-        self, name: str, labels: Sequence[str], link: Link, bus: BusArbiter | None, clock: Clock, seed: int,
+        self,
+        name: str,
+        labels: Sequence[str],
+        link: Link,
+        bus: BusArbiter | None,
+        clock: Clock,
+        seed: int,
         packets: list[Packet],
     ) -> None:
         self.name = name

@@ -98,7 +98,9 @@ class Network:
         self._extra_readings: dict[str, dict[str, float]] = {}
         self._vectors = {name: wiring.labels(name) for name in sorted(wiring.outputs.vectors | wiring.inputs.vectors)}
         fixed = {delay: Route(clock, clock.ticks(delay)) for delay in {sensor.delay for sensor in sensors}}
-        self._reading_routes = [self.links.get(label, fixed[s.delay]) for label, s in zip(wiring.outputs.labels, sensors)]
+        self._reading_routes = [
+            self.links.get(label, fixed[s.delay]) for label, s in zip(wiring.outputs.labels, sensors)
+        ]
         self._subscribers: list[list[_Subscriber]] = [[] for _ in sensors]
         self._receivers: dict[str, Receiver] = {}
         for route in links:
@@ -164,7 +166,10 @@ class Network:
         self._estimates |= estimates
 
     def write(
-        self, values: Mapping[str, Any], on_acting: Callable[[int], None] | None = None, plan: PlannedMoves | None = None
+        self,
+        values: Mapping[str, Any],
+        on_acting: Callable[[int], None] | None = None,
+        plan: PlannedMoves | None = None,
     ) -> None:
         """Send what a controller has decided. The other arguments are as in `Message`."""
         if not values:

@@ -123,7 +123,7 @@ class PlantProcess:
         self._network.send_readings(measurement)
 
     def gain(self, inputs: Sequence[str], outputs: Sequence[str], values: Array) -> Array:
-        """The true steady-state gradient of some outputs at these values of some inputs, with the others as they are."""
+        """The true steady-state gradient of some outputs at these values of some inputs. The others stay as now."""
         columns = [self.model.inputs.labels.index(label) for label in inputs]
         rows = [self.model.outputs.labels.index(label) for label in outputs]
         u = self._inputs.at(self._clock.now)[self._to_plant]

@@ -63,7 +63,7 @@ def order_within_instant(steps: Sequence[ControllerStep]) -> list[str]:
         }
         edges |= wanted if precedence is Precedence.STRICT else _outside_loops(wanted, edges, len(steps))
 
-    sorter = graphlib.TopologicalSorter[int]({i: () for i in range(len(steps))})
+    sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(len(steps)), ()))
     for before, after in edges:
         sorter.add(after, before)
     try:

@@ -178,7 +178,9 @@ class Scheduler:
                     raise InputError(f"Two processors run {subject}. For one with several cores, give cores=.")
                 claims[name] = cores
         return {
-            spec.name: next((claims[key] for key in (spec.name, spec.key, spec.controller, None) if key in claims), None)
+            spec.name: next(
+                (claims[key] for key in (spec.name, spec.key, spec.controller, None) if key in claims), None
+            )
             for spec in self._specs
         }
 

@@ -105,7 +105,9 @@ def _summed(own: Mapping[str, Objective]) -> Objective:
     parts = {controller: cost_of(controller) for controller in own}
     models = [model for objective in own.values() for model in objective.models]
     solver = next(iter(own.values())).solver
-    return Objective(lambda v: sum(part(v) for part in parts.values()), False, constraints, parameters, models, solver, parts)
+    return Objective(
+        lambda v: sum(part(v) for part in parts.values()), False, constraints, parameters, models, solver, parts
+    )
 
 
 def _is_same(first: Any, second: Any) -> bool:

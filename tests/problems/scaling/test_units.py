@@ -12,7 +12,7 @@ from cosim import MPC, Model, Signal, Tracking, Var
 from cosim.control.mpc import formulation
 from cosim.modeling.model import equations
 from cosim.problems.criteria import Criteria
-from cosim.timeline.clock import Clock
+from cosim.timeline.scheduling.clock import Clock
 
 DRAWS = int(os.environ.get("COSIM_UNIT_DRAWS", "0"))
 HORIZON = 6
