@@ -27,7 +27,7 @@ class Trajectory:
 
     def value(self, time: float) -> float:
         if self.held:
-            return float(self.values[max(self.times.searchsorted(time * _JUST_AFTER, "right") - 1, 0)])
+            return float(self.values[max(int(self.times.searchsorted(time * _JUST_AFTER, "right")) - 1, 0)])
         return float(np.interp(time, self.times, self.values))
 
 

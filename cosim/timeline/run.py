@@ -49,7 +49,8 @@ class Run:
 
         sensors = sensor_list(wiring.outputs, conditions.sensors)
         readers = [controller.reader(wiring) for controller in controllers]
-        periods = [self.period, *(item.period for item in (*controllers, *readers, *sensors, plant))]
+        periodic: list[Any] = [*controllers, *readers, *sensors, plant]
+        periods = [self.period, *(item.period for item in periodic)]
         clock = self.clock = Clock(dict.fromkeys(period for period in periods if period))
         until = clock.ticks(conditions.until)
         specs = [spec for controller in controllers for spec in controller.processes]

@@ -75,6 +75,11 @@ class PeriodicProcess(Process):
         # It may return a vector whole, or by its entries.
         self._labels = {written: wiring.labels(written) for written in law._written}
         self._labels |= {label: [label] for labels in self._labels.values() for label in labels}
+        self._visible = law._read
+        if not law._is_user_code:
+            # A bumpless start needs the present value of what it writes, or of the output whose set-point that is.
+            starts = [wiring.loops.get(label, label) for label in self._labels]
+            self._visible = [*(law._read or ()), *starts]
         if self.timing.released_by is None:
             self.clock.environment.process(self._periodic_releases())
         else:
@@ -91,7 +96,7 @@ class PeriodicProcess(Process):
             self.clock.call(now, self.release_priority, lambda: self.release(now // self.period))
 
     def read(self, job: Job) -> dict[str, Any]:
-        return self._network.values(self.name, self._law._read)
+        return self._network.values(self.name, self._visible)
 
     def compute(self, job: Job) -> _Output:
         # A job that has waited works on the newest sample.

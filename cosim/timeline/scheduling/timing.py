@@ -170,7 +170,8 @@ class Scheduler:
         known = dict.fromkeys(name for spec in self._specs for name in (spec.name, spec.key, spec.controller) if name)
         claims: dict[str | None, Cores] = {}
         for cores in self.cores:
-            for name in dict.fromkeys(cores.processor.runs or [None]):
+            names: Sequence[str | None] = cores.processor.runs or (None,)
+            for name in dict.fromkeys(names):
                 if name is not None and name not in known:
                     raise InputError(f"In processors: {errors.unknown('process or controller', name, known)}")
                 if name in claims:

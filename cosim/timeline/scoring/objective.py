@@ -95,7 +95,7 @@ def _summed(own: Mapping[str, Objective]) -> Objective:
         return lambda v: 0.0 if cost is None else cost(_Aliased(v, aliases[controller]))
 
     def constraints(v: Any) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for controller, objective in own.items():
             if objective.constraints is not None:
                 given = named_constraints(objective.constraints(_Aliased(v, aliases[controller])))
