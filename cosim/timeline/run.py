@@ -73,8 +73,7 @@ class Run:
         reads_at_samples = structure.is_single_loop and readers[0].period == self.period
         self._keeps_readings = bool(conditions.sensors or conditions.links) or not reads_at_samples
 
-        # The cost takes an input of the plant from the plant itself.
-        written = {name: signal for name, signal in network.signals.items() if name not in plant.inputs.labels}
+        written = network.signals
         objectives = {controller.name: controller.objective(written) for controller in controllers}
         own = {name: objective for name, objective in objectives.items() if objective is not None}
         setpoints = [item for controller in controllers for item in controller.setpoints.items()]

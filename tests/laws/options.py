@@ -368,7 +368,7 @@ REFUSED = [
     ("estimator", ["state feedback", "kalman"], "modifiers", MODIFIERS, "rely on a disturbance estimate"),
     ("inputs", INTEGERS, "modifiers", ["broyden", "regression", "robust"], "integer"),
     ("inputs", INTEGERS, "scheme", ["rti"], "AdvancedStep"),
-    ("modifiers", ["exact"], "controllers", ["mpc beside a pid", "mpc beside a schedule", "mpc over a pid"], "Exact"),
+    ("modifiers", ["exact"], "controllers", ["mpc over a pid"], "Exact"),
     ("batch", ["batch"], "scheme", ["compensated"], "AdvancedStep"),
     ("time", ["step"], "sensor", ["off the samples"], "sensor's period"),
 ]

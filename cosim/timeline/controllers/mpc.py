@@ -119,7 +119,7 @@ class PredictiveController(Controller):
         feedback = self.prefix + self.mpc.scheme.feedback_process
         is_instant = scheduler.timings[estimator].is_instant and scheduler.timings[feedback].is_instant
         # A shared plan orders nothing, since no job of the same instant sees it.
-        reads = [name for name in self.signals if name not in wiring.plans]
+        reads = [name for name in self.signals if name in wiring.followed and name not in wiring.plans]
         writes = self.settings.model.inputs.labels if is_instant else ()
         offers = [name for name, (controller, _) in wiring.estimates.items() if controller == self.name]
         return [

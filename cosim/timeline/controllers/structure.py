@@ -145,7 +145,7 @@ class ControlStructure:
         initial |= dict(zip(inputs.labels, inputs.initial.tolist()))
         units = dict.fromkeys(writers, "") | {name: signal.units for name, signal in signals.items()}
         units |= dict(zip(inputs.labels, inputs.units))
-        followed = [name for name in writers if name in signals or name not in plant.inputs.labels]
+        followed = [name for name in writers if name not in plant.inputs.labels]
         plans = [name for controller in self.controllers for name in controller.plans]
         setpoints = [item for controller in self.controllers for item in controller.setpoints.items()]
         loops = {setpoint: output for output, setpoint in setpoints if isinstance(setpoint, str)}
