@@ -62,7 +62,7 @@ class ControlLaw(NamedTuple):
     @property
     def probe(self) -> Array | None:
         """The input that the modifier estimator holds in place of the plan's, if any."""
-        return None if self.modifiers is None else self.modifiers.hold
+        return None if self.modifiers is None else self.modifiers.probe
 
     def age(self, tick: int) -> int:
         """The whole periods from the plan's start to ``tick``, to the nearest."""

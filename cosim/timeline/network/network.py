@@ -29,9 +29,9 @@ class Wiring(NamedTuple):
     ``inputs`` and ``outputs`` have those of the controllers' models first, and then the plant's others. ``on_plant``
     has the place among ``inputs`` of each of the plant's own. ``writers`` gives the controller that writes each
     scalar, and ``initial`` and ``units`` describe those scalars. ``followed`` are the ones that a model or a cost may
-    use as a signal, which the inputs of the plant are not, and ``plans`` those that are trajectories. ``estimates`` gives, for each estimate that a task
-    reads, the controller that makes it and its own name for it. ``loops`` gives the output that each written set-point
-    is for.
+    use as a signal, which is all but the plant's inputs. ``plans`` are those that are trajectories. ``estimates``
+    gives, for each estimate that a task reads, the controller that makes it and its own name for it. ``loops`` gives
+    the output that each written set-point is for.
     """
 
     inputs: Layout
