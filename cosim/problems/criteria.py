@@ -101,7 +101,7 @@ class Criteria:
         The user's functions.
     parameters : dict, optional
         Constants and signals that those functions use in addition to the model's.
-    outlook : callable, optional
+    scaling_hints : callable, optional
         Returns the problem's `ScalingHints`, given this object and the symbols of an `Instant`.
     transient : bool
         Whether past values can differ from present ones. If not, p has no lags.
@@ -137,7 +137,7 @@ class Criteria:
         cost: Callable[[Any], Any],
         constraints: Callable[[Any], Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
-        outlook: Callable[[Criteria, Instant], ScalingHints] | None = None,
+        scaling_hints: Callable[[Criteria, Instant], ScalingHints] | None = None,
         transient: bool = False,
         terminal: tuple[Callable[[Any], Any] | None, Callable[[Any], Any] | None] = (None, None),
     ) -> None:
@@ -192,7 +192,7 @@ class Criteria:
         residuals = column(constraint.residual for constraint in self.constraints)
         self._residuals = compile_dense("constraints", list(self._instant), [residuals])
         no_hints = ScalingHints(None, ca.SX(0), column([]), ca.SX(0), ca.SX(0))
-        self._choose_scales(outlook(self, self._instant) if outlook else no_hints)
+        self._choose_scales(scaling_hints(self, self._instant) if scaling_hints else no_hints)
         self.input_range = smooth_range(self.model)
         self._is_input_constraint = self._find_input_constraints()
 

@@ -64,7 +64,7 @@ class Epigraph:
         Vectors of symbols. A kink that depends on parameters alone needs no slack.
     never_negative : casadi.SX
         The parameters that are known to be non-negative.
-    decided : casadi.SX, optional
+    varying_parameters : casadi.SX, optional
         The parameters for which `add` will be given expressions of the decision variables. Their kinks need slacks.
 
     Attributes
@@ -78,9 +78,14 @@ class Epigraph:
     """
 
     def __init__(
-        self, cost: ca.SX, variables: ca.SX, parameters: ca.SX, never_negative: ca.SX, decided: ca.SX | None = None
+        self,
+        cost: ca.SX,
+        variables: ca.SX,
+        parameters: ca.SX,
+        never_negative: ca.SX,
+        varying_parameters: ca.SX | None = None,
     ) -> None:
-        varying = variables if decided is None else ca.vertcat(variables, decided)
+        varying = variables if varying_parameters is None else ca.vertcat(variables, varying_parameters)
         # This switch makes every slack idle where it is zero, as for a terminal cost before the last stage.
         enabled = ca.SX.sym("enabled")
         smooth_cost, self.kinks = lift(only_if(ca.ne(enabled, 0), ca.cse(cost)), varying, never_negative)
@@ -118,7 +123,7 @@ class Epigraph:
         return {f"kink {j}": value for j, value in enumerate(optimal.full().ravel())}
 
     def add(
-        self, stage: Stage, arguments: Sequence[ca.SX], sizes: tuple[Array, Array], price: float, counts: ca.SX
+        self, stage: Stage, arguments: Sequence[ca.SX], sizes: tuple[Array, Array], price: float, applies: ca.SX
     ) -> ca.SX:
         """Add the slacks and their constraints to a stage, and return the smooth cost, which the caller adds.
 
@@ -133,11 +138,11 @@ class Epigraph:
         price : float
             The cost of an idle slack that is as large as its scale. It keeps the slack at zero, where it would
             otherwise be undetermined.
-        counts : casadi.SX
+        applies : casadi.SX
             An expression that is zero in the stages to which the cost does not apply.
         """
         scales, guesses = sizes
-        point = ca.vertcat(*arguments, counts)
+        point = ca.vertcat(*arguments, applies)
         added = _ADDED.setdefault(stage, [])
         slacks = []
         new_kinks = []
