@@ -1,4 +1,8 @@
-"""The array type, and calling compiled CasADi functions on NumPy arrays."""
+"""The array type, and helpers to build CasADi functions and to call them on NumPy arrays.
+
+CasADi's ``SX`` is a symbolic matrix, and a ``Function`` maps some such matrices to others. Both are sparse: only their
+structural nonzeros are stored.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +20,9 @@ Array = NDArray[Any]
 class BufferedFunction:
     """A CasADi function that reads and writes NumPy memory directly.
 
-    CasADi's own call converts every argument, which costs more than evaluating a small model. Arguments
-    and results are the functions' nonzeros, flat. With ``repeat``, each has one row per evaluation.
+    CasADi's own call converts every argument, which costs more than evaluating a small model. Here each argument and
+    each result is a flat array of that matrix's nonzeros, column by column. With ``repeat``, one call evaluates the
+    function that many times, and each array has one row per evaluation.
     """
 
     @stopped()
@@ -34,11 +39,12 @@ class BufferedFunction:
             self._buffer.set_res(i, array.reshape(-1).data)
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
+        """Evaluate the function, and return a copy of each result. An argument is broadcast to its shape."""
         first = self.first(*arguments)
         return [first, *map(np.ndarray.copy, self._outputs[1:])]
 
     def first(self, *arguments: Array | float) -> Array:
-        """The first result alone."""
+        """Evaluate the function, and return a copy of its first result alone."""
         for slot, argument in zip(self._inputs, arguments):
             slot[...] = argument
         self._evaluate()
@@ -47,12 +53,12 @@ class BufferedFunction:
         return self._outputs[0].copy()
 
     def statistics(self) -> dict[str, Any]:
-        """What a solver reports of the last call."""
+        """If the function is a solver, CasADi's statistics of the last call, such as its status and iterations."""
         return self._buffer.stats()
 
 
 def may_fail(function: ca.Function) -> bool:
-    """Plain arithmetic gives NaN at worst, but a solver, or a call of one, can report a failure."""
+    """Whether a call can report a failure. Plain arithmetic gives NaN at worst, but a solver can fail."""
     return not function.is_a("SXFunction") or bool(function.find_functions())
 
 

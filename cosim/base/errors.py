@@ -1,4 +1,8 @@
-"""The library's exceptions, and the checks that raise them for a user's mistake."""
+"""The library's two exceptions, and the checks of a user's arguments.
+
+A check returns the value if it is valid, and otherwise raises an `InputError`. Its argument ``what`` names the value at
+the start of the message, as in "The period". ``kind`` is a noun within the message, such as "state".
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,36 @@ T = TypeVar("T")
 
 
 class InputError(ValueError):
-    """A model, setting or file that cannot be used. The message names the cause."""
+    """A model, setting or file that cannot be used. The message names the cause.
+
+    It is a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {})
+    ... except cosim.InputError as error:
+    ...     print(error)
+    ode returns no equation for the state 'x'.
+    """
 
 
 class NumericalError(ArithmeticError):
-    """An integration or a solve that gave no usable answer. The message names the cause."""
+    """An integration or a solve that gave no usable answer. The message names the cause.
+
+    It is an `ArithmeticError`.
+
+    Examples
+    --------
+    This state grows for every input, so there is no steady state.
+
+    >>> model = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, ode=lambda v: {"x": 1 + v.x**2 + v.u**2})
+    >>> try:
+    ...     cosim.steady_optimum(model, lambda v: v.u**2, solver="sqp")
+    ... except cosim.NumericalError:
+    ...     print("no steady state")
+    no steady state
+    """
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
@@ -30,17 +59,19 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
 
 
 def listing(names: Collection[str], most: int = 20) -> str:
+    """The names joined by commas. Those after the first ``most`` are only counted."""
     shown = ", ".join(list(names)[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 def choice(kind: str, name: object, valid: Collection[str]) -> None:
+    """Check that ``name`` is one of the ``valid`` names."""
     if not isinstance(name, str) or name not in valid:
         raise unknown(kind, name, valid)
 
 
 def mapping(what: str, given: Any) -> Mapping[str, Any]:
-    """``given`` as a mapping; None is an empty one."""
+    """Check that ``given`` is a mapping. None stands for an empty one."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -49,12 +80,14 @@ def mapping(what: str, given: Any) -> Mapping[str, Any]:
 
 
 def instance(what: str, given: object, kind: type[T], example: str) -> T:
+    """Check that ``given`` is of the class ``kind``. ``example`` describes that class in the message."""
     if not isinstance(given, kind):
         raise InputError(f"{what} must be {example}, not {given!r}.")
     return given
 
 
 def finite(what: str, value: Any) -> float:
+    """Check that ``value`` is a finite real number. True and False do not count as numbers."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
@@ -73,20 +106,21 @@ def non_negative(what: str, value: Any) -> float:
 
 
 def fraction(what: str, value: Any) -> float:
-    """A number in (0, 1]."""
+    """Check that ``value`` is a number in (0, 1]."""
     if positive(what, value) > 1:
         raise InputError(f"{what} must be at most 1, not {value!r}.")
     return float(value)
 
 
 def count(what: str, value: Any, least: int = 1) -> int:
+    """Check that ``value`` is an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def label(kind: str, name: object) -> str:
-    """A name that a NetCDF string and a terminal can both hold."""
+    """Check that ``name`` is text that can be stored in a NetCDF file and shown in a terminal."""
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"The name of {kind} must be printable, non-empty text, not {name!r}.")
     return name

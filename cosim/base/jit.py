@@ -1,35 +1,35 @@
-"""Numba kernels that compile once per installation, off the stopwatch.
+"""Numba kernels that are compiled once per installation, outside any measured time.
 
-Decorate every compiled function with `kernel`. A family of kernels registers a `warm_up` that calls it on a tiny
-case, and whatever uses kernels calls `compile_kernels` when it is built.
+A kernel is a numerical function that Numba compiles to machine code. Decorate every one with `kernel`. A module of
+kernels also registers a `warm_up` function, which calls them on a tiny problem. Whatever uses kernels calls
+`compile_kernels` when it is built, so that no compilation falls into a simulation.
+
+Compiled kernels are cached on disk. Numba's own cache is not used, because it misses a change to a callee in another
+file. Ours hooks into Numba's internals. If a new version of Numba has changed those, one warning is logged, and the
+kernels work as plain `numba.njit` functions that each process compiles for itself.
 """
 
 from __future__ import annotations
 
 import contextlib
 import logging
-import pickle
-import signal
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeVar, cast, overload
 
-from numba.core import config, serialize, sigutils
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
-from numba.core.runtime import rtsys
+import numba
 
 from .compiling import store
-from .compiling.fingerprint import fingerprint
+from .interrupts import interruptible
 from .stopwatch import stopped
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Division by zero gives inf or NaN, as in NumPy.
-_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# With NumPy's error model, a division by zero gives inf or NaN and does not raise.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
+_log = logging.getLogger("cosim")
 _warm_ups: list[Callable[[], object]] = []
 
 
@@ -38,28 +38,30 @@ def kernel(function: F, /) -> F: ...
 @overload
 def kernel(**options: Any) -> Callable[[F], F]: ...
 def kernel(function: Any = None, /, **options: Any) -> Any:
-    """As `numba.njit`, with or without options. With NUMBA_DISABLE_JIT=1 the function stays plain Python."""
+    """A decorator like `numba.njit`, with or without options. With NUMBA_DISABLE_JIT=1 it changes nothing."""
     if function is None:
         return lambda function: cast(Any, kernel)(function, **options)
-    if config.DISABLE_JIT:
-        return function
-    compiled = _Kernel(function, locals={}, targetoptions=_OPTIONS | options)
-    compiled._cache = _Cache(compiled)
-    return compiled
+    dispatcher = numba.njit(**(_OPTIONS | options))(function)
+    if dispatcher is not function:
+        with _session.using_internals():
+            dispatcher.compile = partial(_compile, dispatcher.compile)
+            dispatcher._cache.load_overload = partial(_load, dispatcher)
+            dispatcher._cache.save_overload = partial(_save, dispatcher)
+    return dispatcher
 
 
 def warm_up(function: F) -> F:
-    """Registers a function that calls a family of kernels with the types of argument that they will get."""
+    """Register a function that calls some kernels with the types of argument that they will get in a run."""
     _warm_ups.append(function)
     return function
 
 
 def compile_kernels() -> None:
-    """Runs the warm-ups that have not run yet, which loads their kernels or else compiles them."""
+    """Run the warm-ups that have not run yet. That loads their kernels from the cache, or else compiles them."""
     if _warm_ups:
         with _session.open():
             while _warm_ups:
-                # Taken off first, because a warm-up may build something that calls this function.
+                # It is removed before it runs, because a warm-up may build something that calls this function.
                 function = _warm_ups.pop(0)
                 try:
                     function()
@@ -68,96 +70,109 @@ def compile_kernels() -> None:
                     raise
 
 
-class _Session:
-    """A stretch of loading and compiling. From its first miss to its end, other processes wait."""
+class _CompilationSession:
+    """The loading and compiling of several kernels in a row, with the stopwatch stopped.
+
+    From the first cache miss to the end of the session, this process holds the cache's lock. Other processes wait
+    for it and then load what it has compiled, so the workers of a sweep do not all compile the same kernels.
+    """
 
     def __init__(self) -> None:
+        self.cache_works = True
+        self._thread_lock = threading.RLock()
         self._stack: contextlib.ExitStack | None = None
-        self._has_turn = self._announced = False
+        self._interrupts: list[BaseException] = []
+        self._holds_cache_lock = False
+        self._announced = False
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        with stopped(), global_compiler_lock:
-            if self._stack is not None:
-                yield
-                return
+        """Begin a session, or continue the one that is under way."""
+        with stopped(), self._thread_lock, contextlib.ExitStack() as stack:
+            if self._stack is None:
+                self._stack = stack
+                stack.callback(self._close)
+                self._interrupts = stack.enter_context(interruptible())
             try:
-                with _interruptible(), contextlib.ExitStack() as self._stack:
-                    yield
+                yield
             finally:
-                self._stack, self._has_turn = None, False
+                # LLVM's callbacks and finalisers discard exceptions, so a Ctrl-C that fell into one is raised again.
+                if self._interrupts:
+                    raise self._interrupts[0] from None
 
-    def take_turn(self) -> None:
-        if self._stack is not None and not self._has_turn:
-            self._stack.enter_context(store.turn())
-            self._has_turn = True
+    def _close(self) -> None:
+        self._stack = None
+        self._holds_cache_lock = False
+
+    def lock_cache(self) -> None:
+        """Wait until no other process compiles, and keep the others waiting until the session ends."""
+        if self._stack is not None and not self._holds_cache_lock:
+            self._stack.enter_context(store.compilation_lock())
+            self._holds_cache_lock = True
 
     def announce(self) -> None:
-        if not self._announced:
-            self._announced, folder = True, store.writable_folder()
-            kept = f"This is done once; they are kept in {folder}."
-            lost = "No folder can be written to keep them; set COSIM_CACHE_DIR to one."
-            logging.getLogger("cosim").warning(
-                "Compiling the numerical kernels, which takes up to a minute. %s", kept if folder else lost
-            )
+        """Tell the user, once, why the program pauses."""
+        if self._announced:
+            return
+        self._announced = True
+        folder = store.writable_folder()
+        kept = f"This is done once; they are kept in {folder}."
+        lost = "No folder can be written to keep them; set COSIM_CACHE_DIR to one."
+        _log.warning("Compiling the numerical kernels, which takes up to a minute. %s", kept if folder else lost)
+
+    @contextlib.contextmanager
+    def using_internals(self) -> Iterator[None]:
+        """If the block fails, leave it, and do without the cache from then on."""
+        try:
+            yield
+        except Exception as error:
+            if self.cache_works:
+                _log.warning(
+                    "The cache of compiled kernels does not work with Numba %s (%r), so each process compiles them "
+                    "again, which takes up to a minute.",
+                    numba.__version__,
+                    error,
+                )
+            self.cache_works = False
 
 
-_session = _Session()
+_session = _CompilationSession()
 
 
-@contextlib.contextmanager
-def _interruptible() -> Iterator[None]:
-    """LLVM's callbacks and finalisers swallow exceptions, so a Ctrl-C that fell into one is raised again."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = False
-
-    def interrupt(*_: object) -> None:
-        nonlocal pressed
-        pressed = True
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if pressed:
-            raise KeyboardInterrupt from None
+def _compile(numba_compile: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Numba's own ``compile`` method, within a session. It calls `_load` first, and `_save` if that had nothing."""
+    with _session.open():
+        return numba_compile(*arguments, **options)
 
 
-class _Kernel(CPUDispatcher):
-    def compile(self, sig: Any) -> Any:
-        with _session.open():
-            return super().compile(sig)
+def _load(dispatcher: Any, *arguments: Any, **_: Any) -> Any:
+    """The cached machine code of a kernel for one signature, or None if it has to be compiled."""
+    if not _session.cache_works:
+        return None
+    with _session.using_internals():
+        from .compiling import entries
 
-
-class _Cache(NullCache):
-    """Takes the place of Numba's own cache, which misses a change to a callee in another file."""
-
-    def __init__(self, kernel: _Kernel) -> None:
-        self._kernel = kernel
-
-    def _name(self, signature: Any) -> str:
-        arguments = tuple(sigutils.normalize_signature(signature)[0])
-        return f"{self._kernel.__name__.strip('<_>')}-{fingerprint(self._kernel, arguments)}.kernel"
-
-    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
-        name = self._name(sig)
+        signature, context = arguments
+        name = entries.file_name(dispatcher, signature)
         content = store.read(name)
         if content is None:
-            _session.take_turn()
+            # Another process may be compiling this very kernel.
+            _session.lock_cache()
             content = store.read(name)
-        if content is None:
-            _session.announce()
-            return None
-        # Numba's own cache would import all of its compiler here, which takes longer than the loading.
-        rtsys.initialize(target_context)
-        return CompileResult._rebuild(target_context, *pickle.loads(content))
+        if content is not None:
+            return entries.deserialise(content, context)
+        _session.announce()
+    return None
 
-    def save_overload(self, sig: Any, cres: CompileResult) -> None:
-        # Addresses in this process are of no use to another.
-        if not (cres.library.has_dynamic_globals or cres.lifted):
-            store.write(self._name(sig), serialize.dumps(cres._reduce()))
+
+def _save(dispatcher: Any, *arguments: Any, **_: Any) -> None:
+    """Write a kernel that has just been compiled to the cache."""
+    if not _session.cache_works:
+        return
+    with _session.using_internals():
+        from .compiling import entries
+
+        signature, result = arguments
+        content = entries.serialise(result)
+        if content is not None:
+            store.write(entries.file_name(dispatcher, signature), content)

@@ -21,7 +21,13 @@ class SizeLimit(NamedTuple):
         """Refuse a ``count`` above the limit. ``subject`` begins the message, as in "The model has"."""
         if count <= self.largest:
             return
-        shown = f"{count:,.0f}" if count < 10**15 else f"{count:.3g}" if count < 10**300 else "over 1e300"
+        if count < 10**15:
+            shown = f"{count:,.0f}"
+        elif count < 10**300:
+            shown = f"{count:.3g}"
+        else:
+            # A larger integer may not be convertible to a float.
+            shown = "over 1e300"
         ending = f": {advice}." if advice else "."
         raise InputError(f"{subject} {shown} {self.unit}. The limit is {self.largest:,}{ending}")
 

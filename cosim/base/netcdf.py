@@ -1,4 +1,4 @@
-"""Opening a NetCDF file for reading, whoever else has it open."""
+"""Opens a NetCDF file for reading, safely even if the same process has it open elsewhere."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ _HDF5_SIGNATURE = b"\x89HDF"
 
 @contextlib.contextmanager
 def opened_netcdf(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """A ``netCDF4.Dataset``, whose variables are read when they are used.
+    """Yield the file as a ``netCDF4.Dataset``, whose variables are read when they are used.
 
-    HDF5 shares its state among all handles to one file. If the file holds variable-length text, closing one handle
-    frees memory that the others still use, and the process may crash. So HDF5 is given the file as mapped memory.
+    NetCDF-4 files are read by the HDF5 library, which shares its state among all handles to one file. If the file holds
+    variable-length text, closing one handle frees memory that the others still use, and the process may crash. So HDF5
+    is given a memory map of the file, which it takes for a separate file.
     """
     import netCDF4
 
@@ -24,8 +25,8 @@ def opened_netcdf(path: str | os.PathLike[str]) -> Iterator[Any]:
         file = stack.enter_context(open(path, "rb"))
         image = None
         if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-            # The map ends with its last reference. It cannot be closed here, since a failed open keeps one.
-            # A file that is too large to map is opened as usual.
+            # The map is released with its last reference. It cannot be closed here, since netCDF4 keeps a reference to
+            # it if opening fails. A file that is too large to map is opened by its path.
             with contextlib.suppress(OSError):
                 image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
         yield stack.enter_context(netCDF4.Dataset(os.path.abspath(path), memory=image, keepweakref=True))

@@ -1,7 +1,10 @@
-"""A CasADi function that kernels can call.
+"""Lets a Numba kernel evaluate a CasADi function, such as a model's equations.
 
-CasADi's interpreter evaluates it at first, which costs nothing to set up. Once it has been called often, it is
-translated to machine code that gives the same results.
+The kernels are compiled once, for all models, so they get the function as data. A `Program` wraps the function and has
+a ``handle``, a small array of addresses. A kernel passes that handle to `evaluate`.
+
+At first, `evaluate` calls back into Python and CasADi's interpreter, which costs nothing to set up. Once the function
+has been called often, it is translated to machine code that gives the same results, and is called directly.
 """
 
 from __future__ import annotations
@@ -20,20 +23,22 @@ from .compiling.machine_code import MachineCode, translate
 from .jit import kernel
 from .stopwatch import stopped
 
-# The calls after which a small program is compiled. A large one, which makes a longer pause, waits for up to
-# six times as many. A count, unlike a time, is the same in every run.
+# The number of calls after which a small function is translated to machine code. A large one takes longer to translate,
+# and waits for up to six times as many. A count, unlike a time, is the same in every run.
 HOT = 1000
 
-# A handle holds the addresses of the machine code (or 0), the `_Runtime` and its two arrays, and then their sizes.
+# The entries of a handle: the addresses of the machine code (0 until there is some), of the `_Runtime`, and of its
+# arrays of arguments and results; then the sizes of those two arrays.
 _CODE, _RUNTIME, _ARGUMENTS, _RESULTS, _N_ARGUMENTS, _N_RESULTS = range(6)
-# Without Numba's runtime there is no counting of references, which would cost more than a small model.
+# Without Numba's runtime (NRT), arrays are not reference-counted, which would cost more than a small model does.
 _OPTIONS = {"no_cfunc_wrapper": True, "_nrt": False}
 
 
 class Program:
-    """``handle``, an array of int64, stands for the function in `evaluate`. It keeps alive all that it needs.
+    """A CasADi function that kernels can call, by passing ``handle`` to `evaluate`.
 
-    A copy of a handle does not, so keep the program as long as the copy.
+    ``handle`` is an array of int64 that keeps alive all that it points to. A copy of it does not, so keep the program
+    for as long as the copy is used. ``n_arguments`` and ``n_results`` count the nonzeros of all inputs and outputs.
     """
 
     @stopped()
@@ -41,10 +46,11 @@ class Program:
         self.function = function
         self._runtime = _Runtime(function)
         self.handle: Array = np.asarray(self._runtime)
-        self.n_arguments, self.n_results = self._runtime.arguments.size, self._runtime.results.size
+        self.n_arguments = self._runtime.arguments.size
+        self.n_results = self._runtime.results.size
 
     def compile(self) -> bool:
-        """Moves to machine code now. False if the function has an operation that only CasADi can evaluate."""
+        """Translate to machine code now. False if the function has an operation that only CasADi can evaluate."""
         return self._runtime.compile()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,13 +58,16 @@ class Program:
 
 
 class _Runtime:
-    """Owns the memory and the code that a handle points to."""
+    """Owns the memory and the machine code that a handle points to. Calling it runs CasADi's interpreter once."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._function, self._may_fail = function, may_fail(function)
+        self._function = function
+        self._may_fail = may_fail(function)
+        # A function that may fail is never translated: counting down from -1 does not reach zero.
         self._calls_left = -1 if self._may_fail else min(HOT + function.n_instructions() // 10, 6 * HOT)
         self._code: MachineCode | None = None
-        self.arguments, self.results = np.zeros(function.nnz_in()), np.zeros(function.nnz_out())
+        self.arguments = np.zeros(function.nnz_in())
+        self.results = np.zeros(function.nnz_out())
         self._buffer, self._interpret = function.buffer()
         for array, count, size, attach in (
             (self.arguments, function.n_in(), function.nnz_in, self._buffer.set_arg),
@@ -66,9 +75,11 @@ class _Runtime:
         ):
             start = 0
             for i in range(count):
-                attach(i, array[start : (start := start + size(i))].data)
+                attach(i, array[start : start + size(i)].data)
+                start += size(i)
         arrays = self.arguments, self.results
         self._table = np.array([0, id(self), *(a.ctypes.data for a in arrays), *(a.size for a in arrays)], np.int64)
+        # With this, np.asarray(self) is a view of the table that holds a reference to this object.
         self.__array_interface__ = self._table.__array_interface__
 
     def __call__(self) -> None:
@@ -81,22 +92,27 @@ class _Runtime:
 
     @stopped()
     def compile(self) -> bool:
-        if self._code is None and (source := translate(self._function)) is not None:
+        if self._code is None:
+            source = translate(self._function)
+            if source is None:
+                return False
             self._code = MachineCode(source)
             self._table[_CODE] = self._code.address
-        return self._code is not None
+        return True
 
 
 @kernel
 def result_count(handle: Array) -> int:
+    """The number of values that `evaluate` writes for this program."""
     return handle[_N_RESULTS]
 
 
 def evaluate(handle: Array, arguments: Array, results: Array) -> None:
-    """Reads the nonzeros of all inputs from ``arguments``, and writes those of all outputs to ``results``.
+    """Evaluate a program. Read the nonzeros of its inputs from ``arguments``, and write its outputs to ``results``.
 
-    Both are flat, contiguous float64 arrays that do not overlap. They may be longer than needed. A calling kernel
-    must hold the GIL. This body runs when the caller is plain Python; in a kernel, `_call` does.
+    Both are flat, contiguous float64 arrays that do not overlap. They may be longer than needed. A calling kernel must
+    hold Python's global interpreter lock. This body runs when the caller is plain Python. In a kernel, Numba
+    substitutes `_call`.
     """
     runtime = ctypes.cast(int(handle[_RUNTIME]), ctypes.py_object).value
     if arguments.size < handle[_N_ARGUMENTS] or results.size < handle[_N_RESULTS]:
@@ -108,6 +124,7 @@ def evaluate(handle: Array, arguments: Array, results: Array) -> None:
 
 @overload(evaluate, jit_options=_OPTIONS)
 def _evaluate_in_kernel(handle, arguments, results):  # type: ignore[no-untyped-def]
+    """Tell Numba what `evaluate` means in a kernel. The arguments are types here, and None rejects them."""
     arrays = (handle, types.int64), (arguments, types.float64), (results, types.float64)
     if not all(isinstance(a, types.Array) and (a.dtype, a.ndim, a.layout) == (dtype, 1, "C") for a, dtype in arrays):
         return None
@@ -116,13 +133,18 @@ def _evaluate_in_kernel(handle, arguments, results):  # type: ignore[no-untyped-
 
 @intrinsic
 def _call(_: Any, handle: Any, arguments: Any, results: Any) -> Any:
+    """Generate the LLVM instructions of `evaluate`: call the machine code if there is some, or else the `_Runtime`."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         table, source, target = (context.make_array(t)(context, builder, v) for t, v in zip(signature.args, values))
         code, runtime, own_arguments, own_results, n_arguments, n_results = (
             builder.load(cgutils.gep(builder, table.data, i)) for i in range(6)
         )
-        short = builder.icmp_signed("<", source.nitems, n_arguments), builder.icmp_signed("<", target.nitems, n_results)
-        with cgutils.if_unlikely(builder, builder.or_(*short)):
+        too_short = (
+            builder.icmp_signed("<", source.nitems, n_arguments),
+            builder.icmp_signed("<", target.nitems, n_results),
+        )
+        with cgutils.if_unlikely(builder, builder.or_(*too_short)):
             context.call_conv.return_user_exc(builder, ValueError, ("an array is too short for the program",))
         doubles = ir.DoubleType().as_pointer()
         python = context.get_python_api(builder)
@@ -130,7 +152,7 @@ def _call(_: Any, handle: Any, arguments: Any, results: Any) -> Any:
             with compiled:
                 program = ir.FunctionType(ir.VoidType(), [doubles, doubles]).as_pointer()
                 builder.call(builder.inttoptr(code, program), [source.data, target.data])
-                # So Ctrl-C stops any kernel that evaluates a model, however long it runs.
+                # Python's signal handlers get a turn here, so Ctrl-C stops any kernel that evaluates a model.
                 check = cgutils.get_or_insert_function(
                     builder.module, ir.FunctionType(ir.IntType(32), []), "PyErr_CheckSignals"
                 )

@@ -1,7 +1,8 @@
-"""Calls the methods of a user's own estimator, so that no mistake in them can corrupt a run.
+"""Calls the methods of a user's own estimator or modifier estimator, so that no mistake in them can corrupt a run.
 
-A run goes back to an earlier state for a late reading, and drops the result of an aborted job. So a method works on
-a copy of its state, and may keep nothing elsewhere.
+Such a method takes the estimator's state, a dict, and returns the next one. A run returns to an earlier state when a
+measurement arrives late, and drops the result of an aborted job. That works only if every state is a separate copy, and
+if the method keeps nothing in the attributes of its object. Both are enforced here.
 """
 
 from __future__ import annotations
@@ -22,9 +23,10 @@ State = dict[str, Any]
 
 
 def call(owner: object, method: str, shapes: Mapping[str, tuple[int, ...]], *arguments: Any) -> State:
-    """A private copy of the state that a method returns. Those of its entries that have ``shapes`` are checked.
+    """Call ``owner.method(*arguments)``, and return a deep copy of the state that it returns.
 
-    A mistake that would recur at every call is an `InputError`. Any other failure is a `NumericalError`.
+    ``shapes`` has the required shape of some entries of the state, which are checked if they are present. A mistake
+    that would recur at every call raises an `InputError`. Any other failure raises a `NumericalError`.
     """
     title = f"{type(owner).__name__}.{method}"
     before = _attributes(owner)
@@ -33,9 +35,10 @@ def call(owner: object, method: str, shapes: Mapping[str, tuple[int, ...]], *arg
     except InputError as error:
         raise InputError(f"In {title}: {error}") from error
     except Exception as error:
-        raise NumericalError(f"{title} raised {type(error).__name__}{_place(error, method)}: {error}") from error
+        raise NumericalError(f"{title} raised {type(error).__name__}{_location(error, method)}: {error}") from error
     after = _attributes(owner)
-    if changed := sorted(name for name in before | after if before.get(name) != after.get(name)):
+    changed = sorted(name for name in before | after if before.get(name) != after.get(name))
+    if changed:
         raise InputError(
             f"{title} changed self.{changed[0]}. Keep all that changes in the state, which a run can go back to."
         )
@@ -47,7 +50,7 @@ def call(owner: object, method: str, shapes: Mapping[str, tuple[int, ...]], *arg
 
 
 def initial_state(owner: object, shapes: Mapping[str, tuple[int, ...]], model: object) -> State:
-    """No job has started yet, so any failure is a mistake in the settings."""
+    """Call ``owner.initial(model)``. The run has not begun, so any failure is reported as an `InputError`."""
     try:
         return call(owner, "initial", shapes, model)
     except NumericalError as error:
@@ -55,7 +58,7 @@ def initial_state(owner: object, shapes: Mapping[str, tuple[int, ...]], model: o
 
 
 def checked(what: str, given: Any, shape: tuple[int, ...]) -> Array:
-    """A new array of finite numbers. Compiled code reads it without checking its size."""
+    """A copy of ``given`` as finite floats of this ``shape``. Compiled code will read it without checking its size."""
     try:
         value = np.asarray(given)
     except ValueError:
@@ -68,14 +71,14 @@ def checked(what: str, given: Any, shape: tuple[int, ...]) -> Array:
     return np.array(value, float, order="C")
 
 
-def _place(error: Exception, method: str) -> str:
-    """The line of the user's method, since a job's message has no traceback."""
+def _location(error: Exception, method: str) -> str:
+    """The file and line in the user's method at which the error arose, since a job's message has no traceback."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == method]
     return f" in line {frames[0].lineno} of {Path(frames[0].filename).name}" if frames else ""
 
 
 def _attributes(owner: object) -> dict[str, Any]:
-    """Enough of each attribute to notice the usual ways of keeping state in it."""
+    """A snapshot of an object's attributes, detailed enough that comparing two shows the usual kinds of change."""
 
     def summary(value: Any) -> Any:
         if isinstance(value, np.ndarray):

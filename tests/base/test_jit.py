@@ -8,10 +8,11 @@ import tempfile
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 
-from cosim.base import jit, stopwatch
+from cosim.base import compiling, jit, stopwatch
 from cosim.base.compiling import store
 
 CALLEE = "FACTOR = {}\n@kernel\ndef inner(x):\n    return FACTOR * x"
@@ -23,7 +24,7 @@ def cache(tmp_path, monkeypatch):
     (tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
     monkeypatch.setenv("COSIM_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(jit, "_session", jit._Session())
+    monkeypatch.setattr(jit, "_session", jit._CompilationSession())
     return tmp_path / "cache"
 
 
@@ -82,12 +83,50 @@ def test_a_damaged_entry_is_replaced(outer, cache):
     assert not compiles(outer())
 
 
+def move_a_name(monkeypatch):
+    monkeypatch.delitem(sys.modules, "cosim.base.compiling.entries")
+    monkeypatch.delattr(compiling, "entries")
+    monkeypatch.delattr("numba.core.runtime.rtsys")
+
+
+def rename_the_hook(monkeypatch):
+    """The dispatchers compile as ever, but lack the attributes that the cache hooks into."""
+    njit = numba.njit
+
+    def without_hooks(**options):
+        return lambda function: partial(njit(**options)(function))
+
+    monkeypatch.setattr(numba, "njit", without_hooks)
+
+
+def change_the_loading(monkeypatch):
+    monkeypatch.delattr("numba.core.compiler.CompileResult._rebuild")
+
+
+def change_the_saving(monkeypatch):
+    monkeypatch.setattr(store, "read", lambda name: None)
+    monkeypatch.delattr("numba.core.compiler.CompileResult._reduce")
+
+
+@pytest.mark.parametrize("change", [move_a_name, rename_the_hook, change_the_loading, change_the_saving])
+def test_kernels_work_without_the_cache_if_numbas_internals_change(load, change, monkeypatch, caplog):
+    source = "@kernel\ndef inverse(x):\n    return 1 / x"
+    assert compiles(load("before", source).inverse, 4.0, 0.25)
+    caplog.clear()
+    change(monkeypatch)
+    for _ in range(2):
+        # Plain Python would raise, so this is compiled code with the usual options.
+        assert load("before", source).inverse(0.0) == np.inf
+    (notice,) = caplog.records
+    assert f"does not work with Numba {numba.__version__}" in notice.getMessage()
+
+
 def test_without_a_home_the_temporary_folder_serves_and_without_that_memory(outer, cache, monkeypatch, caplog):
     cache.write_text("No folder can be made here.")
     assert compiles(outer())
     assert not compiles(outer())
     monkeypatch.setattr(tempfile, "tempdir", str(cache))
-    monkeypatch.setattr(jit, "_session", jit._Session())
+    monkeypatch.setattr(jit, "_session", jit._CompilationSession())
     assert compiles(outer())
     assert "COSIM_CACHE_DIR" in caplog.records[-1].getMessage()
 
@@ -111,7 +150,8 @@ def test_a_process_waits_for_the_one_that_compiles_and_goes_on_if_that_is_killed
     entries = {entry: entry.read_bytes() for entry in cache.glob("*.kernel")}
     for entry in entries:
         entry.unlink()
-    holder = f"import runpy\nwith runpy.run_path({store.__file__!r})['turn']():\n print(flush=True)\n input()"
+    lock = f"runpy.run_path({store.__file__!r})['compilation_lock']"
+    holder = f"import runpy\nwith {lock}():\n print(flush=True)\n input()"
     with subprocess.Popen([sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
 

@@ -1,7 +1,10 @@
-"""Machine code for a CasADi SX function, by the LLVM that comes with Numba.
+"""Translates a CasADi SX function to machine code, with the LLVM that comes with Numba.
 
-Each instruction becomes the same IEEE operation, or the same call of the C library, that CasADi's interpreter
-makes. Nothing is reordered or fused, so the results are the same. Only numbers reach the source, never names.
+An SX function is a list of scalar instructions. `translate` writes each as a few lines of LLVM's intermediate
+representation (IR), from a table of templates, and `MachineCode` compiles that text.
+
+Each instruction becomes the same IEEE operation, or the same call of the C library, that CasADi's interpreter makes.
+Nothing is reordered or fused, so the results are the same. Only numbers reach the text, never a user's names.
 """
 
 from __future__ import annotations
@@ -13,23 +16,40 @@ import struct
 import casadi as ca
 import llvmlite.binding as llvm
 
-_CIRCULAR = ["sin", "cos", "tan", "asin", "acos", "atan"]
-_UNARY = ["exp", "expm1", "log", "log1p", "erf", "floor", "ceil", *_CIRCULAR, *(f"{name}h" for name in _CIRCULAR)]
+_TRIGONOMETRIC = ["sin", "cos", "tan", "asin", "acos", "atan"]
+_UNARY = [
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "erf",
+    "floor",
+    "ceil",
+    *_TRIGONOMETRIC,
+    *(f"{name}h" for name in _TRIGONOMETRIC),
+]
 _BINARY = ["pow", "atan2", "hypot", "fmod", "remainder", "fmin", "fmax"]
 
 
-def _truth(test: str) -> str:
+def _as_number(test: str) -> str:
+    """The template that evaluates a boolean ``test`` and gives 1.0 or 0.0."""
     return f"{{r}}t = {test}\n{{r}} = select i1 {{r}}t, double 1.0, double 0.0"
 
 
-def _extreme(name: str, beyond: str) -> str:
-    """fmin or fmax, which pass over a NaN. C leaves open which of 0 and −0 wins, so CasADi is asked."""
+def _min_or_max(name: str, beyond: str) -> str:
+    """The template for fmin or fmax. The comparison ``beyond`` is true if its first operand should win.
+
+    Both functions ignore an operand that is NaN. C leaves open which of 0 and −0 they return, so CasADi is called on
+    those two, and the template reproduces its choice.
+    """
     x = ca.SX.sym("x", 2)
     function = ca.Function(name, [x], [getattr(ca, name)(x[0], x[1])])
     signs = tuple(math.copysign(1, float(function(zeros))) for zeros in ([0.0, -0.0], [-0.0, 0.0]))
     if signs[0] == signs[1]:
         return f"{{r}} = call double @{name}(double {{0}}, double {{1}})"
-    winner, other = ("{0}", "{1}") if signs[0] > 0 else ("{1}", "{0}")
+    # The winner is the operand that is returned on a tie.
+    winner = "{0}" if signs[0] > 0 else "{1}"
+    other = "{1}" if signs[0] > 0 else "{0}"
     return (
         f"{{r}}a = fcmp {beyond} double {other}, {winner}\n{{r}}b = fcmp uno double {winner}, 0.0\n"
         f"{{r}}t = or i1 {{r}}a, {{r}}b\n{{r}} = select i1 {{r}}t, double {other}, double {winner}"
@@ -37,7 +57,8 @@ def _extreme(name: str, beyond: str) -> str:
 
 
 # As in C, NaN counts as true.
-_BOTH = "{r}a = fcmp une double {0}, 0.0\n{r}b = fcmp une double {1}, 0.0\n"
+_TEST_BOTH_OPERANDS = "{r}a = fcmp une double {0}, 0.0\n{r}b = fcmp une double {1}, 0.0\n"
+# The IR for each operation. {0} and {1} are its operands and {r} is its result. {r}a, {r}t and so on are temporaries.
 _TEMPLATES = {
     ca.OP_ADD: "{r} = fadd double {0}, {1}",
     ca.OP_SUB: "{r} = fsub double {0}, {1}",
@@ -50,13 +71,13 @@ _TEMPLATES = {
     ca.OP_SQRT: "{r} = call double @llvm.sqrt.f64(double {0})",
     ca.OP_FABS: "{r} = call double @llvm.fabs.f64(double {0})",
     ca.OP_COPYSIGN: "{r} = call double @llvm.copysign.f64(double {0}, double {1})",
-    ca.OP_LT: _truth("fcmp olt double {0}, {1}"),
-    ca.OP_LE: _truth("fcmp ole double {0}, {1}"),
-    ca.OP_EQ: _truth("fcmp oeq double {0}, {1}"),
-    ca.OP_NE: _truth("fcmp une double {0}, {1}"),
-    ca.OP_NOT: _truth("fcmp oeq double {0}, 0.0"),
-    ca.OP_AND: _BOTH + _truth("and i1 {r}a, {r}b"),
-    ca.OP_OR: _BOTH + _truth("or i1 {r}a, {r}b"),
+    ca.OP_LT: _as_number("fcmp olt double {0}, {1}"),
+    ca.OP_LE: _as_number("fcmp ole double {0}, {1}"),
+    ca.OP_EQ: _as_number("fcmp oeq double {0}, {1}"),
+    ca.OP_NE: _as_number("fcmp une double {0}, {1}"),
+    ca.OP_NOT: _as_number("fcmp oeq double {0}, 0.0"),
+    ca.OP_AND: _TEST_BOTH_OPERANDS + _as_number("and i1 {r}a, {r}b"),
+    ca.OP_OR: _TEST_BOTH_OPERANDS + _as_number("or i1 {r}a, {r}b"),
     ca.OP_IF_ELSE_ZERO: "{r}t = fcmp une double {0}, 0.0\n{r} = select i1 {r}t, double {1}, double 0.0",
     ca.OP_SIGN: "{r}t = fcmp one double {0}, 0.0\n{r}s = call double @llvm.copysign.f64(double 1.0, double {0})\n"
     "{r} = select i1 {r}t, double {r}s, double {0}",
@@ -67,7 +88,8 @@ _TEMPLATES = {
     },
 }
 _TEMPLATES[ca.OP_CONSTPOW] = _TEMPLATES[ca.OP_POW]
-_TEMPLATES[ca.OP_FMIN], _TEMPLATES[ca.OP_FMAX] = _extreme("fmin", "olt"), _extreme("fmax", "ogt")
+_TEMPLATES[ca.OP_FMIN] = _min_or_max("fmin", "olt")
+_TEMPLATES[ca.OP_FMAX] = _min_or_max("fmax", "ogt")
 _DECLARATIONS = [
     "declare double @llvm.sqrt.f64(double)",
     "declare double @llvm.fabs.f64(double)",
@@ -75,12 +97,15 @@ _DECLARATIONS = [
     *(f"declare double @{name}(double) nobuiltin nounwind" for name in _UNARY),
     *(f"declare double @{name}(double, double) nobuiltin nounwind" for name in _BINARY),
 ]
-# LLVM's time grows faster than the length of a block, so a long function is cut into blocks.
-_BLOCK = 200
+# LLVM's compile time grows faster than the length of a basic block, so a block ends after this many instructions.
+_BLOCK_LENGTH = 200
 
 
 class MachineCode:
-    """``void f(const double *arguments, double *results)`` at ``address``, for as long as this object lives."""
+    """Compiled IR: the C function ``void f(const double *arguments, double *results)`` at ``address``.
+
+    The address is valid for as long as this object lives.
+    """
 
     def __init__(self, source: str) -> None:
         llvm.initialize_native_target()
@@ -89,7 +114,8 @@ class MachineCode:
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(opt=0, jit=True)
         # In a context of its own, the source's constants are freed with it.
         with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
-            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.triple = machine.triple
+            module.data_layout = str(machine.target_data)
             code = machine.emit_object(module)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -98,30 +124,36 @@ class MachineCode:
 
 
 def translate(function: ca.Function) -> str | None:
-    """The function in LLVM's language. None if it has an operation that only CasADi knows, such as a call."""
+    """The function as LLVM IR. None if it has an operation that only CasADi can evaluate, such as a call.
+
+    The compiled function reads the nonzeros of all inputs from one array, and writes those of all outputs to another.
+    """
     if not function.is_a("SXFunction"):
         return None
-    inputs = [0, *itertools.accumulate(map(function.nnz_in, range(function.n_in())))]
-    outputs = [0, *itertools.accumulate(map(function.nnz_out, range(function.n_out())))]
+    input_offsets = [0, *itertools.accumulate(map(function.nnz_in, range(function.n_in())))]
+    output_offsets = [0, *itertools.accumulate(map(function.nnz_out, range(function.n_out())))]
     lines = [*_DECLARATIONS, "define void @program(double* noalias %in, double* noalias %out) nounwind {"]
+    # For each of the interpreter's work registers, the IR name of the value that it holds now.
     values: dict[int, str] = {}
     for k in range(function.n_instructions()):
-        op, reads, writes = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+        op = function.instruction_id(k)
+        reads = function.instruction_input(k)
+        writes = function.instruction_output(k)
         result = f"%v{k}"
         if op == ca.OP_OUTPUT:
-            lines.append(f"{result} = getelementptr double, double* %out, i64 {outputs[writes[0]] + writes[1]}")
+            lines.append(f"{result} = getelementptr double, double* %out, i64 {output_offsets[writes[0]] + writes[1]}")
             lines.append(f"store double {values[reads[0]]}, double* {result}")
             continue
         if op == ca.OP_CONST:
             result = "0x" + struct.pack(">d", function.instruction_constant(k)).hex()
         elif op == ca.OP_INPUT:
-            lines.append(f"{result}p = getelementptr double, double* %in, i64 {inputs[reads[0]] + reads[1]}")
+            lines.append(f"{result}p = getelementptr double, double* %in, i64 {input_offsets[reads[0]] + reads[1]}")
             lines.append(f"{result} = load double, double* {result}p")
         elif op in _TEMPLATES:
             lines.append(_TEMPLATES[op].format(*(values[i] for i in reads), r=result))
         else:
             return None
         values[writes[0]] = result
-        if k % _BLOCK == _BLOCK - 1:
+        if k % _BLOCK_LENGTH == _BLOCK_LENGTH - 1:
             lines.append(f"br label %b{k}\nb{k}:")
     return "\n".join([*lines, "ret void\n}"])
