@@ -10,6 +10,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..base import limits
 from ..base.arrays import Array, column
 from ..base.errors import InputError
 from ..dynamics.prediction import Stretch
@@ -42,6 +43,9 @@ class DeadTimes:
 
     def __init__(self, model: Equations, period: float) -> None:
         self._model, self._period, nu = model, period, len(model.inputs)
+        for name, (_, dead) in model.delays.items():
+            if math.isinf(dead / period):
+                limits.DEAD_TIME_PERIODS.check(math.inf, f"The dead time {name!r} spans", "lengthen the period")
         delays = [(source, round(dead / period, _DECIMALS)) for source, dead in model.delays.values()]
         self.depths = [math.ceil(max((n for source, n in delays if source == i), default=0)) for i in range(nu)]
         self.size = sum(self.depths)

@@ -17,6 +17,16 @@ def channels(count, *channel, **options):
     return cosim.transfer_functions({"y": {f"u{i}": channel for i in range(count)}}, **options)
 
 
+def delayed(source):
+    return cosim.Model(
+        states={"x": 0.0},
+        inputs={"u": 0.0},
+        parameters={"load": cosim.Signal([0, 1], [0, 1])},
+        delays={"late": (source, 1e300)},
+        ode=lambda v: {"x": v.u + v.late - v.x},
+    )
+
+
 def invariant(**options):
     within_one = cosim.Var(min=-1, max=1)
     model = cosim.Model(states={"x": within_one}, inputs={"u": within_one}, step=lambda v: {"x": v.u}, period=1)
@@ -55,6 +65,8 @@ REQUESTS = {
     "order": (lambda: channels(1, [1], np.ones(10**6 + 1)), "1,000,000 states", "10,000"),
     "channels": (lambda: channels(1001, [1], np.ones(11)), "10,010 states", "10,000"),
     "dead time": (lambda: channels(1, [1], [1, 1], 1e300, period=1e-30), "periods", "2,000"),
+    "dead time in an MPC": (lambda: regulator(delayed("u"), period=1e-10), "over 1e300 periods", "2,000"),
+    "dead time of a signal": (lambda: regulator(delayed("load"), period=1e-10), "over 1e300 periods", "2,000"),
     "values": (lambda: regulator(uncertain={"gain": range(10**10)}), "10,000,000,000 scenarios", "1,000"),
     "levels": (lambda: regulator(uncertain={"gain": [1, 2]}, branching=10**9, horizon=10**9), "scenarios", "1,000"),
     "levels without a split": (
