@@ -1,7 +1,8 @@
-"""Keeps a plan's inputs just inside a bound at which the model has a kink.
+"""Tightens an input's bound by a tiny margin where the model has a kink exactly on that bound.
 
-A guard such as maximum(u, 0), or a table that begins at 0, puts a kink on the bound u ≥ 0. Solvers touch a bound, or
-overstep it by a rounding error, and would see the wrong side's slope: they then fail, or stay where they should leave.
+An expression such as maximum(u, 0), or a table that begins at 0, puts a kink on the bound u ≥ 0. A solver touches the
+bound, or oversteps it by round-off, and then sees the derivative from the infeasible side. It fails, or stays on a
+bound that it should leave. Just inside the bound, it sees the right derivative.
 """
 
 from __future__ import annotations
@@ -13,38 +14,53 @@ from ..base.arrays import Array, column
 from .equations import Equations
 from .tracing.graph import operations
 
-_SWITCHES = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE}
-# As a share of the input's size: more than IPOPT or a QP oversteps by, and less than a solution's tolerance.
+_NONSMOOTH = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE}
+# Relative to the input's scale. It is more than IPOPT or a QP solver oversteps by, and less than their tolerance.
 _MARGIN = 3e-9
-# As a share of what a tenth of the input's size changes: the least bend or jump that counts.
-_SLIGHT = 1e-3
+# A move of this fraction of the input's scale shows how much the input affects each equation.
+_TEST_MOVE = 0.1
+# A kink or a jump counts only if it is more than this fraction of that effect.
+_SIGNIFICANT = 1e-3
 
 
 def smooth_range(model: Equations) -> tuple[Array, Array]:
-    """The inputs' bounds for a solver. With integers they stay, since a switch may have to force an input onto one."""
-    (x, z, u, p), inputs = model.arguments, model.inputs
+    """The lower and upper bounds of the inputs that a solver should use.
+
+    With integer inputs no bound is moved, since a binary input may have to force another exactly onto its bound.
+    """
+    x, z, u, p = model.arguments
+    inputs = model.inputs
     bounds = np.array([inputs.lower, inputs.upper])
     functions = model.rhs, model.residual, model.output
-    if inputs.integer.any() or not any(operations(function) & _SWITCHES for function in functions):
+    if inputs.integer.any() or not any(operations(function) & _NONSMOOTH for function in functions):
         return bounds[0], bounds[1]
     values = column(function(x, z, u, model.own(u, p)) for function in functions)
     function = ca.Function("edges", [x, z, u, p], [values, ca.jacobian(values, u)])
-    # Away from the initial point, where an empty tank or a closed valve may hide an input's effect.
-    states, algebraics, others = (layout.initial + 0.1 * layout.scale for layout in model.layouts)
+    # The test is made away from the initial point, where an empty tank or a closed valve may hide an input's effect.
+    states, algebraics, other_inputs = (layout.initial + 0.1 * layout.scale for layout in model.layouts)
     margins = _MARGIN * np.maximum(inputs.scale, np.abs(np.where(np.isfinite(bounds), bounds, 0.0)))
 
     def at(i: int, value: float) -> tuple[Array, Array]:
+        """The equations' values, and their derivatives with respect to input ``i``, when that input has this value."""
         results, slopes = function(
-            states, algebraics, np.where(np.arange(len(inputs)) == i, value, others), model.nominal
+            states, algebraics, np.where(np.arange(len(inputs)) == i, value, other_inputs), model.nominal
         )
         return results.full().ravel(), slopes[:, i].full().ravel()
 
-    for side, i in np.argwhere(np.isfinite(bounds) & (bounds[1] - bounds[0] > 10 * margins)).tolist():
-        bound, step, reach = bounds[side, i], (1 - 2 * side) * margins[side, i], 0.1 / _MARGIN
-        (_, outside), (on, _), (near, inside), (far, _) = (at(i, bound + n * step) for n in (-1, 0, 1, reach))
-        change = np.abs(far - on)
-        bends = ~(np.abs((inside - outside) * reach * step) <= _SLIGHT * change) & (change > 0)
-        # Where the model jumps, the bound itself has a meaning of its own, such as "off".
-        if bends.any() and not (np.abs(near - on) > _SLIGHT * change).any():
-            bounds[side, i] += step
+    has_room = np.isfinite(bounds) & (bounds[1] - bounds[0] > 10 * margins)
+    for side, i in np.argwhere(has_room).tolist():
+        bound = bounds[side, i]
+        inwards = margins[side, i] if side == 0 else -margins[side, i]
+        test_move = _TEST_MOVE / _MARGIN * inwards
+        _, slope_outside = at(i, bound - inwards)
+        value_on, _ = at(i, bound)
+        value_inside, slope_inside = at(i, bound + inwards)
+        value_far, _ = at(i, bound + test_move)
+        effect = np.abs(value_far - value_on)
+        # Written as a negation, so that a slope of NaN counts as a kink.
+        has_kink = ~(np.abs((slope_inside - slope_outside) * test_move) <= _SIGNIFICANT * effect) & (effect > 0)
+        # Where the model jumps, the bound itself has a meaning, such as "off", and must stay reachable.
+        has_jump = np.abs(value_inside - value_on) > _SIGNIFICANT * effect
+        if has_kink.any() and not has_jump.any():
+            bounds[side, i] += inwards
     return bounds[0], bounds[1]

@@ -1,4 +1,8 @@
-"""A dynamic system, written once and used as a plant or as a controller's model."""
+"""`Model`: a dynamic system, written once and used as a plant or as a controller's model.
+
+A model is immutable. The rest of the library works with its traced form, which `equations` returns. `freed` makes a
+variant whose constant parameters are symbols, so that they can be estimated or varied between scenarios.
+"""
 
 from __future__ import annotations
 
@@ -23,25 +27,34 @@ class Model(ModelDescription):
 
     Parameters
     ----------
-    states, inputs
-        A `Var` for each name.
-    parameters
+    states, inputs : dict of Var
+        A `Var` for each name. A number stands for a `Var` with that initial value.
+    parameters : dict, optional
         A number, an array or a `Signal` for each name.
-    ode
+    ode : callable, optional
         Returns a dict of each state's time derivative.
-    step, period
+    step : callable, optional
         In place of ``ode``: returns a dict of each state's value one ``period`` later.
-    algebraics, residuals
-        A `Var` for each algebraic variable, and a function that returns a dict of expressions that are
-        zero, one for each. They must determine the algebraic variables (index 1).
-    outputs
-        What is measured: a list of names of states or algebraic variables, or a dict of functions.
-        By default, all states.
-    delays
-        Dead times. ``{"late_q": ("q", 2.5)}`` makes ``v.late_q`` the input or signal ``q``
-        as it was 2.5 time units ago.
-    time_units
+    period : float, optional
+        The time between two steps. It is required with ``step``.
+    algebraics : dict of Var, optional
+        The algebraic variables of a differential-algebraic model.
+    residuals : callable, optional
+        Returns a dict of expressions that are zero, one for each algebraic variable. They must determine those
+        variables (index 1).
+    outputs : list of str or dict of callable, optional
+        What is measured: names of states or algebraic variables, or a function for each output. By default, all states.
+    delays : dict, optional
+        Dead times. ``{"late_q": ("q", 2.5)}`` makes ``v.late_q`` the input or signal ``q`` as it was 2.5 time units
+        ago.
+    time_units : str, default "s"
         The unit of every time, period and latency.
+
+    Raises
+    ------
+    InputError
+        If a variable or an equation is missing or invalid, or if a function cannot be evaluated on symbols, as with a
+        Python ``if`` on a variable.
 
     Examples
     --------
@@ -64,6 +77,7 @@ class Model(ModelDescription):
             given = getattr(self, name)
             if isinstance(given, Mapping | None):
                 object.__setattr__(self, name, dict(given or {}))
+        # Tracing now reports a mistake at the line that builds the model.
         equations(self)
 
     @cached_property
@@ -72,18 +86,56 @@ class Model(ModelDescription):
         return traced.resized(own_scales(traced))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, or another process, gets the description and traces it anew."""
+        """Leave out the traced form when the model is copied or pickled. The copy traces its functions again."""
         return {name: value for name, value in vars(self).items() if name != "_equations"}
 
     def with_parameters(self, /, **values: Any) -> Model:
-        """The same model with other values, or signals, for some parameters."""
+        """The same model with other values for some parameters.
+
+        Parameters
+        ----------
+        **values : float, array or Signal
+            The new value of each parameter, by name.
+
+        Returns
+        -------
+        Model
+            A new model. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            If a name is not a parameter, or a value is invalid.
+        """
         for name in values:
             if name not in self.parameters:
                 raise unknown("parameter", name, self.parameters)
         return replace(self, parameters={**self.parameters, **values})
 
     def with_initial(self, /, **values: Any) -> Model:
-        """The same model, starting from other values of some states or inputs."""
+        """The same model, starting from other values of some states or inputs.
+
+        Parameters
+        ----------
+        **values : float or array
+            The new initial value of each state or input, by name.
+
+        Returns
+        -------
+        Model
+            A new model, with the same bounds and units.
+
+        Raises
+        ------
+        InputError
+            If a name is not a state or an input, or an input's value is outside its bounds.
+
+        Examples
+        --------
+        >>> tank = cosim.Model(states={"h": cosim.Var(1.0)}, inputs={"q": cosim.Var()}, ode=lambda v: {"h": v.q})
+        >>> tank.with_initial(h=3.0).states["h"].value
+        3.0
+        """
         groups: dict[str, Any] = {"states": dict(self.states), "inputs": dict(self.inputs)}
         for name, value in values.items():
             group = next((group for group in groups.values() if name in group), None)
@@ -99,16 +151,18 @@ def equations(model: Model) -> Equations:
 
 
 def freed(model: Model, names: Iterable[str] | Mapping[str, Iterable[float]]) -> Model:
-    """The model with the named parameters as entries of its p, under the labels that `entries` gives.
+    """The model with the named parameters as symbols, which become entries of its vector p.
 
-    A signal gives way to its nominal value. A dict gives the other values that each will take, for the scales.
+    A name is that of a parameter, or of one entry such as "k[0]". If the parameter is a signal, it becomes an unknown
+    constant that starts at the signal's nominal value. If ``names`` is a dict, it gives the values that each parameter
+    will take, from which the variables' scales are estimated.
     """
     names = names if isinstance(names, Mapping) else list(names)
     if not names:
         return model
-    for late, (source, _) in model.delays.items():
+    for delay, (source, _) in model.delays.items():
         if source in names and source in model.parameters:
-            raise InputError(f"{source!r} is the source of the dead time {late!r}, so its past must be known.")
+            raise InputError(f"{source!r} is the source of the dead time {delay!r}, so its past must be known.")
     parameters = set_free(model.parameters, names)
     try:
         return replace(model, parameters=parameters)
@@ -120,5 +174,5 @@ def freed(model: Model, names: Iterable[str] | Mapping[str, Iterable[float]]) ->
 
 
 def with_values(model: Model, values: Mapping[str, float]) -> Model:
-    """The model with numbers for some labels of `entries`."""
+    """The model with new numbers for some scalar parameters, or entries of arrays such as "k[0]"."""
     return replace(model, parameters=replaced(model.parameters, values))

@@ -1,4 +1,11 @@
-"""A model's or a controller's parameters: constants, signals, and constants that are set free."""
+"""The parameters of a model or a controller: constants, signals, and free parameters.
+
+A constant is a number or an array, and is built into the traced equations. A signal varies in time, so it is a symbol
+in the equations. A free parameter is a constant that is to be estimated or varied between scenarios. It needs a symbol
+too, so it is replaced by `Free`, a signal with one constant value.
+
+Each scalar has a label: the parameter's name, or "k[0]" and "A[1,2]" for the entries of an array.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +21,10 @@ from .tracing.symbols import Symbol, Vector
 
 
 class Free(Signal):
-    """Stands in for a parameter that an estimator, a fit or a scenario gives its values.
+    """Stands in for a parameter whose value is set by an estimator, a fit or a scenario.
 
-    As a constant signal it is traced as a symbol. ``others`` are the values that it is known to take.
+    ``value`` is its nominal value. ``others`` are further values that it is known to take, which help to estimate
+    scales.
     """
 
     def __init__(self, value: float, others: Iterable[float] = (), units: str = "") -> None:
@@ -25,7 +33,10 @@ class Free(Signal):
 
 
 def split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Signal]]:
-    """The constants and the signals. A free entry of an array is a signal under its label, and stays in the array."""
+    """Check the parameters, and return the constants and the signals, each by name.
+
+    An array with `Free` entries stays among the constants, and each such entry is also a signal under its label.
+    """
     constants: dict[str, Any] = {}
     signals = {}
     for name, value in errors.mapping("parameters", parameters).items():
@@ -50,7 +61,7 @@ def split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Any], dic
 
 
 def with_symbols(constants: Mapping[str, Any], symbols: Mapping[str, Symbol]) -> dict[str, Any]:
-    """What a user's function sees of the two."""
+    """The parameters as a user's function sees them. ``symbols`` has the symbol of each signal, by label."""
     values = {**constants, **symbols}
     for name, array in constants.items():
         if isinstance(array, np.ndarray) and array.dtype == object:
@@ -61,12 +72,12 @@ def with_symbols(constants: Mapping[str, Any], symbols: Mapping[str, Symbol]) ->
 
 
 def entries(parameters: Mapping[str, Any], name: str) -> dict[str, float]:
-    """The present value of each scalar that a name stands for: a parameter, a whole array, or one entry ``k[0]``."""
+    """The value of each scalar that ``name`` stands for, by label. It may name a number, an array or one entry."""
     return {label: _number(label, _item(parameters[key], index)) for label, key, index in _places(parameters, name)}
 
 
 def replaced(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters with other values for some labels of `entries`."""
+    """A copy of the parameters with new ``values``, given by label."""
     result = dict(parameters)
     for label, value in values.items():
         ((_, key, index),) = _places(parameters, label)
@@ -79,7 +90,7 @@ def replaced(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[s
 
 
 def set_free(parameters: Mapping[str, Any], names: Iterable[str] | Mapping[str, Iterable[float]]) -> dict[str, Any]:
-    """The parameters with `Free` in the named places. A dict gives the other values of each."""
+    """A copy of the parameters with `Free` for the named ones. A dict of names gives the other values of each."""
     free = {}
     for name in names:
         for label, value in entries(parameters, name).items():
@@ -89,7 +100,7 @@ def set_free(parameters: Mapping[str, Any], names: Iterable[str] | Mapping[str, 
 
 
 def _places(parameters: Mapping[str, Any], name: str) -> list[tuple[str, str, tuple[int, ...]]]:
-    """Labels, each with its parameter and its index there."""
+    """For each scalar that ``name`` stands for: its label, its parameter's name, and its index in that parameter."""
     errors.label("a parameter", name)
     key = name if name in parameters else name.rpartition("[")[0]
     if key not in parameters:
@@ -98,7 +109,8 @@ def _places(parameters: Mapping[str, Any], name: str) -> list[tuple[str, str, tu
     places = [(_label(key, index), key, index) for index in np.ndindex(shape)]
     if name == key:
         return places
-    if not (found := [place for place in places if place[0].replace(" ", "") == name.replace(" ", "")]):
+    found = [place for place in places if place[0].replace(" ", "") == name.replace(" ", "")]
+    if not found:
         raise InputError(f"{name!r} is not an entry of the parameter {key!r}, whose shape is {shape}.")
     return found
 
@@ -108,6 +120,7 @@ def _item(value: Any, index: tuple[int, ...]) -> Any:
 
 
 def _number(label: str, value: Any) -> float:
+    """A scalar parameter's value, or the nominal value of a signal."""
     if isinstance(value, bool):
         raise InputError(f"The parameter {label!r} is True or False, so it cannot take other numbers.")
     return float(value.nominal if isinstance(value, Signal) else value)

@@ -169,7 +169,7 @@ def test_with_the_riccati_terminal_cost_mpc_is_lqr(solver):
 NUMPY = {"acos": np.arccos, "asin": np.arcsin, "atan": np.arctan, "erf": erf}
 
 
-@pytest.mark.parametrize("name", sorted(set(cosim.math.__all__) - {"where", "interp", "interp2d"}))
+@pytest.mark.parametrize("name", sorted(set(cosim.math.__all__) - {"where", "interp", "interp2d", "previous"}))
 def test_math_functions_on_numbers_arrays_and_in_gekko(name):
     ours, theirs = getattr(cosim.math, name), NUMPY.get(name) or getattr(np, name)
     extra = (0.4,) if name in ("minimum", "maximum") else ()

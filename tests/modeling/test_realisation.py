@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from scipy import signal
 
 import cosim
 from cosim import InputError, Signal, Var
+from cosim.modeling.linear.channels import for_control
 from cosim.modeling.model import equations
 
 LEVEL = {"L": {"fin": ([0.5], [1, 0]), "fout": ([-0.4], [1, 0])}}
@@ -146,3 +149,41 @@ def test_a_level_with_dead_time_keeps_its_channels_as_a_plant_and_serves_a_contr
     time = run.time.values
     assert run.y.values[:, 0] == pytest.approx(50 + 0.4 * time + 0.5 * np.maximum(time - 1.5, 0), abs=1e-5)
     assert (len(tank.states), run.x_hat.shape[1]) == (2, 1)
+
+
+def level(delay=1.5):
+    return cosim.transfer_functions({"L": {"fin": ([0.5], [1, 0], delay), "fout": ([-0.4], [1, 0])}})
+
+
+def rates_and_outputs(model):
+    """With every state, input and delayed value at 1."""
+    traced = equations(model)
+    point = [np.ones(argument.numel()) for argument in traced.arguments]
+    return traced.rhs(*point).full().ravel().tolist(), traced.output(*point).full().ravel().tolist()
+
+
+def controlled(model):
+    options = {"period": 1, "horizon": 3, "estimator": cosim.Kalman(Q=1, R=1), "solver": "sqp"}
+    return cosim.MPC(model, lambda v: v.fin**2 + v.fout**2, **options).model
+
+
+def test_a_controller_keeps_the_equations_that_replaced_those_of_transfer_functions():
+    tank = level()
+    leaking = replace(tank, ode=lambda v: {name: rate - v[name] for name, rate in tank.ode(v).items()})
+    assert rates_and_outputs(controlled(leaking)) == (pytest.approx([-0.5, -1.4]), [2.0])
+    doubled = replace(tank, outputs={"L": lambda v: 2 * tank.outputs["L"](v)})
+    assert rates_and_outputs(for_control(doubled.with_initial(fin=1))) == (pytest.approx([0.5, -0.4]), [4.0])
+
+
+def test_a_controller_takes_fewer_states_after_an_edit_only_if_they_can_hold_it():
+    tank = level()
+    smaller = controlled(replace(tank, time_units="min", delays=tank.delays | {"late": ("fout", 1)}))
+    assert (len(smaller.states), smaller.time_units, smaller.delays["late"]) == (1, "min", ("fout", 1))
+    bounded = for_control(replace(tank, states={name: Var(max=3) for name in tank.states}))
+    assert [var.max for var in bounded.states.values()] == [3, 3]
+
+
+def test_a_removed_state_does_not_come_back_at_the_cost_of_replaced_equations():
+    edited = replace(level(delay=0), ode=lambda v: {"fin to L 1": v.fin})
+    with pytest.raises(InputError, match="Unknown state or input 'fout to L 1'"):
+        edited.with_initial(**{"fout to L 1": 1.0})

@@ -1,4 +1,8 @@
-"""Linear models, from state-space matrices or from transfer functions with dead times."""
+"""The public constructors of linear models: from state-space matrices, or from transfer functions with dead times.
+
+Both check their arguments and collect them in a `System`, from which `channels` builds the `Model`. Both accept the
+systems of python-control, without importing that package.
+"""
 
 from __future__ import annotations
 
@@ -37,24 +41,41 @@ def state_space(
     time_units: str = "s",
     operating_point: Mapping[str, float] | None = None,
 ) -> Model:
-    """The model dx/dt = Ax + Bu, y = Cx + Du. ``A`` may also be a whole python-control system.
+    """The linear model dx/dt = Ax + Bu, y = Cx + Du.
 
     Parameters
     ----------
-    inputs, outputs, states
-        Names; or, for inputs and states, a `Var` by name. By default u0, u1..., y0... and x0... Without ``C``,
-        the outputs are the states.
-    disturbances
+    A : array or python-control system
+        The state matrix, or a whole system in place of all four matrices.
+    B, C, D : array, optional
+        The other matrices. Without ``C`` the outputs are the states, and without ``D`` there is no feedthrough.
+    inputs, states : list of str or dict of Var, optional
+        Their names, or a `Var` for each name. By default they are u0, u1... and x0, x1...
+    outputs : list of str, optional
+        Their names. By default they are y0, y1..., or the states' names if there is no ``C``.
+    disturbances : dict, optional
         A number or a `Signal` by name, for the last columns of B and D.
-    dead_times
+    dead_times : dict of float, optional
         By input or disturbance. They need not be whole periods.
-    period
-        Sample the model exactly, with the inputs held. Dead times then become states.
-    discrete
+    period : float, optional
+        Discretise the model exactly, with a zero-order hold on the inputs. Dead times then become states.
+    discrete : bool, default False
         The matrices are already those of x⁺ = Ax + Bu, for this ``period``.
-    operating_point
-        Values by name of states, inputs, disturbances and outputs. The matrices then act on deviations from them.
-        An output that is not named has the value Cx + Du. A variable without a `Var` starts at its value here.
+    time_units : str, default "s"
+        The unit of every time, period and latency.
+    operating_point : dict of float, optional
+        Values by name of states, inputs, disturbances and outputs. The matrices then act on deviations from them. An
+        output that is not named has the value Cx + Du. A variable without a `Var` starts at its value here.
+
+    Returns
+    -------
+    Model
+        For use as a plant or as a controller's model.
+
+    Raises
+    ------
+    InputError
+        If the matrices' shapes do not fit each other or the names, or a name is unknown.
 
     Examples
     --------
@@ -65,15 +86,21 @@ def state_space(
     >>> run.y.sel(output="position").round(3).values.tolist()
     [0.0, 0.5, 2.0, 4.5]
     """
-    disturbances, given = errors.mapping("disturbances", disturbances), _operating_point(operating_point)
+    disturbances = errors.mapping("disturbances", disturbances)
+    given = _operating_point(operating_point)
     by_channel = _is_control_system(A) and not hasattr(A, "A") and states is None
     if _is_control_system(A):
-        (A, B, C, D), sampled, system = *_control_matrices(A), A
-        if sampled:
-            discrete, period = True, period if sampled is True else _same_period(sampled, period)
+        system = A
+        A, B, C, D = _control_matrices(system)
+        if system.dt:
+            discrete = True
+            # In python-control, dt=True means discrete time with an unspecified period.
+            if system.dt is not True:
+                period = _same_period(system.dt, period)
         inputs = inputs or system.input_labels[: system.ninputs - len(disturbances)]
         outputs = outputs or system.output_labels
-    a, b = _matrix("A", A), _matrix("B", B)
+    a = _matrix("A", A)
+    b = _matrix("B", B)
     b = b.T if np.ndim(B) == 1 else b  # type: ignore[arg-type]
     c = np.eye(len(a)) if C is None else _matrix("C", C)
     d = np.zeros((len(c), b.shape[1])) if D is None else _matrix("D", D)
@@ -105,20 +132,38 @@ def transfer_functions(
     operating_point: Mapping[str, float] | None = None,
     minimal: bool | None = None,
 ) -> Model:
-    """A matrix of continuous-time transfer functions, as ``channels[output][input]``. It starts at rest.
-
-    Each is ``(numerator, denominator)`` with coefficients in falling powers of s, or a python-control system of
-    one input and output. A dead time may follow: ``([12.8], [16.7, 1], 1.5)`` or ``(system, 1.5)``. The other
-    arguments are those of `state_space`.
+    """The linear model of a matrix of continuous-time transfer functions with dead times. It starts at rest.
 
     Parameters
     ----------
-    operating_point
-        Values by name of outputs, inputs and disturbances. The channels act on deviations from them. By default
-        they are zero for outputs, the initial values of inputs, and the nominal values of disturbances.
-    minimal
-        Whether to remove the states that no input reaches or no output shows. By default they are all removed if
-        one of them would keep an estimator or a controller from working, as a second integrator of one level does.
+    channels : dict of dict
+        ``channels[output][input]`` is ``(numerator, denominator)`` with coefficients in falling powers of s, or a
+        python-control system of one input and one output. A dead time may follow: ``([12.8], [16.7, 1], 1.5)`` or
+        ``(system, 1.5)``.
+    inputs : list of str or dict of Var, optional
+        Their names, or a `Var` for each name. By default, the names in ``channels`` that are not disturbances.
+    disturbances : dict, optional
+        A number or a `Signal` for each name in ``channels`` that is a disturbance.
+    period : float, optional
+        Discretise the model exactly, with a zero-order hold on the inputs. Dead times then become states.
+    time_units : str, default "s"
+        The unit of every time, period and latency.
+    operating_point : dict of float, optional
+        Values by name of outputs, inputs and disturbances. The channels act on deviations from them. By default they
+        are zero for outputs, the initial values of inputs, and the nominal values of disturbances.
+    minimal : bool, optional
+        Whether to remove the uncontrollable and unobservable states. By default they are all removed if one of them
+        would keep an estimator or a controller from working, as a second integrator of one level does.
+
+    Returns
+    -------
+    Model
+        For use as a plant or as a controller's model.
+
+    Raises
+    ------
+    InputError
+        If a transfer function is improper or malformed, or a name is unknown.
 
     Examples
     --------
@@ -132,7 +177,8 @@ def transfer_functions(
     given = _operating_point(operating_point)
     if minimal is not None:
         errors.instance("minimal", minimal, bool, "True, False or None")
-    disturbances, parts = errors.mapping("disturbances", disturbances), []
+    disturbances = errors.mapping("disturbances", disturbances)
+    parts = []
     for row, (output, entries) in enumerate(errors.mapping("channels", channels).items()):
         for source, entry in errors.mapping(f"The channels of {output!r}", entries).items():
             parts.append((row, f"{source} to {output}", source, *_realise(f"from {source!r} to {output!r}", entry)))
@@ -144,6 +190,7 @@ def transfer_functions(
     for source in sources:
         errors.choice("input or disturbance", source, [*input_vars, *disturbances])
     a, b, c, d = realised.side_by_side(blocks)
+    # Each output is the sum of its channels.
     gather = np.eye(len(channels))[:, rows]
     states = {f"{title} {i + 1}": Var() for title, block in zip(titles, blocks) for i in range(len(block[0]))}
     starts = starting_values(input_vars, disturbances)
@@ -168,7 +215,7 @@ def _period(period: float | None, discrete: bool) -> float | None:
 
 
 def _realise(what: str, entry: Any) -> tuple[tuple[Array, ...], float]:
-    """The matrices of one channel, and its dead time."""
+    """The matrices (A, B, C, D) of one channel, and its dead time. ``what`` names the channel in an error."""
     parts = list(entry) if isinstance(entry, tuple | list) else [entry]
     if parts and _is_control_system(parts[0]):
         system = sys.modules["control"].tf(parts[0])
@@ -177,27 +224,33 @@ def _realise(what: str, entry: Any) -> tuple[tuple[Array, ...], float]:
         parts[:1] = system.num[0][0], system.den[0][0]
     if len(parts) not in (2, 3):
         raise InputError(f"The transfer function {what} must be (numerator, denominator[, dead time]).")
-    top, bottom = (np.trim_zeros(_matrix(f"The transfer function {what}", p).ravel(), "f") for p in parts[:2])
-    if not 0 < len(bottom) >= len(top):
+    numerator, denominator = (
+        np.trim_zeros(_matrix(f"The transfer function {what}", p).ravel(), "f") for p in parts[:2]
+    )
+    if len(denominator) == 0 or len(numerator) > len(denominator):
         raise InputError(f"The transfer function {what} is improper: its numerator has the higher degree.")
-    return realised.canonical(top, bottom), parts[2] if len(parts) == 3 else 0.0
+    return realised.canonical(numerator, denominator), parts[2] if len(parts) == 3 else 0.0
 
 
 def _is_control_system(given: Any) -> bool:
+    """Whether this is a system of python-control. If that package has not been imported, it cannot be one."""
     return "control" in sys.modules and isinstance(given, getattr(sys.modules["control"], "LTI", ()))
 
 
-def _control_matrices(system: Any) -> tuple[tuple[Array, ...], Any]:
+def _control_matrices(system: Any) -> tuple[Array, ...]:
+    """The matrices A, B, C and D of a python-control system."""
     if hasattr(system, "A"):
-        return (system.A, system.B, system.C, system.D), system.dt
+        return system.A, system.B, system.C, system.D
     # python-control needs Slycot to realise a matrix of transfer functions, so that is done here, by channel.
     pairs = list(np.ndindex(system.noutputs, system.ninputs))
     blocks = [
         realised.canonical(np.array(system.num[i][j], float), np.array(system.den[i][j], float)) for i, j in pairs
     ]
     a, b, c, d = realised.side_by_side(blocks)
-    gather, spread = np.eye(system.noutputs)[:, [i for i, _ in pairs]], np.eye(system.ninputs)[[j for _, j in pairs]]
-    return (a, b @ spread, gather @ c, gather @ d @ spread), system.dt
+    # Each input is spread over its channels, and each output gathers the sum of its own.
+    gather = np.eye(system.noutputs)[:, [i for i, _ in pairs]]
+    spread = np.eye(system.ninputs)[[j for _, j in pairs]]
+    return a, b @ spread, gather @ c, gather @ d @ spread
 
 
 def _same_period(own: float, given: float | None) -> float:
@@ -207,6 +260,7 @@ def _same_period(own: float, given: float | None) -> float:
 
 
 def _matrix(what: str, given: Any) -> Array:
+    """Check that ``given`` is a matrix of finite numbers. A flat sequence becomes one row."""
     try:
         values = np.array(given, float, ndmin=2)
     except (TypeError, ValueError):
@@ -217,6 +271,7 @@ def _matrix(what: str, given: Any) -> Array:
 
 
 def _variables(what: str, given: Names | None, letter: str, size: int, values: dict[str, float]) -> dict[str, Var]:
+    """A `Var` for each of ``size`` names, by default ``letter`` and a number. ``values`` are initial values."""
     names = [f"{letter}{i}" for i in range(size)] if given is None else given
     variables = dict(names) if isinstance(names, Mapping) else {name: Var(values.get(name, 0.0)) for name in names}
     if isinstance(names, str) or len(variables) != size:

@@ -1,7 +1,9 @@
-"""Removing the modes of a linear system that no input reaches or no output shows.
+"""Removes the uncontrollable and unobservable modes of a linear system.
 
-They are found pole by pole, by the Hautus test, and removed by folding some states into the others. The states
-that remain thus keep their names and units, which an orthogonal or balanced reduction would mix.
+The modes are found pole by pole, by the Popov–Belevitch–Hautus (PBH) test: a mode at the pole λ is unobservable if some
+vector v has (A − λI)v = 0 and Cv = 0. For each such vector one state is eliminated, by adding multiples of it to the
+other states. The states that remain thus keep their names and units, which an orthogonal or a balanced reduction would
+mix.
 """
 
 from __future__ import annotations
@@ -16,14 +18,14 @@ from ...base.arrays import Array
 
 Poles = NDArray[np.complex128]
 
-# Poles that agree to rounding error are one. Merely close ones are kept apart, so no response changes.
-_RANK = 1e-11
-# Rounding splits a root of multiplicity four by about 1e-4.
-_CLUSTER = 1e-3
+# Poles that agree to round-off are the same pole. Those that are merely close stay apart, so no response changes.
+_RANK_TOLERANCE = 1e-11
+# Poles this close, relatively, may be one multiple pole: round-off splits a root of multiplicity four by about 1e-4.
+_CLUSTER_TOLERANCE = 1e-3
 
 
 class Realisation(NamedTuple):
-    """``states`` holds the original position of each state."""
+    """The matrices A, B and C. ``states`` has the index that each state had before any was removed."""
 
     a: Array
     b: Array
@@ -32,68 +34,96 @@ class Realisation(NamedTuple):
 
 
 def scales(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array, float]:
-    """Units for the states, inputs, outputs and rate that bring all entries near 1, by least squares on logarithms."""
-    n, m, p = len(a), b.shape[1], len(c)
+    """Scales for the states, the inputs and the outputs, and a typical rate, that bring the nonzero entries near 1.
+
+    They are powers of two, from a least-squares fit to the logarithms of the entries. `scaled` applies them.
+    """
+    n = len(a)
+    m = b.shape[1]
+    p = len(c)
     whole = np.block([[a, b], [c, np.zeros((p, m))]])
     rows, columns = np.nonzero(whole)
     unit = np.eye(n + m + p + 1)
+    # An entry is fitted as (scale of its row) / (scale of its column), times the rate if it is in A or B. The
+    # unknowns are the logarithms of the n state scales, the m input scales, the p output scales and the rate.
     exponents = unit[np.where(rows < n, rows, rows + m)] - unit[columns] + np.outer(rows < n, unit[-1])
     sizes: Any = 2.0 ** np.round(np.linalg.lstsq(exponents, np.log2(np.abs(whole[rows, columns])), rcond=None)[0])
     return sizes[:n], sizes[n : n + m], sizes[n + m : -1], sizes[-1]
 
 
 def distinct(poles: Poles) -> Poles:
-    """One of each pole and conjugate pair. The mean of a cluster comes first: it is a multiple root's true place."""
+    """The poles at which to test: each once, and one of each conjugate pair, starting with the least stable.
+
+    The means of the clusters come first, since a multiple pole lies at the mean of its computed copies.
+    """
     # Each removal adds rounding error, so the modes that matter most go first.
     poles = poles[np.argsort(-poles.real, kind="stable")]
-    near = np.abs(poles[:, None] - poles) <= _CLUSTER * np.abs(poles)
+    near = np.abs(poles[:, None] - poles) <= _CLUSTER_TOLERANCE * np.abs(poles)
     means = near @ poles / near.sum(axis=1)
     found = np.concatenate((means, poles))
-    found = np.where(np.abs(found.imag) <= _CLUSTER * np.abs(found), found.real, found)
+    found = np.where(np.abs(found.imag) <= _CLUSTER_TOLERANCE * np.abs(found), found.real, found)
     return np.array([pole for pole in dict.fromkeys(found) if pole.imag >= 0], complex)
 
 
-def without_unseen(system: Realisation, poles: Poles, removable: int | None = None) -> Realisation:
-    """Without the unobservable modes at these poles, of a scaled system. Only the first ``removable`` states may go."""
+def without_unobservable(system: Realisation, poles: Poles, removable: int | None = None) -> Realisation:
+    """The system without its unobservable modes at these ``poles``. It should be well scaled.
+
+    If ``removable`` is given, only states whose original index is below it may be eliminated.
+    """
     a, b, c, states = system
     for pole in poles:
-        # A multiple pole gives up one link of its Jordan chain at a time.
-        while len(a) and (hidden := _hidden(a, c, pole)).size:
+        # At a multiple pole, each pass removes one vector of its Jordan chain.
+        while len(a):
+            directions = _unobservable_directions(a, c, pole)
+            if not directions.size:
+                break
             candidates = np.flatnonzero(states < (np.inf if removable is None else removable))[::-1]
-            # Among equally good pivots the later state goes, so that the first channel keeps its names.
+            # Pivoted QR picks the states to eliminate. Among equally good pivots the weights favour the later state, so
+            # that the first channel keeps its states.
             weights = 1 - 0.1 * np.arange(len(candidates)) / len(a)
-            drop = candidates[qr(hidden[candidates].T * weights, mode="r", pivoting=True)[1][: hidden.shape[1]]]
+            drop = candidates[qr(directions[candidates].T * weights, mode="r", pivoting=True)[1][: directions.shape[1]]]
             keep = np.setdiff1d(np.arange(len(a)), drop)
-            fold = np.eye(len(a))[keep]
-            fold[:, drop] = -np.linalg.solve(hidden[drop].T, hidden[keep].T).T
-            fold[np.abs(fold) < 1e-15] = 0
-            a, b, c, states = _product(fold, a[:, keep]), _product(fold, b), c[:, keep], states[keep]
+            # The projection onto the kept states maps the unobservable directions to zero.
+            projection = np.eye(len(a))[keep]
+            projection[:, drop] = -np.linalg.solve(directions[drop].T, directions[keep].T).T
+            projection[np.abs(projection) < 1e-15] = 0
+            a = _product(projection, a[:, keep])
+            b = _product(projection, b)
+            c = c[:, keep]
+            states = states[keep]
     return Realisation(a, b, c, states)
 
 
-def without_unreached(system: Realisation, poles: Poles, removable: int | None = None) -> Realisation:
+def without_uncontrollable(system: Realisation, poles: Poles, removable: int | None = None) -> Realisation:
     """Without the uncontrollable modes, which are the unobservable ones of the transposed system."""
-    a, c, b, states = without_unseen(Realisation(system.a.T, system.c.T, system.b.T, system.states), poles, removable)
+    a, c, b, states = without_unobservable(
+        Realisation(system.a.T, system.c.T, system.b.T, system.states), poles, removable
+    )
     return Realisation(a.T, b.T, c.T, states)
 
 
 def scaled(system: Realisation, x: Array, u: Array, y: Array, rate: float = 1.0) -> Realisation:
-    """In other units. ``x`` has an entry for each original state."""
+    """The system in the variables divided by the scales ``x``, ``u`` and ``y``, and with A and B divided by ``rate``.
+
+    ``x`` has an entry for each original state.
+    """
     a, b, c, states = system
     x = x[states]
     return Realisation(a * x / x[:, None] / rate, b * u / x[:, None] / rate, c * x / y[:, None], states)
 
 
-def _hidden(a: Array, c: Array, pole: complex) -> Array:
-    """A real basis of the eigenvectors at a pole that the outputs do not show."""
+def _unobservable_directions(a: Array, c: Array, pole: complex) -> Array:
+    """A real basis, as columns, of the eigenvectors at ``pole`` that C maps to zero."""
     shift: Any = pole if pole.imag else pole.real
-    # Each row is judged by its own size, so that fast poles do not drown the difference between slow ones.
+    # Each row is divided by its own size, so that fast poles do not drown the difference between slow ones.
     size = np.concatenate((np.abs(a).sum(axis=1) + abs(pole), np.abs(c).sum(axis=1)))
-    vectors = null_space(np.vstack((a - shift * np.eye(len(a)), c)) / np.where(size > 0, size, 1)[:, None], _RANK)
+    vectors = null_space(
+        np.vstack((a - shift * np.eye(len(a)), c)) / np.where(size > 0, size, 1)[:, None], _RANK_TOLERANCE
+    )
     return np.hstack((vectors.real, vectors.imag)) if pole.imag else vectors
 
 
 def _product(left: Array, right: Array) -> Array:
-    """What cancels to rounding error is zero, so that an integrator stays exactly one."""
+    """A matrix product that is exactly zero where it cancels to round-off, so that integrators stay exact."""
     product = left @ right
     return np.where(np.abs(product) > 1e-13 * (np.abs(left) @ np.abs(right)), product, 0.0)

@@ -1,4 +1,8 @@
-"""NumPy's elementwise functions on CasADi scalars, under NumPy's names."""
+"""NumPy's elementwise functions, implemented on CasADi scalars.
+
+`NUMBERS` has those that return a number, and `CONDITIONS` those that return true or false, each under NumPy's name.
+CasADi represents true and false as 1 and 0.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +17,22 @@ from .guards import power
 
 
 def truth(a: ca.SX) -> ca.SX:
-    """1 where a number counts as true, and otherwise 0."""
+    """1 if ``a`` is nonzero, and otherwise 0."""
     return a if a.op() in LOGIC else ca.ne(a, 0)
 
 
 def where(condition: ca.SX, a: ca.SX, b: ca.SX) -> ca.SX:
+    """``a`` if the condition holds, and otherwise ``b``."""
     return ca.if_else(truth(condition) if isinstance(condition, ca.SX) else condition, a, b)
 
 
 def multiply(a: ca.SX, b: ca.SX) -> ca.SX:
-    """A comparison as a factor guards the other factor, as `where` would."""
-    return only_if(a, b) if a.op() in LOGIC else only_if(b, a) if b.op() in LOGIC else a * b
+    """The product. If one factor is a condition, it selects the other as `where` would, so that 0 times NaN is 0."""
+    if a.op() in LOGIC:
+        return only_if(a, b)
+    if b.op() in LOGIC:
+        return only_if(b, a)
+    return a * b
 
 
 def _trunc(a: ca.SX) -> ca.SX:
@@ -31,12 +40,13 @@ def _trunc(a: ca.SX) -> ca.SX:
 
 
 def _rint(a: ca.SX) -> ca.SX:
-    """A half goes to the even neighbour."""
+    """Round to the nearest integer. As in NumPy, a half goes to the even neighbour."""
     up = ca.floor(a + 0.5)
     return up - ca.logic_and(ca.eq(up - a, 0.5), ca.ne(up, 2 * ca.floor(up / 2)))
 
 
 def _logaddexp(a: ca.SX, b: ca.SX) -> ca.SX:
+    """log(eᵃ + eᵇ), without overflow."""
     return ca.if_else(a > b, a + ca.log1p(ca.exp(b - a)), b + ca.log1p(ca.exp(a - b)))
 
 

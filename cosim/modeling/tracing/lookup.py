@@ -1,6 +1,9 @@
-"""Tables in one and two dimensions, as ordinary operations that every solver and the integrator can take.
+"""Interpolation in tables of one and two dimensions, written in operations that every solver and integrator supports.
 
-Comparisons pick the numbers of one interval, and only that interval's polynomial is evaluated and differentiated.
+`interp` and `interp2d` are piecewise cubic Hermite interpolation, and `linear` stands in for ``np.interp``. For a
+symbolic argument, comparisons with the knots select the coefficients of one interval, so only one polynomial is
+evaluated and differentiated. The second half of the module chooses the slopes at the knots, so that the cubics are
+monotone wherever the table is.
 """
 
 from __future__ import annotations
@@ -21,9 +24,28 @@ from .symbols import elementwise, is_traced
 
 
 def interp(x: Any, xp: Any, fp: Any) -> Any:
-    """A smooth curve through the points (xp, fp), monotone where they are: SciPy's PCHIP.
+    """Interpolate smoothly in a table, without overshoot: SciPy's monotone cubic, PCHIP.
 
-    Beyond the table it goes on with its slope at the end, which turns into the mean slope of the last interval.
+    Beyond the table the curve goes on with its slope at the end, which turns into the mean slope of the last interval.
+
+    Parameters
+    ----------
+    x : float, array or model variable
+        Where to evaluate the curve.
+    xp : sequence of float
+        At least two increasing knots.
+    fp : sequence of float
+        The value at each knot.
+
+    Returns
+    -------
+    float, array or expression
+        The value of the curve, in the shape of ``x``.
+
+    Raises
+    ------
+    InputError
+        If the table is not finite numbers of matching lengths, or ``xp`` does not increase.
 
     Examples
     --------
@@ -38,20 +60,48 @@ def interp(x: Any, xp: Any, fp: Any) -> Any:
 
 
 def interp2d(x: Any, y: Any, xp: Any, yp: Any, table: Any) -> Any:
-    """A smooth surface through ``table[i][j]`` at (xp[i], yp[j]), monotone in each direction where the table is.
+    """Interpolate smoothly in a table of two dimensions. The surface is monotone in each direction where the table is.
 
     Beyond the table it goes on as `interp` does.
+
+    Parameters
+    ----------
+    x, y : float, array or model variable
+        Where to evaluate the surface.
+    xp, yp : sequence of float
+        At least two increasing knots for each direction.
+    table : array
+        ``table[i][j]`` is the value at (xp[i], yp[j]).
+
+    Returns
+    -------
+    float, array or expression
+        The value of the surface, in the broadcast shape of ``x`` and ``y``.
+
+    Raises
+    ------
+    InputError
+        If the table is not finite numbers of the right shape, or the knots do not increase.
+
+    Examples
+    --------
+    >>> round(cosim.math.interp2d(0.5, 0.5, [0, 1], [0, 1], [[0, 2], [4, 6]]), 6)
+    3.0
     """
-    xp, yp, table = _axis("xp", xp), _axis("yp", yp), _numbers("table", table)
+    xp = _axis("xp", xp)
+    yp = _axis("yp", yp)
+    table = _numbers("table", table)
     if table.shape != (len(xp), len(yp)):
         raise InputError(
             f"The table needs a row for each of xp and a column for each of yp, which is the shape "
             f"{(len(xp), len(yp))}, but has the shape {table.shape}."
         )
-    along_x, along_y, twist = surface_slopes(xp, yp, table)
-    values, slopes = np.hstack((table, along_y)), np.hstack((along_x, twist))
+    along_x, along_y, mixed = surface_slopes(xp, yp, table)
+    values = np.hstack((table, along_y))
+    slopes = np.hstack((along_x, mixed))
 
     def surface(x: Any, y: Any) -> Any:
+        # Interpolating in x gives the values and the slopes in y at each knot of yp. Those are interpolated in y.
         line = _hermite(x, xp, values, slopes)[:, None]
         return _hermite(y, yp, line[: len(yp)], line[len(yp) :])[0]
 
@@ -70,12 +120,14 @@ def linear(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period
 
     def lines(x: ca.SX) -> ca.SX:
         if bends.min(initial=0.0) < 0 < bends.max(initial=0.0):
-            start, value, slope = _pick(x, xp, np.column_stack((xp[:-1], fp[:-1], slopes)))
+            start, value, slope = _interval_row(x, xp, np.column_stack((xp[:-1], fp[:-1], slopes)))
             inside = value + slope * (x - start)
         else:
-            # As the largest or least of its lines, a tariff in a cost gets a slack variable.
+            # A convex table is the maximum of its lines, and a concave one their minimum. In that form, a tariff in a
+            # cost can be replaced by a slack variable.
             pieces = (fp[i] + slopes[i] * (x - xp[i]) for i in np.flatnonzero(np.append(1.0, bends)))
             inside = reduce(ca.fmax if bends.sum() > 0 else ca.fmin, pieces)
+        # Beyond the table, these two terms cancel the line and leave the constant.
         below = only_if(x < xp[0], left - fp[0] - slopes[0] * (x - xp[0]))
         return inside + below + only_if(x > xp[-1], right - fp[-1] - slopes[-1] * (x - xp[-1]))
 
@@ -83,6 +135,7 @@ def linear(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period
 
 
 def _apply(function: Callable[..., Any], *points: Any) -> Any:
+    """Apply a function of scalars to each entry of the ``points``, which are broadcast against each other."""
     try:
         np.broadcast_shapes(*(np.shape(point if is_traced(point) else np.array(point, float)) for point in points))
     except (TypeError, ValueError) as error:
@@ -93,32 +146,44 @@ def _apply(function: Callable[..., Any], *points: Any) -> Any:
 
 
 def _hermite(x: Any, knots: Array, values: Array, slopes: Array) -> Array:
-    """Each column's cubic through its values and slopes. Any of them but the knots may be symbolic."""
+    """Evaluate cubic Hermite splines at the scalar x, one for each column of ``values`` and ``slopes``.
+
+    Those have a row for each knot. All arguments but the knots may be symbolic.
+    """
     widths = np.diff(knots)[:, None]
-    start, per_width = _pick(x, knots, np.hstack((knots[:-1, None], 1 / widths)))
+    start, per_width = _interval_row(x, knots, np.hstack((knots[:-1, None], 1 / widths)))
+    # t runs from 0 to 1 within the interval. `below` and `above` are its excess beyond the ends of the table.
     t = (x - start) * per_width
     if isinstance(x, ca.SX):
-        below, above, atan = only_if(x < knots[0], t), only_if(x > knots[-1], t - 1), ca.atan
+        below = only_if(x < knots[0], t)
+        above = only_if(x > knots[-1], t - 1)
+        atan = ca.atan
     else:
-        below, above, atan = t * (x < knots[0]), (t - 1) * (x > knots[-1]), np.arctan
+        below = t * (x < knots[0])
+        above = (t - 1) * (x > knots[-1])
+        atan = np.arctan
     t = t - below - above
-    # The slope at an end may be zero, and a solver would not find its way back along a level line.
-    first, last = atan(below), atan(above)
+    # The slope at an end may be zero, and a solver could not find its way back along a flat extrapolation. With the
+    # arctangent, the slope turns smoothly into the mean slope of the outermost interval.
+    first = atan(below)
+    last = atan(above)
     weights = (t**2 * (3 - 2 * t) + (below - first) + (above - last), t * (1 - t) ** 2 + first, t**2 * (t - 1) + last)
     parts = (values[:-1], values[1:] - values[:-1], widths * slopes[:-1], widths * slopes[1:])
-    columns = zip(*(_pick(x, knots, part) for part in parts))
+    columns = zip(*(_interval_row(x, knots, part) for part in parts))
     results = [value + sum(weight * term for weight, term in zip(weights, terms)) for value, *terms in columns]
     return np.fromiter(results, object if isinstance(results[0], ca.SX) else float)
 
 
-def _pick(x: Any, knots: Array, rows: Array) -> list[Any]:
-    """The row of the interval that holds x, or of the nearest one."""
+def _interval_row(x: Any, knots: Array, rows: Array) -> list[Any]:
+    """The row of ``rows`` for the interval that contains x, or for the nearest interval if x is outside the knots."""
     if not isinstance(x, ca.SX):
         return rows[np.searchsorted(knots[1:-1], x, side="right")].tolist()
     passed = [x >= knot for knot in knots[1:-1].tolist()]
-    ahead, picked = [step - 1 for step in passed], []
+    ahead = [step - 1 for step in passed]
+    picked = []
     for entries in rows.T:
-        # Steps keep interval bounds tight. Counted from the smallest entry, they lose none of its digits.
+        # The entry is a sum of one step for each knot that x has passed, which keeps bounds from interval arithmetic
+        # tight. The sum starts from the entry of least magnitude, so that entry loses no digits.
         least = 0 if rows.dtype == object else int(np.abs(entries).argmin())
         steps = column((entries[1:] - entries[:-1]).tolist())
         taken = column(ahead[:least] + passed[least:])
@@ -127,6 +192,7 @@ def _pick(x: Any, knots: Array, rows: Array) -> list[Any]:
 
 
 def _numbers(name: str, given: Any) -> Array:
+    """Check that a part of a table is constant and finite."""
     if is_traced(given):
         raise InputError(f"In a table, {name} must be numbers or constant parameters, not variables or signals.")
     try:
@@ -139,34 +205,43 @@ def _numbers(name: str, given: Any) -> Array:
 
 
 def _axis(name: str, given: Any) -> Array:
+    """Check the knots of one direction."""
     knots = _numbers(name, given)
     if knots.ndim != 1 or len(knots) < 2:
         raise InputError(f"In a table, {name} must be a list of at least 2 numbers, but has the shape {knots.shape}.")
-    if (wrong := np.flatnonzero(np.diff(knots) <= 0)).size:
+    wrong = np.flatnonzero(np.diff(knots) <= 0)
+    if wrong.size:
         before, after = knots[wrong[0] : wrong[0] + 2]
         raise InputError(f"In a table, {name} must increase, but {after:g} follows {before:g}. Sort the table by it.")
     return knots
 
 
 def _curve(xp: Any, fp: Any) -> tuple[Array, Array]:
-    xp, fp = _axis("xp", xp), _numbers("fp", fp)
+    """Check the knots and the values of a table of one dimension."""
+    xp = _axis("xp", xp)
+    fp = _numbers("fp", fp)
     if fp.shape != xp.shape:
         raise InputError(f"In a table, fp needs a value for each of the {len(xp)} in xp, but has the shape {fp.shape}.")
     return xp, fp
 
 
-# A cubic rises if each of these of its Bézier points is at most the other: its end slopes are then between zero and
-# three times its mean slope.
-_ORDERED = ((0, 1), (0, 2), (1, 3), (2, 3))
+# A cubic has four Bézier control points. It is increasing if, in each of these pairs, the first is at most the second.
+# Its end slopes are then between zero and three times its mean slope (Fritsch and Carlson's condition).
+_MONOTONE_PAIRS = ((0, 1), (0, 2), (1, 3), (2, 3))
 
 
 def curve_slopes(knots: Array, values: Array) -> Array:
-    """The slopes of PCHIP along the first axis: weighted harmonic means, and a limited three-point rule at the ends."""
+    """PCHIP's slope at each knot, along the first axis of ``values``.
+
+    Inside, it is a weighted harmonic mean of the two neighbouring intervals' mean slopes, or zero if their signs
+    differ. At each end it is a three-point formula, limited so that the cubic stays monotone.
+    """
     h = np.diff(knots).reshape(-1, *[1] * (values.ndim - 1))
     mean = np.diff(values, axis=0) / h
     if len(h) == 1:
         return np.concatenate((mean, mean))
-    before, after = 2 * h[1:] + h[:-1], h[1:] + 2 * h[:-1]
+    before = 2 * h[1:] + h[:-1]
+    after = h[1:] + 2 * h[:-1]
     with np.errstate(all="ignore"):
         inner = (before + after) / (before / mean[:-1] + after / mean[1:])
     ends = []
@@ -177,7 +252,12 @@ def curve_slopes(knots: Array, values: Array) -> Array:
 
 
 def surface_slopes(xp: Array, yp: Array, table: Array) -> Array:
-    """The slopes in x, those in y and the mixed derivatives: PCHIP's, changed as little as monotonicity allows."""
+    """The derivatives in x, those in y, and the mixed ones at each knot, with the shape (3, len(xp), len(yp)).
+
+    They start as PCHIP's. If the surface is then not monotone where the table is, a linear program changes them as
+    little as possible.
+    """
+    # Bytes can be the key of a cache, and arrays cannot.
     return _surface_slopes(xp.tobytes(), yp.tobytes(), table.tobytes())
 
 
@@ -185,12 +265,17 @@ def surface_slopes(xp: Array, yp: Array, table: Array) -> Array:
 def _surface_slopes(*buffers: bytes) -> Array:
     xp, yp, table = (np.frombuffer(buffer) for buffer in buffers)
     table = table.reshape(len(xp), len(yp))
-    along_x, along_y = curve_slopes(xp, table), curve_slopes(yp, table.T).T
+    along_x = curve_slopes(xp, table)
+    along_y = curve_slopes(yp, table.T).T
     slopes = np.array([along_x, along_y, (curve_slopes(xp, along_y) + curve_slopes(yp, along_x.T).T) / 2])
-    (x0, x1), (y0, y1), size = _bezier(xp), _bezier(yp), np.ptp(table) or 1.0
+    x0, x1 = _bezier(xp)
+    y0, y1 = _bezier(yp)
+    size = np.ptp(table) or 1.0
+    # This matrix maps the table, followed by the three kinds of derivative, to the surface's Bézier control points.
     net = sparse.hstack([sparse.kron(a, b) for a, b in ((x0, y0), (x1, y0), (x0, y1), (x1, y1))], format="csr")
     places = np.arange(net.shape[0]).reshape(x0.shape[0], y0.shape[0])
-    low, high = np.hstack((_ordered(table, places), _ordered(table.T, places.T)))
+    low, high = np.hstack((_monotonicity_pairs(table, places), _monotonicity_pairs(table.T, places.T)))
+    # The surface is monotone if none of these differences of control points is positive.
     rows = net[low] - net[high]
     excess = rows @ np.append(table - table.min(), slopes) / size
     if excess.max() <= 1e-13:
@@ -202,7 +287,7 @@ def _surface_slopes(*buffers: bytes) -> Array:
 
 
 def _bezier(knots: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-    """The matrices that turn the values, and the slopes, into Bézier points."""
+    """The two matrices whose products with a spline's values and slopes add up to its Bézier control points."""
     points = np.arange(3 * len(knots) - 2)
     nearest = (points + 1) // 3
     distance = (points - 3 * nearest) * np.append(np.diff(knots), 0.0)[points // 3] / 3
@@ -210,20 +295,25 @@ def _bezier(knots: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
     return values, slopes
 
 
-def _ordered(table: Array, places: Array) -> Array:
-    """A row of lower and a row of higher Bézier points, for a surface that is monotone along the first axis.
+def _monotonicity_pairs(table: Array, places: Array) -> Array:
+    """Two rows of indices of control points. The surface is monotone in x if none in the first exceeds its partner.
 
-    A cell is a blend of four cubics. The two inner ones have to rise if the table does at both of its edges.
+    ``places`` has the index of each point of the control net. Within a cell, the surface is a blend of four cubics in
+    x. The two on its edges follow the table's direction there. The two inner ones must rise if the table rises at both
+    edges, and likewise fall.
     """
-    line, rises, pairs = np.arange(places.shape[1]), np.diff(table, axis=0), []
+    line = np.arange(places.shape[1])
+    rises = np.diff(table, axis=0)
+    pairs = []
     for sign in (1, -1):
         cell, j = np.nonzero((sign * rises[:, line // 3] >= 0) & (sign * rises[:, (line + 2) // 3] >= 0))
-        pairs += [[places[3 * cell + k, j] for k in pair[::sign]] for pair in _ORDERED]
+        for pair in _MONOTONE_PAIRS:
+            pairs.append([places[3 * cell + k, j] for k in (pair if sign > 0 else reversed(pair))])
     return np.hstack(pairs)
 
 
 def _least_change(rows: sparse.csr_matrix, limits: Array) -> Array:
-    """The least sum of magnitudes for which rows @ change ≤ limits. Slopes of zero always meet them."""
+    """The change of least one-norm with rows @ change ≤ limits. One exists, since zero slopes are monotone."""
     with stopped():
         from scipy.optimize import linprog
 

@@ -16,7 +16,7 @@ from ...base import errors
 from ...base.errors import InputError
 from .symbols import Symbol, as_vector, objects
 
-# From an input's label and a number of samples, to the move of that many samples earlier.
+# A function that gives the symbol for an earlier move, from the input's label and the number of samples back.
 Lookup = Callable[[str, int], ca.SX]
 
 
@@ -32,6 +32,7 @@ class Move(Symbol):
         self._age = age
 
     def earlier(self, samples: int) -> Move:
+        """The same input, a further ``samples`` back."""
         age = self._age + samples
         return Move(self._lookup(self._label, age), self._label, self._lookup, age)
 
@@ -56,14 +57,15 @@ def previous(move: Any, n: int = 1) -> Any:
 
     Parameters
     ----------
-    move
+    move : model variable
         An input, such as ``v.u``: a scalar, a vector or entries of one.
-    n
+    n : int, default 1
         The number of samples, 1 or more.
 
     Returns
     -------
-    An expression of the same shape as ``move``.
+    expression
+        The earlier move, in the shape of ``move``.
 
     Raises
     ------

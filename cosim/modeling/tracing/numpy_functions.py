@@ -1,4 +1,9 @@
-"""NumPy's functions of whole arrays, for those that its own code cannot apply to symbols."""
+"""NumPy's functions of whole arrays, such as ``np.where`` and ``np.linalg.solve``, implemented for symbols.
+
+NumPy's own code for them needs numbers. The table `_TRACED` maps each to a replacement, which NumPy calls when an
+argument is a `Symbol` or a `Vector`. It does not do so for symbols inside a plain list, and `seeing_into_lists` covers
+that case. The module begins with the linear algebra that the replacements need.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +24,14 @@ from .symbols import FUNCTIONS, Symbol, as_vector, elementwise, is_traced, objec
 
 
 def determinant(a: ca.SX) -> ca.SX:
-    """By minors, which needs no division and so holds for a singular matrix too."""
+    """The determinant, by Laplace expansion. That needs no division, so it holds for a singular matrix too."""
     n = _order(a)
 
     @cache
     def minor(columns: tuple[int, ...]) -> ca.SX:
-        row, total = n - len(columns), ca.SX(0 if columns else 1)
+        """The determinant of these columns of the last ``len(columns)`` rows."""
+        row = n - len(columns)
+        total = ca.SX(0 if columns else 1)
         for k, j in enumerate(columns):
             if not a[row, j].is_zero():
                 total += (-1) ** k * a[row, j] * minor(columns[:k] + columns[k + 1 :])
@@ -34,7 +41,10 @@ def determinant(a: ca.SX) -> ca.SX:
 
 
 def solve(a: ca.SX, b: ca.SX) -> ca.SX:
-    """The x of a x = b. The pivots are chosen anew for each value of the variables."""
+    """The solution x of a x = b, by Cramer's rule up to three unknowns and by Gaussian elimination beyond.
+
+    The row swaps of partial pivoting are part of the expression, so they follow the values of the variables.
+    """
     if b.size1() != a.size1():
         raise InputError(f"A linear system has {a.size1()} equations, but {b.size1()} right-hand sides.")
     if a.is_constant():
@@ -49,7 +59,9 @@ def solve(a: ca.SX, b: ca.SX) -> ca.SX:
         for i in range(k + 1, n):
             if not rows[i][k].is_zero():
                 swap = ca.SX(1) if rows[k][k].is_zero() else ca.fabs(rows[i][k]) > ca.fabs(rows[k][k])
-                rows[k], rows[i] = ca.if_else(swap, rows[i], rows[k]), ca.if_else(swap, rows[k], rows[i])
+                pivot_row = ca.if_else(swap, rows[i], rows[k])
+                rows[i] = ca.if_else(swap, rows[k], rows[i])
+                rows[k] = pivot_row
         for i in range(k + 1, n):
             rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]
     x: dict[int, ca.SX] = {}
@@ -67,6 +79,7 @@ def _adjugate(a: ca.SX) -> ca.SX:
 
 
 def _order(a: ca.SX) -> int:
+    """The number of rows of a matrix, after checking that it is square and small enough."""
     if not a.is_square():
         raise InputError(f"The matrix must be square, not {a.size1()} by {a.size2()}.")
     advice = "declare the unknowns in algebraics=, and return A @ v.unknowns - b from residuals="
@@ -91,11 +104,13 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _reduction(name: str) -> Callable[..., Any]:
+    """A function like ``np.max``, which reduces an array with the elementwise function of this name."""
     return lambda a, axis=None, **options: getattr(np, name).reduce(_traced(a), axis=axis, **options)
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x, options = _traced(x), {"axis": axis, "keepdims": keepdims}
+    x = _traced(x)
+    options = {"axis": axis, "keepdims": keepdims}
     of_matrix = x.ndim > 1 and not isinstance(axis, int)
     if ord in (None, "fro") or (ord == 2 and not of_matrix):
         return _root(np.sum(x * x, **options))
@@ -107,6 +122,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _matrix(a: Any) -> ca.SX:
+    """A vector or matrix of symbols and numbers as a CasADi matrix."""
     a = objects(a)
     if a.ndim not in (1, 2):
         raise InputError(f"Linear algebra on variables takes vectors and matrices, not the shape {a.shape}.")
@@ -127,6 +143,8 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 def _refusal(advice: str) -> Callable[..., Any]:
+    """A replacement for a function that cannot be traced, which raises an error with this advice."""
+
     def refuse(*arguments: Any, **options: Any) -> Any:
         raise InputError(advice)
 
@@ -134,6 +152,7 @@ def _refusal(advice: str) -> Callable[..., Any]:
 
 
 def _traced(a: Any) -> Any:
+    """Anything array-like as a `Vector`, on which NumPy's functions use the replacements."""
     return as_vector(objects(a))
 
 
@@ -166,7 +185,7 @@ FUNCTIONS.update(_TRACED)
 
 
 class _Forwarder:
-    """Stands in for one of NumPy's functions, and hands it lists and plain arrays of symbols as vectors."""
+    """Wraps one of NumPy's functions, and converts its arguments to `Vector` if they contain symbols."""
 
     def __init__(self, function: Any) -> None:
         self._function = function
@@ -185,15 +204,18 @@ class _Forwarder:
         return self._function(*(_traced(a) if is_traced(a) else a for a in arguments), **options)
 
 
-_ARRAY, _LOCK = np.array, threading.RLock()
+_ARRAY = np.array
+_LOCK = threading.RLock()
 
 
 @contextlib.contextmanager
 def seeing_into_lists() -> Iterator[None]:
-    """Lets ``np.linalg.solve([[v.a, 1], [1, 2]], b)`` be traced.
+    """Within this block, NumPy's functions accept symbols inside lists, as in ``np.linalg.solve([[v.a, 1], [1, 2]],
+    b)``.
 
-    NumPy asks an argument how to apply a function, but never the entries of a list or of a plain array. So its
-    functions are wrapped for the length of the block. On numbers they work as ever, in any thread.
+    NumPy lets an argument override a function, but never looks at the entries of a list or of a plain array. So its
+    functions are temporarily replaced by wrappers. On numbers those behave as the originals do, so other threads are
+    not affected.
     """
     with _LOCK:
         originals = [

@@ -1,4 +1,4 @@
-"""Calling a user's function on symbols."""
+"""Calls a user's function on symbols, and turns any failure into an error that says where it is and what to write."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ class Namespace:
 
 
 def call(what: str, function: Callable[[Any], Any], values: Mapping[str, Any]) -> Any:
-    """Trace a user's function, so that any mistake in it says where it is."""
+    """The result of ``function(v)``, where ``v`` holds the ``values`` by name. ``what`` names it in an error."""
     if not callable(function):
         raise InputError(f"{what} must be a function of one argument, v, not {function!r}.")
-    # Only a function that fails as it stands has NumPy wrapped for it.
+    # Wrapping NumPy's functions affects the whole process, so it is done only if the plain call fails.
     with contextlib.suppress(Exception):
         return function(Namespace(values))
     try:
