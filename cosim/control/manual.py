@@ -7,6 +7,7 @@ import sys
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -210,12 +211,15 @@ def step(
         memory = memory._replace(tick=tick - _TICKS)
     failures: list[str] = []
 
+    def report(error: NumericalError) -> None:
+        failures.append(explain(error))
+
     def attempt(job: Callable[[_Memory, Observation], _Memory], period: Observation) -> bool:
         nonlocal memory
         try:
             memory = job(memory, period)
         except NumericalError as error:
-            failures.append(explain(error))
+            report(error)
             return False
         return True
 
@@ -225,8 +229,7 @@ def step(
         memory, period = _next_sample(memory, memory.tick + _TICKS, np.nan * y, {})
         attempt(_predict, period)
     memory, period = _next_sample(_prepare(memory), tick, y, signals or {})
-    # A reading that cannot be used is passed over, as a missing one is.
-    estimated = attempt(_estimate, period) or attempt(_estimate, period._replace(y=np.nan * y))
+    estimated = attempt(partial(_estimate, on_failure=report), period)
     adapter = memory.adapter
     if adapter is not None and adapter.due_after(last_sample) <= memory.sample and not attempt(_adapt, period):
         assert memory.adaptation is not None
@@ -289,11 +292,11 @@ def _next_sample(memory: _Memory, tick: int, y: Array, signals: Mapping[str, Any
 
 
 def _predict(memory: _Memory, period: Observation) -> _Memory:
-    return memory._replace(estimate=memory.planner.predict(memory.estimate, period.stretches))
+    return memory._replace(estimate=memory.planner.estimator.predict(memory.estimate, period.stretches))
 
 
-def _estimate(memory: _Memory, period: Observation) -> _Memory:
-    return memory._replace(estimate=memory.planner.filter(memory.estimate, *period))
+def _estimate(memory: _Memory, period: Observation, on_failure: Callable[[NumericalError], None]) -> _Memory:
+    return memory._replace(estimate=memory.planner.estimator.filter_or_predict(memory.estimate, *period, on_failure))
 
 
 def _adapt(memory: _Memory, period: Observation) -> _Memory:

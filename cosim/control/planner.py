@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..base.arrays import Array, largest
-from ..dynamics.prediction import Predictor, Stretch
+from ..dynamics.prediction import Predictor
 from ..estimation.estimator import Estimate
+from ..estimation.runner import EstimatorRunner
 from ..modifiers.modifier import Modifiers
 from ..problems.stage import Data
 from ..signals.signal import Signal, Signals
@@ -38,8 +39,8 @@ class Planner:
         """``written`` takes the place of those signals that other controllers write."""
         self.formulation, settings, mpc = formulation, formulation.settings, formulation.settings.mpc
         self.model, self.period = settings.model, settings.period
-        self._estimator = settings.estimator
         self.predictor = Predictor(settings.model, settings.period)
+        self.estimator = EstimatorRunner(settings.estimator, self.predictor)
         self.signals = Signals(
             {name: (written or {}).get(name, own) for name, own in settings.criteria.signals.items()},
             settings.model.time_units,
@@ -73,17 +74,6 @@ class Planner:
         self._constraint_check = ConstraintCheck(self._horizon.problem, len(data.p))
         inputs = settings.model.inputs
         self._input_ranges = np.array([formulation.horizon.scale[: len(inputs)], inputs.lower, inputs.upper])
-
-    def filter(self, estimate: Estimate, stretches: Sequence[Stretch], y: Array, u: Array, p: Array) -> Estimate:
-        """The estimate after the stretches, and a reading at their end."""
-        return self._checked(self._estimator.step(self.predictor, estimate, stretches, y, u, p))
-
-    def predict(self, estimate: Estimate, stretches: Sequence[Stretch]) -> Estimate:
-        return self._checked(self._estimator.predict(self.predictor, estimate, stretches))
-
-    def _checked(self, estimate: Estimate) -> Estimate:
-        self.predictor.require_finite(estimate.x)
-        return estimate
 
     def situation(
         self,

@@ -25,9 +25,6 @@ from ..dynamics.prediction import Predictor, Stretch
 from ..modeling.equations import Equations
 from ..modeling.parameters import entries
 
-# After so many failures in a row the estimate is a mere open-loop prediction, and it is better to stop.
-MOST_FAILURES = 10
-
 
 class Estimate(NamedTuple):
     """The estimated state, and the corrections with which a controller predicts from it.

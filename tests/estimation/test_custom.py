@@ -113,6 +113,21 @@ def test_a_failure_costs_one_reading(result, message):
     assert run.x_hat[-1].item() == run.y[-1].item()
 
 
+def test_only_ten_failures_in_a_row_stop_an_estimate_from_data():
+    def correct(self, model, state, y):
+        return state | {"x": y if y[0] else [np.nan]}
+
+    def estimate(readings):
+        data = pd.DataFrame({"time": range(len(readings)), "u": 0.0, "x": readings})
+        return cosim.estimate(LAG, correcting(correct).estimator, data)
+
+    with pytest.warns(RuntimeWarning, match="passed over at 18 of the times"):
+        found = estimate(([1.0] + [0.0] * 9) * 2)
+    assert found.x_hat.values.ravel() == pytest.approx(np.tile(np.exp(-np.arange(10)), 2), abs=1e-6)
+    with pytest.raises(cosim.NumericalError, match="failed at time 11"):
+        estimate([1.0] + [0.0] * 9 + [None, 0.0])
+
+
 def test_a_change_of_a_slot_is_noticed_too():
     @dataclass(slots=True)
     class Counting(Scalar):

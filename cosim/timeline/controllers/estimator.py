@@ -15,7 +15,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...control.planner import Planner
-from ...estimation.estimator import MOST_FAILURES, Estimate, forecast
+from ...estimation.estimator import Estimate, forecast
+from ...estimation.runner import ConsecutiveFailures
 from ..scheduling.clock import RunFailure, Steps
 from ..scheduling.jobs import Job, Process
 from .base import RunContext
@@ -110,7 +111,7 @@ class EstimatorProcess(Process):
         self._unused: list[tuple[int, int]] = []
         self._arrivals = 0
         self._rejected: set[int] = set()
-        self._failures_in_a_row = 0
+        self._failures = ConsecutiveFailures()
         self._network.subscribe(readings.outputs, self.period, self._receive)
         if self.timing.released_by is None:
             self.clock.environment.process(self._periodic_releases())
@@ -144,9 +145,9 @@ class EstimatorProcess(Process):
             if tick in read:
                 u = self._inputs.when_measured(tick)
                 p = self._inputs.parameters(tick, u)
-                estimate = self._planner.filter(estimate, stretches, self._readings.y[tick], u, p)
+                estimate = self._planner.estimator.filter(estimate, stretches, self._readings.y[tick], u, p)
             else:
-                estimate = self._planner.predict(estimate, stretches)
+                estimate = self._planner.estimator.predict(estimate, stretches)
             checkpoints.append((tick, estimate))
             since = tick
         return _FilterPass(checkpoints, used)
@@ -154,7 +155,7 @@ class EstimatorProcess(Process):
     def publish(self, job: Job, result: _FilterPass) -> None:
         used = set(result.used)
         self._unused = [arrival for arrival in self._unused if arrival not in used]
-        self._failures_in_a_row = 0
+        self._failures.reset()
         tick, estimate = result.checkpoints[-1]
         is_for_new_instant = tick > self._estimates.tick
         # Keep a checkpoint before every reading that may still be used, and before the latest sample.
@@ -172,7 +173,7 @@ class EstimatorProcess(Process):
         # Trying the same readings again would fail again, so the next job predicts across them.
         self._rejected |= {tick for tick, _ in self._unused if tick <= job.start // self.period * self.period}
         self._unused = [arrival for arrival in self._unused if arrival[0] not in self._rejected]
-        self._failures_in_a_row += 1
-        if self._failures_in_a_row >= MOST_FAILURES:
-            raise RunFailure(f"The {self.name} failed {self._failures_in_a_row} times in a row. {job.message}")
+        self._failures.add()
+        if self._failures.too_many:
+            raise RunFailure(f"The {self.name} failed {self._failures.count} times in a row. {job.message}")
         self._on_end(job)

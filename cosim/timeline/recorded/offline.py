@@ -14,8 +14,9 @@ from ...base.errors import InputError, NumericalError
 from ...dynamics.playback import RecordedData
 from ...dynamics.prediction import Predictor
 from ...estimation.custom import CustomEstimator, as_estimator
-from ...estimation.estimator import MOST_FAILURES, Estimate, Estimator, forecast
+from ...estimation.estimator import Estimate, Estimator, forecast
 from ...estimation.records import loaded_if_run, read_record
+from ...estimation.runner import ConsecutiveFailures, EstimatorRunner
 from ...modeling.equations import Equations
 from ...modeling.model import Model, equations, freed
 from ...results.recorder import storable, text, versions
@@ -137,41 +138,33 @@ def _period(model: Equations, record: RecordedData, given: float | None, of_run:
 def _run_estimator(
     estimator: Estimator, predictor: Predictor, latest: Estimate, steps: list[EstimatorStep]
 ) -> Iterator[tuple[EstimatorStep, Estimate, str]]:
-    """Each step with its estimate, and the reason if its measurement was skipped.
+    """Each step with its estimate, and the reason if its measurement was skipped."""
+    runner = EstimatorRunner(estimator, predictor)
+    failures = ConsecutiveFailures()
 
-    As in a simulation, a step whose update fails is repeated as a pure prediction, unless too many fail in a row.
-    """
-    failures = 0
+    def on_failure(error: NumericalError) -> None:
+        nonlocal message
+        message = explain(error)
+        failures.add()
+        if failures.too_many:
+            raise error
+
     for step in steps:
         message = ""
         try:
-            if not step.forecast_only:
-                try:
-                    latest = _advance(estimator, predictor, latest, step)
-                    if np.isfinite(step.y).any():
-                        failures = 0
-                except NumericalError as error:
-                    message = explain(error)
-                    failures += 1
-                    if failures >= MOST_FAILURES:
-                        raise
-                    latest = _advance(estimator, predictor, latest, step._replace(y=np.nan * step.y))
-            found = forecast(predictor, latest, step.stretches) if step.forecast_only else latest
+            if step.forecast_only:
+                found = forecast(predictor, latest, step.stretches)
+            elif np.isfinite(step.y).any():
+                found = latest = runner.filter_or_predict(latest, step.stretches, step.y, step.u, step.p, on_failure)
+                if not message:
+                    failures.reset()
+            else:
+                found = latest = runner.predict(latest, step.stretches)
         except NumericalError as error:
             time = f"{step.time:.10g} {predictor.model.time_units}"
             raise NumericalError(f"The estimator failed at time {time}: {explain(error)}") from None
         # The estimator's memory, such as its covariance, is too large to keep for every step.
         yield step, found._replace(memory=None), message
-
-
-def _advance(estimator: Estimator, predictor: Predictor, latest: Estimate, step: EstimatorStep) -> Estimate:
-    """The estimate after one step: a prediction, with an update if anything was measured."""
-    if np.isfinite(step.y).any():
-        latest = estimator.step(predictor, latest, step.stretches, step.y, step.u, step.p)
-    else:
-        latest = estimator.predict(predictor, latest, step.stretches)
-    predictor.require_finite(latest.x)
-    return latest
 
 
 def _dataset(
