@@ -23,15 +23,15 @@ MAY_IMPORT["results"] = MAY_IMPORT["modeling"] | {"results"}
 
 # The class names that are still used twice, and the packages that still lack their paragraph.
 PENDING_CLASSES = {
-    "Column", "Descent", "Fit", "Kernel", "Memory", "Node", "Path", "Piece", "Process", "Reading", "Record",
+    "Descent", "Fit", "Kernel", "Memory", "Node", "Path", "Piece", "Process", "Reading", "Record",
     "Result", "Row", "Rows", "Scales", "Search", "Sizes", "Step", "Table", "Terms", "Variable",
 }  # fmt: skip
 PENDING_PACKAGES = {
-    "cosim.base", "cosim.base.compiling", "cosim.cli", "cosim.control", "cosim.control.periodic", "cosim.dynamics",
+    "cosim.base", "cosim.base.compiling", "cosim.control", "cosim.control.periodic", "cosim.dynamics",
     "cosim.dynamics.fmi", "cosim.fitting", "cosim.modeling", "cosim.modeling.linear",
-    "cosim.modeling.tracing", "cosim.problems", "cosim.problems.scaling", "cosim.results",
+    "cosim.modeling.tracing", "cosim.problems", "cosim.problems.scaling",
     "cosim.sets", "cosim.signals", "cosim.signals.tables", "cosim.solvers", "cosim.solvers.gekko",
-    "cosim.solvers.integer", "cosim.solvers.qp", "cosim.study", "cosim.timeline", "cosim.timeline.processes",
+    "cosim.solvers.integer", "cosim.solvers.qp", "cosim.timeline", "cosim.timeline.processes",
     "models",
 }  # fmt: skip
 

@@ -324,6 +324,11 @@ def overall_error(errors: Mapping[str, xr.Dataset]) -> xr.Dataset:
         ``iae``, ``ise`` and ``itae`` along ``controller`` and ``output``, each divided by the worst among the
         controllers, and the overall integral error ``oie``, which is the root mean square of the three.
 
+        Raises
+        ------
+        ValueError
+            If ``errors`` is empty.
+
     Examples
     --------
     >>> tank = cosim.Model(states={"h": 0.0}, inputs={"q": 0.0}, ode=lambda v: {"h": v.q})
