@@ -1,4 +1,9 @@
-"""What drives the plant: its inputs, its signals, and their delayed values."""
+"""What drives the plant: its inputs, its signals, and their delayed values.
+
+The plant is integrated in pieces, within each of which the inputs are constant and the signals are straight lines.
+`Drive` finds where the pieces end, and the values in each. The controllers read delayed values with code of their
+own, so that a mistake cannot cancel between the plant and its model.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +17,19 @@ from ...signals.signal import Signals
 from ..network.inputs import InputHistory, MoveLog
 from ..scheduling.clock import Clock
 
-# A line through a signal's values at these two fractions of a piece is exact for tables, and never reads a jump.
-_EARLY, _LATE = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+# The two Gauss points of a piece, as fractions of it. The line through a signal's values there is exact for a table,
+# and never reads a jump at either end.
+_EARLY_POINT = 0.5 - 12**-0.5
+_LATE_POINT = 0.5 + 12**-0.5
 
 
 class Drive:
-    """A row p holds the plant's signals, its delayed values, the other ``signals``, and the ``earlier`` moves.
+    """Gives the row p of time-varying values that the plant's equations and its cost take.
 
-    ``on_plant`` has the place of each of the plant's inputs in the history. A function of time is followed in
-    pieces of ``grid`` ticks. An earlier move is the log of an input, and a number of samples.
+    That row holds the plant's own signals, its delayed values, the rest of the ``signals``, and the ``earlier`` moves
+    that the cost names. Each of those is the log of an input, with how many samples to look back. ``on_plant`` has the
+    place of each of the plant's inputs among the run's ``inputs``. A signal that is a function of time is approximated
+    in pieces of ``grid`` ticks.
     """
 
     def __init__(
@@ -33,50 +42,64 @@ class Drive:
         grid: int,
         earlier: Sequence[tuple[MoveLog, int]],
     ) -> None:
-        self._clock, self._plant, self._signals, self._inputs, self._on_plant = clock, plant, signals, inputs, on_plant
-        self._delays = [(source, clock.ticks(delay)) for source, delay in plant.delays.values()]
-        self._sources = [*((len(on_plant) + i, 0) for i in signals.varying), *self._delays]
-        self._every = clock.ticks(plant.period) if plant.period else grid if signals.curved else None
+        self._clock = clock
+        self._plant = plant
+        self._signals = signals
+        self._inputs = inputs
+        self._on_plant = on_plant
         self._earlier = earlier
-        self._level = np.zeros(len(signals.names) + len(self._delays) + len(earlier))
+        # A source is a place among the plant's inputs followed by the signals. Each is paired with a delay in ticks.
+        self._delayed_sources = [(source, clock.ticks(delay)) for source, delay in plant.delays.values()]
+        self._varying_sources = [*((len(on_plant) + i, 0) for i in signals.varying), *self._delayed_sources]
+        self._longest_piece = None
+        if plant.period:
+            self._longest_piece = clock.ticks(plant.period)
+        elif signals.curved:
+            self._longest_piece = grid
+        self._no_change = np.zeros(len(signals.names) + len(self._delayed_sources) + len(earlier))
 
     def cuts(self, start: int, end: int) -> list[int]:
-        """The instants from ``start`` to ``end`` between which everything that drives the plant is smooth."""
-        clock, inputs, nu = self._clock, self._inputs, len(self._on_plant)
-        cuts = set(inputs.changes(start, end))
-        for source, delay in self._sources:
-            if source < nu:
-                cuts.update(tick + delay for tick in inputs.changes(start - delay, end - delay))
+        """The ticks from ``start`` to ``end`` between which everything that drives the plant is smooth."""
+        clock = self._clock
+        input_count = len(self._on_plant)
+        cuts = set(self._inputs.changes(start, end))
+        for source, delay in self._varying_sources:
+            if source < input_count:
+                cuts.update(tick + delay for tick in self._inputs.changes(start - delay, end - delay))
             else:
-                breaks = self._signals.breaks(source - nu, clock.time(start - delay), clock.time(end - delay))
+                breaks = self._signals.breaks(source - input_count, clock.time(start - delay), clock.time(end - delay))
                 cuts.update([clock.ticks(time) + delay for time in breaks])
         for log, _ in self._earlier:
             cuts.update(log.changes(start, end))
-        if self._every:
-            cuts.update(range((start // self._every + 1) * self._every, end, self._every))
+        step = self._longest_piece
+        if step:
+            cuts.update(range((start // step + 1) * step, end, step))
         return sorted({start, end, *[tick for tick in cuts if start < tick < end]})
 
     def parameters(self, tick: int, time: float) -> Array:
-        """The row p at a time within the piece that starts at ``tick``."""
-        values, nu, own = self._signals.now(time), len(self._on_plant), len(self._plant.signals)
+        """The row p at a ``time`` within the piece that starts at ``tick``."""
+        values = self._signals.now(time)
         if self._earlier:
             values = np.append(values, [log.before_acting(tick, age) for log, age in self._earlier])
-        if not self._delays:
+        if not self._delayed_sources:
             return values
+        input_count = len(self._on_plant)
         delayed = [
             self._inputs.at(tick - delay)[self._on_plant[source]]
-            if source < nu
-            else self._signals.now(max(time - self._clock.time(delay), 0.0))[source - nu]
-            for source, delay in self._delays
+            if source < input_count
+            else self._signals.now(max(time - self._clock.time(delay), 0.0))[source - input_count]
+            for source, delay in self._delayed_sources
         ]
+        own = len(self._plant.signals)
         return np.concatenate((values[:own], delayed, values[own:]))
 
     def line(self, tick: int, time: float, duration: float) -> tuple[Array, Array, Array]:
-        """For a piece: p at its start, and the line p + change by which it moves the plant."""
-        if self._plant.period is not None:
-            return (p := self.parameters(tick, time)), p, self._level
-        if self._signals.held:
-            return (p := self.parameters(tick, time + duration / 2)), p, self._level
-        early, late = (self.parameters(tick, time + share * duration) for share in (_EARLY, _LATE))
+        """For one piece: p at its start, and the start and the total change of the line that stands for p within it."""
+        if self._plant.period is not None or self._signals.held:
+            # A discrete-time plant reads p at the start of its step. In the middle, no jump can be misread.
+            p = self.parameters(tick, time if self._plant.period is not None else time + duration / 2)
+            return p, p, self._no_change
+        early = self.parameters(tick, time + _EARLY_POINT * duration)
+        late = self.parameters(tick, time + _LATE_POINT * duration)
         change = (late - early) * np.sqrt(3)
-        return self.parameters(tick, time), early - _EARLY * change, change
+        return self.parameters(tick, time), early - _EARLY_POINT * change, change

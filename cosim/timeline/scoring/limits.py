@@ -1,4 +1,8 @@
-"""The limits of single variables, which a run stores so that they can be drawn."""
+"""The limits of single variables, which a run stores so that the plots can draw them.
+
+A limit comes from a bound, from a side of a zone, or from a constraint that compares one variable with a number or
+with signals, such as ``v.T <= v.T_max``. Any other constraint is scored as a violation, but is not drawn.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +21,12 @@ from ...problems.constraints import Constraint
 from ...sets.polytope import polytope
 from ...sets.zone import Zone
 
-# These do not show in a slope.
+# Operations whose value jumps. Their derivative is zero, so an expression that has one may look linear and not be.
 _JUMPS = JUMPS | {ca.OP_FMOD}
 
 
 class Limit(NamedTuple):
-    """The ``value`` is an expression of the signals."""
+    """An upper or a lower limit of the variable ``name``. Its ``value`` is an expression of the signals."""
 
     name: str
     is_upper: bool
@@ -56,7 +60,7 @@ def input_bounds(plant: Equations, inputs: Layout) -> dict[str, tuple[float, flo
 
 
 def zone_limits(zone: Zone | None) -> list[Limit]:
-    """The sides of a box. Those of any other polytope would show the zone as larger than it is."""
+    """The sides of a zone that is a box. For any other polytope there are none, as a box would overstate it."""
     region = None if zone is None else polytope("A zone", zone.region)
     if region is None or np.count_nonzero(region.normals) > len(region.offsets):
         return []
@@ -72,7 +76,10 @@ def simple_limits(
     for constraint in constraints:
         for residual in () if constraint.equality else _sides(constraint.residual):
             slopes = ca.jacobian(residual, variables)
-            if slopes.nnz() != 1 or not (slope := slopes.nz[0]).is_constant() or slope.is_zero():
+            if slopes.nnz() != 1:
+                continue
+            slope = slopes.nz[0]
+            if not slope.is_constant() or slope.is_zero():
                 continue
             (i,) = slopes.sparsity().get_col()
             rest = [symbol for symbol in ca.symvar(residual) if not ca.is_equal(symbol, variables[i])]
@@ -82,14 +89,17 @@ def simple_limits(
 
 
 def _sides(residual: ca.SX) -> list[ca.SX]:
-    """|a| ≤ b is a ≤ b and −a ≤ b."""
+    """The residual of |a| ≤ b, split into those of a ≤ b and −a ≤ b. Any other residual stays as it is."""
     if residual.is_op(ca.OP_SUB) and residual.dep(0).is_op(ca.OP_FABS):
         return [sign * residual.dep(0).dep(0) - residual.dep(1) for sign in (1, -1)]
     return [residual]
 
 
 class Limits:
-    """The tightest limits by name: the ``fixed`` ones, and apart from them those that are ``moving`` with signals."""
+    """The tightest of the ``bounds`` and ``limits`` of each variable.
+
+    ``fixed`` names the variables that have constant limits, and ``moving`` those whose limits follow the ``signals``.
+    """
 
     def __init__(
         self, plant: Equations, bounds: Mapping[str, tuple[float, float]], limits: Sequence[Limit], signals: ca.SX
@@ -101,7 +111,8 @@ class Limits:
         # An output that is a state under another name shares that state's limits.
         for layout, measured in zip((plant.states, plant.algebraics), plant.measured):
             for i, j in measured.items():
-                if (output := plant.outputs.labels[i]) != layout.labels[j]:
+                output = plant.outputs.labels[i]
+                if output != layout.labels[j]:
                     limits += [limit._replace(name=output) for limit in limits if limit.name == layout.labels[j]]
         self._fixed = [limit for limit in limits if limit.value.is_constant() and np.isfinite(float(limit.value))]
         self._moving = [limit for limit in limits if not limit.value.is_constant()]
@@ -120,7 +131,10 @@ class Limits:
 
 
 def _tightest(names: list[str], limits: list[Limit], values: Array) -> tuple[Array, Array]:
-    """``values`` has a column for each limit, and the results one for each name. NaN is no limit."""
+    """The highest lower limit and the lowest upper limit of each name, or NaN if it has none.
+
+    ``values`` has a column for each limit. The two results have the same rows, and a column for each name.
+    """
     low, high = np.full((2, len(values), len(names)), np.nan)
     places = {name: i for i, name in enumerate(names)}
     for limit, course in zip(limits, np.where(np.isfinite(values), values, np.nan).T):
