@@ -153,8 +153,10 @@ def _draw_references(ax: Axes, run: xr.Dataset, panel: Panel, colour: str | None
         draw("the plant's optimum", run.u_optimum.sel(input=name), REFERENCE, None)
     if dimension in ("output", *_UNMEASURED) and name in setpoints(run):
         draw("set-point", setpoints(run)[name], _SETPOINT, colour)
-    if dimension == "parameter" and (true := run.p_plant.sel(parameter=name)).notnull().any():
-        draw("the plant's parameter", true, REFERENCE | {"linestyle": "-."}, colour)
+    if dimension == "parameter":
+        true_value = run.p_plant.sel(parameter=name)
+        if true_value.notnull().any():
+            draw("the plant's parameter", true_value, REFERENCE | {"linestyle": "-."}, colour)
 
 
 def _mark_moves(ax: Axes, run: xr.Dataset, name: str, legend: Legend) -> None:

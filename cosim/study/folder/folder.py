@@ -97,9 +97,10 @@ class StudyFolder(contextlib.ExitStack):
         """
         earlier = self._earlier()
         if earlier is not None:
+            # No new setting may be swept, and each one that was swept must still exist.
             if not set(grid) <= set(earlier["grid"]) <= set(example.settings):
                 raise self._refusal(f"it sweeps {', '.join(earlier['grid']) or 'only seeds'}")
-            # A sweep is also narrowed by fixing one of its swept settings.
+            # A setting that was swept and is fixed now counts as swept over that one value.
             grid = dict(grid) | {name: [example.settings[name]] for name in earlier["grid"] if name not in grid}
         self._study = {
             "revision": REVISION,
@@ -183,6 +184,7 @@ class StudyFolder(contextlib.ExitStack):
         older = earlier.get("older", {"revision": earlier.get("revision", 1), "runs": [], "remarks": []})
         if earlier.get("revision", 1) < REVISION:
             older["runs"] = sorted(stored)
+        # The manifests of the first two releases have no "identity".
         if "identity" not in earlier:
             older["remarks"] = self._check_released(earlier, example, grid)
         for entry in earlier.get("identity", {}).get("cases", []):

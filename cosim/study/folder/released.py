@@ -229,7 +229,8 @@ def _details(scenario: Scenario) -> dict[str, Any]:
             own = equations(model)
             parts[f"the {owner}'s dead times or step"] = [list(own.delays.values()), own.period]
             signals[owner] = own.signals
-    if mpc is not None and (criteria := _criteria(scenario)) is not None:
+    criteria = _criteria(scenario)
+    if mpc is not None and criteria is not None:
         signals["controller"] = criteria.signals
         parts |= {f"the {CODE} of {name}=": getattr(mpc, name) for name in ("terminal_cost", "terminal_constraints")}
         kalman = getattr(mpc.estimator, "kalman", mpc.estimator)

@@ -139,6 +139,7 @@ def find_delay_margin(
             found = collect(folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
             rows.update(zip(new, found))
 
+        # The runs at zero latency come first, since they set the bound.
         criterion = None
         run([(latencies.points[0], seed) for seed in seeds])
         if all(row["status"] == "complete" for row in rows.values()):
