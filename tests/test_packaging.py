@@ -79,7 +79,7 @@ SELECTION = """
 base/test_program.py cli/test_commands.py control/test_integers.py control/test_scenario_tree.py
 control/test_tracking.py dynamics/test_fmu.py estimation/test_kalman.py fitting/test_result.py
 modeling/test_linear.py modeling/test_tables.py modeling/test_tracing.py modifiers/robust/test_robust.py
-results/test_dataset.py results/plots/test_sweep_map.py sets/test_zone.py signals/test_exports.py
+results/test_dataset.py results/plots/test_sweep_map.py sets/test_zone.py signals/tables/test_exports.py
 solvers/test_backends.py solvers/qp/test_sparse_qp.py timeline/test_threads.py
 """
 

@@ -105,6 +105,7 @@ def correlations(found: LocalMinimum) -> Array:
 
 
 def _active_bounds(found: LocalMinimum, layout: Layout, theta: Array) -> Iterator[str]:
+    # An interior-point solver never ends exactly on a bound.
     near = 1e-3 * np.minimum(found.statistics.errors_given_all, np.minimum(layout.upper - layout.lower, layout.scale))
     for side, bounds in (("lower", layout.lower), ("upper", layout.upper)):
         for i in np.flatnonzero(np.abs(theta - bounds) <= near):
@@ -125,7 +126,7 @@ def _residual_checks(found: LocalMinimum, noise: NoiseModel) -> Iterator[str]:
     for j in np.flatnonzero(noise.counts >= ENOUGH_MEASUREMENTS):
         r = residuals[np.isfinite(residuals[:, j]), j]
         deviation = robust_deviation(r, max(len(r) - found.statistics.dof_used[j], 1.0))
-        # Residuals this small are rounding errors.
+        # Residuals below this are numerical errors, whose pattern says nothing about the model.
         least = max(1e-5 * noise.sizes[j], found.noise[j] / 100)
         correlated[j] = deviation > least and autocorrelation(r) > max(0.5, 3.5 / np.sqrt(len(r)))
         has_outliers[j] = not (noise.robust or correlated[j]) and np.abs(r).max() > _OUTLIER * max(deviation, least)

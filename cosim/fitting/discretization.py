@@ -3,6 +3,8 @@
 `MeshSimulator` follows the model with the plant's adaptive integrator. Comparing it with the collocation gives the
 local error of each step. `ErrorPropagation` carries these errors forward to the outputs, and then uses the adjoint to
 find the steps that are responsible.
+
+The model has states x, algebraic variables z, and a vector p of signals, delayed values and fitted parameters.
 """
 
 from __future__ import annotations

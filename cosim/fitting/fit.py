@@ -155,9 +155,9 @@ def _search(
     """The best local minimum, and the `LocalFit` that found it."""
     experiments = []
     model = unknowns.with_dead_times(unknowns.layout.initial)
-    longest_delay = max(
-        (delay for _, delay in unknowns.with_dead_times(unknowns.layout.upper).delays.values()), default=0.0
-    )
+    # Fitted dead times count at their upper bounds, so that the same readings are used whatever their values.
+    slowest = unknowns.with_dead_times(unknowns.layout.upper)
+    longest_delay = max((delay for _, delay in slowest.delays.values()), default=0.0)
     for i, (record, start) in enumerate(zip(records, starts)):
         with _naming_experiment(i, len(records)):
             experiments.append(Experiment(model, record, start, longest_delay))

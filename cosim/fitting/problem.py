@@ -16,7 +16,8 @@ with the weights of `CostWeights`. This is a sum of squares of the stage's varia
 without the curvature of the constraints, is the Gauss-Newton Hessian.
 
 `FitStage` builds the symbolic stage. `FitProblem` joins it to a mesh, and reads the solver's variables ``w``, which are
-scaled and have a row for each step.
+scaled and have a row for each step. As elsewhere, z stands for the model's algebraic variables, and p for its vector of
+signals and delayed values, which here has the fitted parameters too.
 """
 
 from __future__ import annotations

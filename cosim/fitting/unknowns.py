@@ -43,15 +43,15 @@ class InitialState(NamedTuple):
 
 
 class Unknowns:
-    """The vector θ. Each entry is a parameter of the model, a dead time, or an initial state that all experiments
-    share.
+    """The vector θ. Each entry is a parameter of the model, a dead time, or a shared initial state.
 
     Attributes
     ----------
     layout, labels
         The guesses, bounds, scales and labels of θ.
     model
-        The model's equations, in which the fitted parameters are no longer constants but entries of the vector p.
+        The model's equations, in which the fitted parameters are no longer constants but entries of p. That is the
+        argument of the equations which holds the signals, followed by the delayed values.
     in_p, in_x
         Map an index of p, or of the state x, to the index of θ that gives its value.
     delays
@@ -72,7 +72,7 @@ class Unknowns:
             twice = variables.keys() & present.keys()
             if twice:
                 raise InputError(f"The parameter {min(twice)!r} is named twice.")
-            self._labels_and_shapes[name] = list(present), shape
+            self._labels_and_shapes[name] = (list(present), shape)
             if name in model.delays:
                 var = _checked_dead_time(model, name, var)
             variables |= _scalar_variables(name, var, present, shape)

@@ -208,7 +208,11 @@ def _masked_values(variable: xr.Variable) -> Any:
         fill = default_fillvals[stored.str[1:]]
         missing |= np.isclose(packed, fill, rtol=1e-6 if stored.kind == "f" else 0, atol=0)
     invalid = np.zeros(len(values), bool)
-    comparisons = {"valid_range": [np.less, np.greater], "valid_min": [np.less], "valid_max": [np.greater]}
+    comparisons: dict[str, list[np.ufunc]] = {
+        "valid_range": [np.less, np.greater],
+        "valid_min": [np.less],
+        "valid_max": [np.greater],
+    }
     for name, sides in comparisons.items():
         bounds = np.ravel(variable.attrs.get(name, []))
         if bounds.dtype.kind == "i" and str(storage.get("_Unsigned")).lower() == "true":

@@ -4,7 +4,7 @@ import pytest
 
 from cosim import InputError, Signal
 
-SAMPLE = Path(__file__).parents[2] / "data" / "prices.csv"
+SAMPLE = Path(__file__).parents[3] / "data" / "prices.csv"
 CLEAN = "time,price\n0,1234.5\n0.5,-3.25\n2,7\n"
 DATED = ["2026-01-13 23:30:00", "2026-01-14 00:00:00", "2026-01-14 01:30:00"]
 VALUES = [1234.5, -3.25, 7]
