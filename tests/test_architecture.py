@@ -27,9 +27,9 @@ PENDING_CLASSES = {
     "Result", "Row", "Rows", "Scales", "Search", "Sizes", "Step", "Table", "Terms", "Variable",
 }  # fmt: skip
 PENDING_PACKAGES = {
-    "cosim.base", "cosim.base.compiling", "cosim.control", "cosim.control.periodic", "cosim.dynamics",
-    "cosim.dynamics.fmi", "cosim.fitting", "cosim.modeling", "cosim.modeling.linear",
-    "cosim.modeling.tracing", "cosim.problems", "cosim.problems.scaling",
+    "cosim.control", "cosim.control.periodic",
+    "cosim.fitting",
+    "cosim.problems", "cosim.problems.scaling",
     "cosim.sets", "cosim.signals", "cosim.signals.tables", "cosim.solvers", "cosim.solvers.gekko",
     "cosim.solvers.integer", "cosim.solvers.qp", "cosim.timeline", "cosim.timeline.processes",
     "models",

@@ -9,30 +9,28 @@ import re
 import textwrap
 
 import pytest
+from fmus import lag_fmu
 
 import cosim
 
 # The names whose docstrings are still to be completed.
 PENDING = {
     "AdvancedStep", "Collocation", "ControllerState",
-    "Euler", "FMU", "FMU.advance", "FMU.close", "FMU.fingerprint",
-    "FMU.outputs", "FMU.reset", "Fit", "Fit.plot", "InputError", "InvariantSet", "InvariantSet.bounds",
+    "Euler",
+    "Fit", "Fit.plot", "InvariantSet", "InvariantSet.bounds",
     "InvariantSet.contains", "InvariantSet.from_dataset", "InvariantSet.plot", "InvariantSet.to_dataset",
-    "InvariantSet.volume", "MPC", "MPC.prepare", "MPC.start", "MPC.step", "Model", "Model.with_initial",
-    "Model.with_parameters", "NumericalError", "PID",
+    "InvariantSet.volume", "MPC", "MPC.prepare", "MPC.start", "MPC.step",
+    "PID",
     "Polytope",
     "Polytope.bounds", "Polytope.contains", "Regularization",
     "Schedule", "Sensor", "Signal", "Signal.from_csv",
     "Signal.from_function", "Signal.from_netcdf", "Signal.from_xarray", "Signal.uniform", "Soft",
-    "Task", "Tracking", "Tracking.squares", "Var", "Zone", "estimate",
-    "fit", "invariant_set", "math.abs", "math.acos", "math.asin",
-    "math.atan", "math.cos", "math.cosh", "math.erf", "math.exp", "math.interp", "math.interp2d", "math.log",
-    "math.log10", "math.maximum", "math.minimum", "math.previous", "math.sin", "math.sinh", "math.sqrt", "math.tan",
-    "math.tanh", "math.where", "models.hicks_ray.scenario", "models.quadruple_tank.scenario",
+    "Task", "Tracking", "Tracking.squares", "Zone", "estimate",
+    "fit", "invariant_set",
+    "models.hicks_ray.scenario", "models.quadruple_tank.scenario",
     "models.reactor_column.scenario", "models.series_cstr.scenario", "models.unstable_cstr.scenario",
     "models.williams_otto.scenario", "models.wood_berry.scenario", "models.zone_cstr.scenario",
-    "optimal_plan", "simulate", "state_space",
-    "transfer_functions",
+    "optimal_plan", "simulate",
 }  # fmt: skip
 
 # The built-in estimators, modifier estimators and schemes are settings: only the library calls their methods.
@@ -161,6 +159,8 @@ def failures(name, text):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "lag.fmu" in EXAMPLES[name]:
+        lag_fmu(tmp_path / "lag.fmu", 2)
     if report := failures(name, EXAMPLES[name]):
         pytest.fail(report, pytrace=False)
 

@@ -1,4 +1,8 @@
-"""A model's steady state for given inputs, and its steady-state gain."""
+"""A model's steady state for given constant inputs, and its steady-state gain.
+
+If the model conserves a total, such as the mass in a closed system, its steady state is not unique and its Jacobian is
+singular. One balance equation is then redundant, and is replaced by the condition that the total keeps its value.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,11 @@ from .newton import INCONSISTENT, SETTLED, eliminate, linearisation, settle
 
 
 class Equilibrium:
-    """The map from constant inputs to the steady state. What the model conserves keeps its value."""
+    """The map from constant inputs and signals to the steady state.
+
+    Each method searches from the states ``guess``, or else from the model's initial states. A conserved total keeps the
+    value that it has there.
+    """
 
     def __init__(self, model: Equations) -> None:
         self.model = model
@@ -27,29 +35,38 @@ class Equilibrium:
 
     @cached_property
     @stopped()
-    def _pins(self) -> tuple[Array, Array]:
-        """The states whose balances give way to conserved sums, and the sums, each with weight 1 on its state."""
+    def _conserved(self) -> tuple[Array, Array]:
+        """The indices of the states whose balances are replaced, and a row of weights for each conserved total.
+
+        The rows are combined so that each has weight 1 on its own replaced state, and 0 on the other replaced states.
+        """
         sums, replaced, _ = conserved(self.model)
         return np.array(replaced, np.int64), np.ascontiguousarray(np.linalg.solve(sums[:, replaced], sums))
 
     @cached_property
     @stopped()
     def _balances(self) -> Program:
-        model, (x, z, _, _) = self.model, self.model.arguments
+        """The steady-state equations, which are the residuals and then the rates, linearised in (z, x)."""
+        model = self.model
+        x, z, _, _ = model.arguments
         rates = model.rhs(*model.arguments) - (0 if model.period is None else x)
         return linearisation(model.arguments, ca.vertcat(model.residual(*model.arguments), rates), ca.vertcat(z, x))
 
     def _state(self, u: Array, signals: Array, guess: Array | None) -> tuple[Array, Array, Array, Array]:
         """The (x, z, u, p) that a stable model settles at from ``guess``."""
-        model, evaluator, p = self.model, self._evaluator, self.model.settled(u, signals)
-        x, z = model.states.initial if guess is None else guess, model.algebraics.initial
+        model = self.model
+        evaluator = self._evaluator
+        p = self.model.settled(u, signals)
+        x = model.states.initial if guess is None else guess
+        z = model.algebraics.initial
         point = np.concatenate((x, z, u, p), dtype=float)
-        outcome = settle(self._balances.handle, evaluator.residuals.handle, point, *self._scales, *self._pins)
-        x, z = point[: len(x)], point[len(x) : len(x) + len(z)]
+        outcome = settle(self._balances.handle, evaluator.residuals.handle, point, *self._scales, *self._conserved)
+        z = point[len(x) : len(x) + len(z)]
+        x = point[: len(x)]
         if outcome == SETTLED:
             return x, z, u, p
         if outcome == INCONSISTENT:
-            # It names the residual.
+            # This raises an error that names the residual which cannot be made zero.
             evaluator.algebraics(x, z, u, p)
         raise NumericalError(f"the model has no steady state near its initial state for the inputs {u}")
 
@@ -59,15 +76,22 @@ class Equilibrium:
         return point[0], point[1], self._evaluator.output(*point)
 
     def gain(self, u: Array, signals: Array, guess: Array | None = None) -> Array:
-        """The derivative of the steady outputs by the inputs, D − CA⁻¹B (Eq. 31 of Vaccari et al. 2021)."""
+        """The steady-state gain dy/du = D − CA⁻¹B, with a row for each output (Eq. 31 of Vaccari et al. 2021)."""
         a, b, c, d = self._evaluator.linearise(*self._state(u, signals, guess))
-        n, (replaced, sums) = len(a), self._pins
+        n = len(a)
+        replaced, sums = self._conserved
         if self.model.period is not None:
             a = a - np.eye(n)
         if replaced.size:
-            a[replaced], b[replaced] = -(largest(a.diagonal()) or 1.0) * sums, 0.0
+            # A conserved total does not change with the inputs. Its row is scaled like the other rows of A.
+            a[replaced] = -(largest(a.diagonal()) or 1.0) * sums
+            b[replaced] = 0.0
+        # The gain is the Schur complement of A in [[A, B], [C, D]].
         system = np.empty((n + len(c), n + len(u)))
-        system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:] = a, b, c, d
+        system[:n, :n] = a
+        system[:n, n:] = b
+        system[n:, :n] = c
+        system[n:, n:] = d
         if not eliminate(system, n):
             raise np.linalg.LinAlgError("Singular matrix")
         return system[n:, n:]

@@ -1,4 +1,9 @@
-"""Advancing a continuous-time model through time."""
+"""Integrates a continuous-time model over an interval with constant inputs, together with its costs.
+
+Three methods are tried in turn. The compiled explicit method of `runge_kutta` is the fastest, but takes only ODEs that
+are smooth and not stiff. SUNDIALS takes the rest: CVODES for an ODE, and IDAS for a DAE. `fallbacks` has the last
+resorts. If all fail, the error names the time and the equation.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +24,11 @@ from .evaluation import DIVERGED, Evaluator
 from .fallbacks import Fallbacks
 from .runge_kutta import TOLERANCE, ExplicitRungeKutta
 
-__all__ = ["Evaluator", "IntegrationError", "Integrator"]
-
-# A state that has never been this share of its scale is lost in the absolute tolerance.
-_SLIGHT = 1e-6
+# A state that has always been below this fraction of its scale is tiny: the absolute tolerance would swamp it.
+_TINY = 1e-6
 
 
-class _Piece(NamedTuple):
+class _IntegrationTask(NamedTuple):
     """The arguments of `Integrator.advance`."""
 
     x: Array
@@ -37,25 +40,28 @@ class _Piece(NamedTuple):
     points: int
 
 
-_Path = tuple[Array, Array, Array]
+# The results of `Integrator.advance`.
+_Solution = tuple[Array, Array, Array]
 
 
 class Integrator:
-    """Integrates a continuous-time model, and a cost with it.
+    """Integrates a continuous-time model, and optionally some costs with it.
 
-    Each method takes what the one before it declines: `ExplicitRungeKutta`, then CVODES or IDAS, then `Fallbacks`.
+    ``cost`` is a function of (x, z, u, p) whose result is a dense column of cost rates, each of which is accumulated
+    separately. Its p is the model's own, followed by any further entries that the costs need. The attribute ``drift``
+    is a constant that is added to dx/dt, such as an estimated disturbance.
     """
 
     def __init__(self, evaluator: Evaluator, cost: ca.Function | None = None) -> None:
         compile_kernels()
-        self._evaluator, self._cost = evaluator, cost
-        self._kernels: dict[tuple[int, bool], BufferedFunction] = {}
-        e = evaluator.equations
-        self._own = e.arguments[3].numel()
-        self._slight = np.abs(e.states.initial) < _SLIGHT * e.states.scale
-        self._any_slight = bool(self._slight.any())
-        # Added to dx/dt.
-        self.drift = np.zeros(len(e.states))
+        self._evaluator = evaluator
+        self._cost = cost
+        self._solvers: dict[tuple[int, bool], BufferedFunction] = {}
+        model = evaluator.equations
+        self._model_parameters = model.arguments[3].numel()
+        self._tiny = np.abs(model.states.initial) < _TINY * model.states.scale
+        self._any_tiny = bool(self._tiny.any())
+        self.drift = np.zeros(len(model.states))
 
     def advance(
         self,
@@ -67,111 +73,139 @@ class Integrator:
         points: int = 1,
         change: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        """States, algebraic variables and integrated cost at ``points`` even steps, one row for each.
+        """Integrate from the states ``x`` over ``duration``, with the inputs ``u`` held.
 
-        Over the ``duration``, p moves linearly by ``change``. Entries past the model's own are the cost's.
+        ``z`` is a guess of the algebraic variables. The vector p moves linearly from ``p`` to ``p + change``.
+
+        Returns the states, the algebraic variables and the costs accumulated since the start, after each of ``points``
+        equal steps. Their shapes are (points, states), (points, algebraic variables) and (points, cost rates). Raises
+        an `IntegrationError` if no method succeeds.
         """
         result = self._explicit.advance(x, u, p, change, self.drift, duration, points) if self._explicit else None
-        if result is not None and not self._any_slight:
+        if result is not None and not self._any_tiny:
             return result
         change = np.zeros_like(p) if change is None else change
-        z = self._evaluator.algebraics(x, z, u, p[: self._own])
-        piece = _Piece(x, z, u, p, change, duration, points)
-        result = result or self._attempt(piece) or self._fall_back(piece)
+        z = self._evaluator.algebraics(x, z, u, p[: self._model_parameters])
+        task = _IntegrationTask(x, z, u, p, change, duration, points)
+        result = result or self._by_sundials(task) or self._by_fallbacks(task)
         if result is None:
-            raise self._explain(piece)
-        return self._refine(piece, result) if self._any_slight else result
+            raise self._locate_failure(task)
+        return self._refine(task, result) if self._any_tiny else result
 
     @cached_property
     @stopped()
     def _explicit(self) -> ExplicitRungeKutta | None:
-        e = self._evaluator.equations
-        # What a call of another CasADi function holds, such as a table's corners, cannot be seen.
-        opaque = any(f is not None and f.find_functions() for f in (e.rhs, self._cost))
-        return None if len(e.algebraics) or opaque else ExplicitRungeKutta(e, self._cost)
+        """The explicit method, or None if it cannot take this model."""
+        model = self._evaluator.equations
+        # It must know where the equations have kinks, and those inside a called CasADi function cannot be seen.
+        opaque = any(f is not None and f.find_functions() for f in (model.rhs, self._cost))
+        return None if len(model.algebraics) or opaque else ExplicitRungeKutta(model, self._cost)
 
-    def _attempt(self, piece: _Piece, sizes: Array | None = None) -> _Path | None:
-        """By SUNDIALS. ``sizes`` replace the scales of the states."""
-        e, points = self._evaluator.equations, piece.points
-        scale, key = e.states.scale if sizes is None else sizes, (points, sizes is not None)
-        if key not in self._kernels:
-            self._kernels[key] = self._build(*key)
+    def _by_sundials(self, task: _IntegrationTask, sizes: Array | None = None) -> _Solution | None:
+        """The solution by CVODES or IDAS, or None if that fails. ``sizes`` replace the scales of the states."""
+        model = self._evaluator.equations
+        points = task.points
+        scale = model.states.scale if sizes is None else sizes
+        key = (points, sizes is not None)
+        if key not in self._solvers:
+            self._solvers[key] = self._build(*key)
         try:
             with contextlib.redirect_stderr(io.StringIO()):
-                states, algebraics, cost = self._kernels[key](
-                    piece.x / scale, piece.z / e.algebraics.scale, self._parameters(piece, sizes)
+                states, algebraics, cost = self._solvers[key](
+                    task.x / scale, task.z / model.algebraics.scale, self._parameters(task, sizes)
                 )[:3]
         except RuntimeError:
             return None
         states = states.reshape(points, -1) * scale
         if not largest(states) <= DIVERGED:
             return None
-        return states, algebraics.reshape(points, piece.z.size) * e.algebraics.scale, cost
+        return states, algebraics.reshape(points, task.z.size) * model.algebraics.scale, cost.reshape(points, -1)
 
-    def _refine(self, piece: _Piece, result: _Path) -> _Path:
-        """Integrates again, in their own sizes, the states that have always been far below their scales."""
+    def _refine(self, task: _IntegrationTask, result: _Solution) -> _Solution:
+        """If some states have always been tiny, integrate again with their actual magnitudes as their scales."""
         scale = self._evaluator.equations.states.scale
-        sizes = np.maximum(np.abs(result[0]).max(axis=0), np.abs(piece.x))
-        self._slight &= sizes < _SLIGHT * scale
-        self._any_slight = bool(self._slight.any())
-        slight = self._slight & (sizes > 1e-30 * scale)
-        if not slight.any():
+        sizes = np.maximum(np.abs(result[0]).max(axis=0), np.abs(task.x))
+        self._tiny &= sizes < _TINY * scale
+        self._any_tiny = bool(self._tiny.any())
+        tiny = self._tiny & (sizes > 1e-30 * scale)
+        if not tiny.any():
             return result
-        (x, _, u, p, change, duration, points), resized = piece, np.where(slight, sizes, scale)
+        x, _, u, p, change, duration, points = task
+        resized = np.where(tiny, sizes, scale)
         finer = (
             self._explicit.advance(x, u, p, change, self.drift, duration, points, resized) if self._explicit else None
         )
-        finer = finer or self._attempt(piece, resized)
+        finer = finer or self._by_sundials(task, resized)
         if finer is None:
-            # They are only the rounding errors of others.
-            self._slight &= ~slight
+            # No method can follow them this closely, so they are only the round-off of other states.
+            self._tiny &= ~tiny
             return result
-        return finer if largest((finer[0] - result[0])[:, slight] / sizes[slight]) > 1e-7 else result
+        return finer if largest((finer[0] - result[0])[:, tiny] / sizes[tiny]) > 1e-7 else result
 
-    def _fall_back(self, piece: _Piece) -> _Path | None:
-        evaluator, (x, z, u, p, change, _, points) = self._evaluator, piece
-        x_scale, z_scale = evaluator.equations.states.scale, evaluator.equations.algebraics.scale
+    def _by_fallbacks(self, task: _IntegrationTask) -> _Solution | None:
+        """The solution by the methods of last resort, or None if they fail."""
+        evaluator = self._evaluator
+        x, z, u, p, change, _, points = task
+        x_scale = evaluator.equations.states.scale
+        z_scale = evaluator.equations.algebraics.scale
 
         def consistent(t: float, x: Array, guess: Array) -> Array:
             if not guess.size:
                 return guess
-            return evaluator.algebraics(x * x_scale, guess * z_scale, u, (p + t * change)[: self._own]) / z_scale
+            return (
+                evaluator.algebraics(x * x_scale, guess * z_scale, u, (p + t * change)[: self._model_parameters])
+                / z_scale
+            )
 
-        result = self._fallbacks.integrate(x / x_scale, z / z_scale, self._parameters(piece), points, consistent)
-        if result is None or not largest(result[0][:, :-1] * x_scale) <= DIVERGED:
+        result = self._fallbacks.integrate(x / x_scale, z / z_scale, self._parameters(task), points, consistent)
+        if result is None:
             return None
         y, algebraics = result
-        return y[:, :-1] * x_scale, algebraics * z_scale, y[:, -1] if self._cost is not None else np.zeros(0)
+        states = y[:, : len(x)] * x_scale
+        if not largest(states) <= DIVERGED:
+            return None
+        cost_count = 0 if self._cost is None else self._cost.numel_out(0)
+        return states, algebraics * z_scale, y[:, len(x) : len(x) + cost_count]
 
-    def _parameters(self, piece: _Piece, sizes: Array | None = None) -> Array:
-        parts = (piece.u, piece.p, piece.change, (piece.duration,), self.drift)
+    def _parameters(self, task: _IntegrationTask, sizes: Array | None = None) -> Array:
+        """The numbers for the entry "p" of `_system`."""
+        parts = (task.u, task.p, task.change, (task.duration,), self.drift)
         return np.concatenate(parts if sizes is None else (*parts, sizes))
 
     def _system(self, resized: bool) -> dict[str, ca.SX]:
-        """The scaled equations on a time from 0 to 1. If ``resized``, the scales of the states are parameters."""
-        e, cost = self._evaluator.equations, self._cost
-        x, z, u, _ = e.arguments
-        size = self._own if cost is None else cost.numel_in(3)
-        time, duration = ca.SX.sym("t"), ca.SX.sym("duration")
-        start, change = ca.SX.sym("p", size), ca.SX.sym("change", size)
-        p, drift = start + time * change, ca.SX.sym("drift", len(e.states))
-        sizes = ca.SX.sym("sizes", len(e.states) * resized)
-        scale = sizes if resized else e.states.scale
-        point = (x * scale, z * e.algebraics.scale, u)
+        """The equations in the form that ``casadi.integrator`` takes, with scaled variables and time running from 0 to
+        1.
+
+        If ``resized``, the scales of the states are parameters and not constants.
+        """
+        model = self._evaluator.equations
+        cost = self._cost
+        x, z, u, _ = model.arguments
+        size = self._model_parameters if cost is None else cost.numel_in(3)
+        time = ca.SX.sym("t")
+        duration = ca.SX.sym("duration")
+        start = ca.SX.sym("p", size)
+        change = ca.SX.sym("change", size)
+        p = start + time * change
+        drift = ca.SX.sym("drift", len(model.states))
+        sizes = ca.SX.sym("sizes", len(model.states) if resized else 0)
+        scale = sizes if resized else model.states.scale
+        point = (x * scale, z * model.algebraics.scale, u)
         system = {
             "t": time,
             "x": x,
             "z": z,
             "p": ca.vertcat(u, start, change, duration, drift, sizes),
-            "ode": duration * (e.rhs(*point, p[: self._own, 0]) + drift) / scale,
-            "alg": e.residual(*point, p[: self._own, 0]),
+            "ode": duration * (model.rhs(*point, p[: self._model_parameters, 0]) + drift) / scale,
+            "alg": model.residual(*point, p[: self._model_parameters, 0]),
         }
         return system if cost is None else system | {"quad": duration * cost(*point, p)}
 
     @cached_property
     def _jumps(self) -> bool:
-        e = self._evaluator.equations
-        return any(f is not None and JUMPS & operations(f) for f in (e.rhs, e.residual, self._cost))
+        """Whether the equations or the costs have a discontinuity."""
+        model = self._evaluator.equations
+        return any(f is not None and JUMPS & operations(f) for f in (model.rhs, model.residual, self._cost))
 
     @cached_property
     @stopped()
@@ -180,10 +214,12 @@ class Integrator:
 
     @stopped()
     def _build(self, points: int, resized: bool) -> BufferedFunction:
+        """A SUNDIALS integrator with this number of output times. ``resized`` is as for `_system`."""
         options = {
             "reltol": TOLERANCE,
             "abstol": TOLERANCE / 100,
-            # Steps that chatter about a jump, or follow rounding errors, would all be spent in vain.
+            # It gives up sooner where its steps might chatter about a discontinuity, or follow the round-off in a tiny
+            # state.
             "max_num_steps": 5_000 if resized or self._jumps else 50_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
@@ -192,26 +228,31 @@ class Integrator:
         system = self._system(resized)
         solver = "idas" if system["z"].numel() else "cvodes"
         if solver == "cvodes":
-            # At a blow-up it would otherwise use all its steps without moving.
+            # At a finite escape time it would otherwise use up all its steps without advancing.
             options["min_step_size"] = 1e-16
         grid = (np.arange(1, points + 1) / points).tolist()
         return BufferedFunction(ca.integrator("integrator", solver, system, 0.0, grid, options))
 
-    def _explain(self, piece: _Piece) -> NumericalError:
-        """Close in on the failure by halving the step, and name the equation that breaks there."""
-        evaluator, done, step = self._evaluator, 0.0, 0.5
-        x, z, u, p, change, duration, _ = piece
+    def _locate_failure(self, task: _IntegrationTask) -> NumericalError:
+        """The error for a failed integration. Bisection finds its time, and the equation that fails there is named."""
+        evaluator = self._evaluator
+        done = 0.0
+        step = 0.5
+        x, z, u, p, change, duration, _ = task
         for halving in range(40):
-            part = _Piece(x, z, u, p + done * change, step * change, step * duration, 1)
-            # Sliding along a jump is no failure, and must not be taken for the one that is sought.
-            result = self._attempt(part) or (self._fall_back(part) if self._jumps and halving < 10 else None)
+            part = _IntegrationTask(x, z, u, p + done * change, step * change, step * duration, 1)
+            # SUNDIALS also fails where the state slides along a discontinuity, which is not the failure sought.
+            result = self._by_sundials(part) or (self._by_fallbacks(part) if self._jumps and halving < 10 else None)
             if result is not None:
-                x, z, done = result[0][0], result[1][0], done + step
+                x = result[0][0]
+                z = result[1][0]
+                done = done + step
             step /= 2
-        own = (p + done * change)[: self._own]
+        own = (p + done * change)[: self._model_parameters]
         try:
             evaluator.check(x, z, u, own)
             rate = evaluator.rhs(x, z, u, own)
+            # The equations may be valid here and undefined just ahead, so Euler steps of growing length look there.
             for ahead in duration * 10.0 ** np.arange(-10, -1):
                 evaluator.check(x + ahead * rate, evaluator.algebraics(x + ahead * rate, z, u, own), u, own)
         except NumericalError as error:

@@ -1,4 +1,9 @@
-"""What no input can move: states that no input reaches, and totals that the equations conserve."""
+"""Finds the uncontrollable quantities of a nonlinear model, which no input can change.
+
+There are two kinds. A state is unreached if no chain of equations leads to it from an input, as with an ambient
+temperature or a clock. A total c·x is conserved if its rate of change is always zero, as with the mass in a closed
+system. A steady-state problem cannot choose such quantities, so it takes their predicted values as given.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +23,10 @@ from .prediction import Predictor, Stretch
 
 
 class UncontrollableModes(NamedTuple):
-    """Quantities ``matrix @ x`` that a steady state must take as given.
+    """The quantities ``matrix @ x`` that no input can change: first the ``unreached`` states, then conserved totals.
 
-    Each stands in for the balance of one state in ``replaced``. The first ones are the ``unreached`` states.
+    In a steady-state problem, each row takes the place of one state's balance equation. ``replaced`` has the index of
+    that state for each row.
     """
 
     matrix: Array
@@ -29,35 +35,46 @@ class UncontrollableModes(NamedTuple):
 
 
 def unreached(model: Equations) -> list[int]:
-    """The states to which no chain of equations leads from an input."""
+    """The indices of the states to which no chain of equations leads from an input."""
     x, z, u, p = model.arguments
-    point, nx, nz = (x, z, u, model.own(u, p)), len(model.states), len(model.algebraics)
-    rates, residuals = (
-        np.array(ca.DM.ones(ca.jacobian_sparsity(function(*point), ca.vertcat(x, z, u)))).reshape(
-            -1, nx + nz + u.numel()
-        )
-        for function in (model.rhs, model.residual)
-    )
-    # An algebraic variable depends on everything in the residual that determines it.
+    point = (x, z, u, model.own(u, p))
+    nx = len(model.states)
+    nz = len(model.algebraics)
+    variables = ca.vertcat(x, z, u)
+
+    def incidence(function: ca.Function) -> Array:
+        """A matrix with 1 where an equation (row) contains a variable (column)."""
+        pattern = ca.jacobian_sparsity(function(*point), variables)
+        return np.array(ca.DM.ones(pattern)).reshape(-1, variables.numel())
+
+    rates = incidence(model.rhs)
+    residuals = incidence(model.residual)
+    # A matching assigns a residual to each algebraic variable, which then depends on everything in that residual.
     determines = csgraph.maximum_bipartite_matching(csr_array(residuals[:, nx : nx + nz])) if nz else []
     depends = np.vstack((rates, residuals[determines])) > 0
     reached = np.arange(depends.shape[1]) >= nx + nz
-    while (new := np.flatnonzero(depends[:, reached].any(axis=1) & ~reached[: nx + nz])).size:
+    while True:
+        new = np.flatnonzero(depends[:, reached].any(axis=1) & ~reached[: nx + nz])
+        if not new.size:
+            return np.flatnonzero(~reached[:nx]).tolist()
         reached[new] = True
-    return np.flatnonzero(~reached[:nx]).tolist()
 
 
 def conserved(model: Equations) -> UncontrollableModes:
-    """The sums c·x whose rate of change is zero for all states, inputs and signals."""
-    return _pins(_conservation_laws(model), [], model.states.scale)
+    """The totals c·x whose rate of change is zero for all states, inputs and signals."""
+    return _independent_modes(_conservation_laws(model), [], model.states.scale)
 
 
 def beyond_control(model: Equations) -> UncontrollableModes:
     """The unreached states, and the conserved totals of the others."""
-    return _pins(_conservation_laws(model), unreached(model), model.states.scale)
+    return _independent_modes(_conservation_laws(model), unreached(model), model.states.scale)
 
 
-def _pins(laws: Array, fixed: list[int], scale: Array) -> UncontrollableModes:
+def _independent_modes(laws: Array, fixed: list[int], scale: Array) -> UncontrollableModes:
+    """The states ``fixed``, and those conservation ``laws`` that are linearly independent of them and of each other.
+
+    One QR factorisation with pivoting picks the laws, and a second picks the state whose balance each replaces.
+    """
     size = laws.shape[1]
     rest = np.setdiff1d(np.arange(size), fixed)
     if not (len(laws) and rest.size):
@@ -71,9 +88,14 @@ def _pins(laws: Array, fixed: list[int], scale: Array) -> UncontrollableModes:
 
 
 def _conservation_laws(model: Equations) -> Array:
-    """One row c for each law, from the rates at random points near and far from the initial one."""
+    """One row c for each conserved total c·x.
+
+    The rates are sampled at random points, near the initial one and far from it. The laws span the null space of those
+    samples.
+    """
     x, z, u, p = model.arguments
-    size, random = len(model.states), stream(0, "conservation")
+    size = len(model.states)
+    random = stream(0, "conservation")
     rate = model.rhs(x, z, u, p) - (x if model.period is not None else 0)
     count = 2 * size + 40
     spread = np.geomspace(0.1, 30, count)[:, None]
@@ -82,7 +104,8 @@ def _conservation_laws(model: Equations) -> Array:
     points = [centre + spread * scale * random.uniform(-0.3, 1, (count, len(centre))) for centre, scale in centres]
     rates = BufferedFunction(compile_dense("rates", model.arguments, [rate]), count)(*points)[0] / model.states.scale
     rates = rates[np.isfinite(rates).all(axis=1)]
-    # A rate that is zero at these points alone, such as that of an overflow, is no law.
+    # A single state counts as conserved only if its rate is symbolically zero. A rate that merely vanishes at all the
+    # samples, such as the overflow of a tank, is no law.
     constant = np.array([rate[i].is_zero() for i in range(size)])
     moving = np.flatnonzero(np.abs(rates).max(axis=0, initial=0.0) > 0)
     laws = np.eye(size)[constant]
@@ -97,25 +120,32 @@ def _conservation_laws(model: Equations) -> Array:
 
 
 class UncontrollableForecast:
-    """Predicts the pinned quantities. Only the unreached states are integrated, so the inputs do not matter."""
+    """Predicts the uncontrollable quantities. Only the unreached states are integrated, so the inputs do not matter."""
 
-    def __init__(self, model: Equations, pins: UncontrollableModes, period: float) -> None:
-        self._pins = pins
+    def __init__(self, model: Equations, modes: UncontrollableModes, period: float) -> None:
+        self._independent_modes = modes
         x = model.arguments[0]
-        self._mask = np.isin(np.arange(len(model.states)), pins.unreached)
-        rhs, still = model.rhs(*model.arguments), x if model.period is not None else 0 * x
-        self._moves = any(not (rhs[i] - still[i]).is_zero() for i in pins.unreached)
-        if pins.unreached:
+        self._mask = np.isin(np.arange(len(model.states)), modes.unreached)
+        rhs = model.rhs(*model.arguments)
+        at_rest = x if model.period is not None else 0 * x
+        self._moves = any(not (rhs[i] - at_rest[i]).is_zero() for i in modes.unreached)
+        if modes.unreached:
+            # A copy of the model in which all other states stand still.
             part = copy.copy(model)
-            entries = [rhs[i] if kept else still[i] for i, kept in enumerate(self._mask)]
+            entries = [rhs[i] if kept else at_rest[i] for i, kept in enumerate(self._mask)]
             part.rhs = compile_dense("rhs", model.arguments, [ca.vertcat(*entries)])
             self._predictor = Predictor(part, period)
 
     def after(self, x: Array, z: Array, ahead: Callable[[], list[Stretch]], offset: Array) -> Array:
-        """Their values after the stretches ``ahead``. ``offset`` is added to the state per period."""
-        values, fixed = self._pins.matrix @ x, self._pins.unreached
+        """The quantities at the end of the stretches that ``ahead()`` returns, starting from ``x`` and ``z``.
+
+        ``offset`` is a disturbance that is added to the states in each period.
+        """
+        values = self._independent_modes.matrix @ x
+        fixed = self._independent_modes.unreached
         if self._moves or offset[fixed].any():
             durations, inputs, p, *_ = map(np.array, zip(*ahead()))
+            # Consecutive stretches that differ only in their inputs are merged.
             starts = np.flatnonzero(np.append(True, (p[1:] != p[:-1]).any(axis=1)))
             stretches = [Stretch(*row) for row in zip(np.add.reduceat(durations, starts), inputs[starts], p[starts])]
             values[: len(fixed)] = self._predictor.advance(x, z, stretches, offset * self._mask)[0][fixed]

@@ -1,7 +1,8 @@
-"""Newton's method as kernels: for the algebraic variables, and for steady states.
+"""Newton's method as compiled kernels: for a model's algebraic variables, and for its steady states.
 
-Each program maps ``point``, which is (x, z, u, p), to the rows of a Jacobian, with the equations' values as one
-more column.
+The kernels work in place on ``point``, the vector (x, z, u, p). They get the equations as the handle of a
+`linearisation`, a program that maps the point to the matrix [J, f], row by row. Here f holds the equations' values and
+J is their Jacobian in the unknowns. The Newton step is −J⁻¹f.
 """
 
 from __future__ import annotations
@@ -13,20 +14,32 @@ from ..base.arrays import Array, compile_dense
 from ..base.jit import kernel, warm_up
 from ..base.program import Program, evaluate
 
-# The outcomes of `settle`.
+# The outcomes of `settle`: it found a steady state, it could not solve for z, or it did not converge.
 SETTLED, INCONSISTENT, UNSETTLED = range(3)
-# A residual this small counts as zero, even where Newton's method cannot go on.
+# A residual this small counts as zero, even where the Jacobian is singular.
 EXACT = 1e-13
+
+_MAX_ITERATIONS = 200
+# These three are sizes of a Newton step, relative to the variables. Below the last, `settle` takes undamped steps.
+_ALGEBRAIC_TOLERANCE = 1e-12
+_STEADY_TOLERANCE = 1e-11
+_NEWTON_REGION = 0.05
+# The line search gives up at this fraction of a Newton step.
+_MIN_STEP_LENGTH = 1e-12
 
 
 def linearisation(arguments: list[ca.SX], equations: ca.SX, unknowns: ca.SX) -> Program:
+    """The program that maps the ``arguments`` to [J, f], for these equations and unknowns."""
     rows = ca.horzcat(ca.jacobian(equations, unknowns), equations)
     return Program(compile_dense("linearisation", arguments, [rows.T]))
 
 
 @kernel
 def eliminate(matrix: Array, n: int) -> bool:
-    """Turns [[A, B], [C, D]], with A of size n, into [[·, A⁻¹B], [·, D − CA⁻¹B]]. False if A is singular."""
+    """Gaussian elimination with partial pivoting, in place. Returns False if A is singular.
+
+    It turns [[A, B], [C, D]], with A of size n, into [[·, A⁻¹B], [·, D − CA⁻¹B]]. The dots are left undefined.
+    """
     rows, columns = matrix.shape
     for k in range(n):
         best = k
@@ -37,7 +50,10 @@ def eliminate(matrix: Array, n: int) -> bool:
         if pivot == 0.0:
             return False
         for j in range(k, columns):
-            matrix[best, j], matrix[k, j] = matrix[k, j], matrix[best, j] / pivot
+            # Swap the two rows, and divide the new row k by its pivot.
+            entry = matrix[best, j]
+            matrix[best, j] = matrix[k, j]
+            matrix[k, j] = entry / pivot
         for i in range(k + 1, rows):
             _subtract(matrix[i, k + 1 :], matrix[i, k], matrix[k, k + 1 :])
     for k in range(n - 1, 0, -1):
@@ -48,6 +64,7 @@ def eliminate(matrix: Array, n: int) -> bool:
 
 @kernel
 def _subtract(row: Array, factor: float, other: Array) -> None:
+    """row −= factor · other."""
     if factor != 0.0:
         for j in range(len(row)):
             row[j] -= factor * other[j]
@@ -55,8 +72,12 @@ def _subtract(row: Array, factor: float, other: Array) -> None:
 
 @kernel
 def _solve(system: Array, values: Array, scale: Array, step: Array) -> float:
-    """Solves [A, b] for ``step``, and gives its largest share of scale + |values|. NaN if there is no solution."""
-    n, size = len(step), 0.0
+    """Solve A step = b, where ``system`` is [A, b] and is overwritten.
+
+    Returns the step's relative size, max |step| / (scale + |values|), or NaN if there is no solution.
+    """
+    n = len(step)
+    size = 0.0
     if not eliminate(system, n):
         return np.nan
     for i in range(n):
@@ -69,34 +90,43 @@ def _solve(system: Array, values: Array, scale: Array, step: Array) -> float:
 
 @kernel
 def make_consistent(handle: Array, point: Array, nx: int, scale: Array) -> bool:
-    """Moves z in ``point`` until the residuals are zero, by damped steps. If that fails, z is the best found."""
+    """Solve the residuals for z in ``point``, by Newton's method with a line search. Returns whether it converged.
+
+    ``nx`` is the number of states, and ``scale`` has the scales of z. After a failure, z is the last accepted iterate.
+    """
     n = len(scale)
-    z, start, step, following = point[nx : nx + n], np.empty(n), np.empty(n), np.empty(n)
+    z = point[nx : nx + n]
+    start = np.empty(n)
+    step = np.empty(n)
+    following = np.empty(n)
     flat = np.empty(n * (n + 1))
-    system, jacobian = flat.reshape(n, n + 1), np.empty((n, n))
-    for _ in range(200):
+    system = flat.reshape(n, n + 1)
+    jacobian = np.empty((n, n))
+    for _ in range(_MAX_ITERATIONS):
         evaluate(handle, point, flat)
         for i in range(n):
             start[i] = z[i]
             for j in range(n):
                 jacobian[i, j] = system[i, j]
-        size, length = _solve(system, start, scale, step), 1.0
+        size = _solve(system, start, scale, step)
+        length = 1.0
         if np.isnan(size):
             return False
         while True:
             for i in range(n):
                 z[i] = start[i] - length * step[i]
-            if size < 1e-12:
+            if size < _ALGEBRAIC_TOLERANCE:
                 return True
             evaluate(handle, point, flat)
             for i in range(n):
                 for j in range(n):
                     system[i, j] = jacobian[i, j]
-            # Progress is measured on the next step, which does not depend on the equations' units.
+            # A trial point is accepted if its Newton step, with the old Jacobian, is shorter. Unlike the norm of the
+            # residuals, this test (Deuflhard's natural monotonicity test) does not depend on the equations' units.
             if _solve(system, start, scale, following) < size:
                 break
             length /= 2
-            if length < 1e-12:
+            if length < _MIN_STEP_LENGTH:
                 for i in range(n):
                     z[i] = start[i]
                 return False
@@ -107,17 +137,30 @@ def make_consistent(handle: Array, point: Array, nx: int, scale: Array) -> bool:
 def settle(
     balances: Array, residuals: Array, point: Array, x_scale: Array, z_scale: Array, replaced: Array, sums: Array
 ) -> int:
-    """Moves x and z in ``point`` to a steady state. ``balances`` linearises (residuals, rates) in (z, x).
+    """Move x and z in ``point`` to a steady state, by pseudo-transient continuation. Returns one of the outcomes.
 
-    Implicit Euler steps of growing length follow the dynamics at first and end as Newton's method, so the result
-    is the state that a stable model settles at. Each row of ``sums`` keeps its value, in place of one balance.
+    ``balances`` linearises (residuals, rates) in (z, x), and ``residuals`` linearises the residuals in z. With z
+    eliminated, each iteration is an implicit Euler step of length 1 / damping:
+
+        x ← x − (J − damping · I)⁻¹ f.
+
+    The damping starts at the model's fastest rate and is halved each time. So the steps follow the dynamics at first,
+    and end as Newton's method. The result is the state at which a stable model would settle.
+
+    Row k of ``sums`` is a conserved total. It keeps its initial value, in place of the balance of the state
+    ``replaced[k]``.
     """
-    nx, nz = len(x_scale), len(z_scale)
-    flat, start, step = np.empty((nz + nx) * (nz + nx + 1)), np.empty(nx), np.empty(nx)
-    full, system, damping = flat.reshape(nz + nx, nz + nx + 1), np.empty((nx, nx + 1)), 0.0
+    nx = len(x_scale)
+    nz = len(z_scale)
+    flat = np.empty((nz + nx) * (nz + nx + 1))
+    start = np.empty(nx)
+    step = np.empty(nx)
+    full = flat.reshape(nz + nx, nz + nx + 1)
+    system = np.empty((nx, nx + 1))
+    damping = 0.0
     for i in range(nx):
         start[i] = point[i]
-    for iteration in range(200):
+    for iteration in range(_MAX_ITERATIONS):
         consistent = nz == 0 or make_consistent(residuals, point, nx, z_scale)
         evaluate(balances, point, flat)
         for i in range(nz):
@@ -125,26 +168,29 @@ def settle(
                 return INCONSISTENT
         if not eliminate(full, nz):
             return UNSETTLED
-        fastest = _diagonal(full, nz) or 1.0
+        fastest = _largest_diagonal(full, nz) or 1.0
         for k in range(len(replaced)):
             row = full[nz + replaced[k], nz:]
             row[nx] = 0.0
             for j in range(nx):
                 row[j] = -fastest * sums[k, j]
                 row[nx] += row[j] * (point[j] - start[j])
-        damping = damping / 2 if iteration else _diagonal(full, nz)
+        damping = damping / 2 if iteration else _largest_diagonal(full, nz)
         size = _solve(_shifted(full, 0.0, system), point, x_scale, step)
-        if np.isnan(size) or (size >= 0.05 and np.isnan(_solve(_shifted(full, damping, system), point, x_scale, step))):
+        if np.isnan(size):
+            return UNSETTLED
+        # Far from the solution, the implicit Euler step replaces the Newton step.
+        if size >= _NEWTON_REGION and np.isnan(_solve(_shifted(full, damping, system), point, x_scale, step)):
             return UNSETTLED
         for i in range(nx):
             point[i] -= step[i]
-        if size < 1e-11:
+        if size < _STEADY_TOLERANCE:
             return SETTLED
     return UNSETTLED
 
 
 @kernel
-def _diagonal(matrix: Array, first: int) -> float:
+def _largest_diagonal(matrix: Array, first: int) -> float:
     """The largest magnitude on the diagonal, from the row ``first`` on."""
     largest = 0.0
     for i in range(first, len(matrix)):
@@ -154,7 +200,7 @@ def _diagonal(matrix: Array, first: int) -> float:
 
 @kernel
 def _shifted(full: Array, shift: float, system: Array) -> Array:
-    """[A − shift I, b] from the last rows and columns of ``full``. It is NaN where they are infinite."""
+    """Fill ``system`` with [J − shift · I, f] from the last rows and columns of ``full``, with NaN for infinity."""
     first = len(full) - len(system)
     for i in range(len(system)):
         for j in range(len(system) + 1):
@@ -166,9 +212,12 @@ def _shifted(full: Array, shift: float, system: Array) -> Array:
 
 @warm_up
 def _warm_up() -> None:
-    x, z = ca.SX.sym("x"), ca.SX.sym("z")
-    residuals, balances = linearisation([x, z], z, z), linearisation([x, z], ca.vertcat(z, -x), ca.vertcat(z, x))
-    point, scale = np.zeros(2), np.ones(1)
+    x = ca.SX.sym("x")
+    z = ca.SX.sym("z")
+    residuals = linearisation([x, z], z, z)
+    balances = linearisation([x, z], ca.vertcat(z, -x), ca.vertcat(z, x))
+    point = np.zeros(2)
+    scale = np.ones(1)
     settle(balances.handle, residuals.handle, point, scale, scale, np.zeros(0, np.int64), np.zeros((0, 1)))
     make_consistent(residuals.handle, point, 1, scale)
     eliminate(np.eye(1), 1)

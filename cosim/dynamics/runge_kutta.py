@@ -1,4 +1,11 @@
-"""Error-controlled steps of the Dormand–Prince method of order 8, for equations that are smooth and not stiff."""
+"""The explicit Runge–Kutta method of Dormand and Prince of order 8 (DOP853), compiled, with step-size control.
+
+For a small model it is much faster than a call of SUNDIALS. It suits only equations that are smooth and not stiff, so
+it watches for both and gives up if it meets a kink, a discontinuity or stiffness. The caller then takes another method.
+
+The module has the Butcher tableau, then `ExplicitRungeKutta`, which prepares a model's equations, and then the kernels.
+The tableau is that of Hairer, Nørsett and Wanner, as in `scipy.integrate.DOP853`.
+"""
 
 from __future__ import annotations
 
@@ -52,33 +59,47 @@ WEIGHTS = np.array([row + [0.0] * (12 - len(row)) for row in _ROWS])
 
 
 _KINKS = frozenset({ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2})
-# A model that was stiff is tried again after this many pieces, since it may have been so in passing.
-_RETRY = 200
-_ZERO, _NONE = np.zeros(1), np.zeros(0)
+# A model that was stiff is tried again on every this many intervals, since its stiffness may have passed.
+_RETRY_EVERY = 200
 
 
 class ExplicitRungeKutta:
-    """Integrates what is smooth and not stiff, and declines the rest."""
+    """Integrates an ODE model and its cost rates with the kernel `integrate`. The arguments are as for `Integrator`.
+
+    Time is scaled to run from 0 to 1. The kernel's ``point`` is (t, x, costs, given, derived). The given part is
+    constant over an interval: u, p at the start, the change of p, the drift and the duration.
+    """
 
     def __init__(self, model: Equations, cost: ca.Function | None) -> None:
         x, z, u, own = model.arguments
         size = own.numel() if cost is None else cost.numel_in(3)
-        time, total, duration = ca.SX.sym("t"), ca.SX.sym("cost"), ca.SX.sym("duration")
-        start, change, drift = ca.SX.sym("p", size), ca.SX.sym("change", size), ca.SX.sym("drift", x.numel())
+        time = ca.SX.sym("t")
+        duration = ca.SX.sym("duration")
+        start = ca.SX.sym("p", size)
+        change = ca.SX.sym("change", size)
+        drift = ca.SX.sym("drift", x.numel())
         p = start + time * change
-        rate = 0 if cost is None else cost(x, z, u, p)
-        rates = duration * ca.vertcat(model.rhs(x, z, u, p[: own.numel(), 0]) + drift, rate)
-        switches = _switches(rates)
+        cost_rates = column([]) if cost is None else cost(x, z, u, p)
+        costs = ca.SX.sym("cost", cost_rates.numel())
+        rates = duration * ca.vertcat(model.rhs(x, z, u, p[: own.numel(), 0]) + drift, cost_rates)
+        indicators = _branch_indicators(rates)
         given = ca.vertcat(u, start, change, drift, duration)
-        # What is constant over a piece, such as a rate constant at a given temperature, is computed once.
-        results, names, constants = ca.extract_parametric(ca.densify(ca.vertcat(rates, switches)), given)
+        # Subexpressions that depend only on the given part, such as a rate constant at a given temperature, are the
+        # derived part. They are computed once per interval.
+        results, names, constants = ca.extract_parametric(ca.densify(ca.vertcat(rates, indicators)), given)
         self._constants = Program(compile_dense("constants", [given], [column(constants)]))
-        self._program = Program(compile_dense("rates", [time, x, total, given, column(names)], [results]))
-        self._point, self._switches = np.zeros(self._program.n_arguments), switches.numel()
-        self._last = x.numel() + 1 + given.numel()
-        self._given, self._still = self._point[1 : self._last], np.zeros(size)
-        self._scale, self._has_cost = np.append(model.states.scale, 1.0), cost is not None
-        self._stiff_from, self._declined = np.inf, 0
+        self._program = Program(compile_dense("rates", [time, x, costs, given, column(names)], [results]))
+        self._point = np.zeros(self._program.n_arguments)
+        self._indicator_count = indicators.numel()
+        self._duration_index = x.numel() + costs.numel() + given.numel()
+        self._given = self._point[1 : self._duration_index]
+        self._no_change = np.zeros(size)
+        self._initial_costs = np.zeros(costs.numel())
+        self._cost_scale = np.ones(costs.numel())
+        self._scale = np.append(model.states.scale, self._cost_scale)
+        # Intervals at least this long have proved stiff, and are declined without trying.
+        self._stiff_from = np.inf
+        self._declined = 0
 
     def advance(
         self,
@@ -91,33 +112,42 @@ class ExplicitRungeKutta:
         points: int,
         sizes: Array | None = None,
     ) -> tuple[Array, Array, Array] | None:
-        """As `Integrator.advance`. ``sizes`` replace the scales of the states."""
+        """As `Integrator.advance`, or None if the method does not suit. ``sizes`` replace the scales of the states."""
         if duration >= self._stiff_from:
             self._declined += 1
-            if self._declined % _RETRY:
+            if self._declined % _RETRY_EVERY:
                 return None
             self._stiff_from = np.inf
-        point, rows = self._point, np.empty((points, len(x) + 1))
-        np.concatenate((x, _ZERO, u, p, self._still if change is None else change, drift), out=self._given)
-        point[0], point[self._last] = 0.0, duration
-        scale = self._scale if sizes is None else np.append(sizes, 1.0)
-        outcome = integrate(self._constants.handle, self._program.handle, point, self._switches, scale, rows)
+        point = self._point
+        rows = np.empty((points, len(self._scale)))
+        change = self._no_change if change is None else change
+        np.concatenate((x, self._initial_costs, u, p, change, drift), out=self._given)
+        point[0] = 0.0
+        point[self._duration_index] = duration
+        scale = self._scale if sizes is None else np.append(sizes, self._cost_scale)
+        outcome = integrate(
+            self._constants.handle, self._program.handle, point, len(x), self._indicator_count, scale, rows
+        )
         if outcome == DONE:
-            return rows[:, :-1], rows[:, :0], rows[:, -1] if self._has_cost else _NONE
+            return rows[:, : len(x)], rows[:, :0], rows[:, len(x) :]
         if outcome == STIFF and sizes is None:
             self._stiff_from = 0.9 * duration
         return None
 
 
-def _switches(rates: ca.SX) -> ca.SX:
-    """Values that change where the rates have a jump or a kink, at which a method of high order misjudges its error."""
+def _branch_indicators(rates: ca.SX) -> ca.SX:
+    """Expressions that are constant while the rates are smooth, and change at each of their kinks and jumps.
+
+    A method of high order underestimates its error on a step across such a point.
+    """
     graph, _ = nodes(rates, JUMPS | _KINKS)
     found = []
     for op, inputs, result in graph:
         if op in JUMPS:
             found.append(result)
         elif op in _KINKS:
-            a, b = graph[inputs[0]].sx, graph[inputs[-1]].sx
+            a = graph[inputs[0]].sx
+            b = graph[inputs[-1]].sx
             if op in (ca.OP_FMIN, ca.OP_FMAX):
                 found.append(a < b)
             elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
@@ -127,64 +157,93 @@ def _switches(rates: ca.SX) -> ca.SX:
     return column(found)
 
 
+# The relative tolerance of every integrator. The absolute one is a hundredth of it, times the variable's scale.
 TOLERANCE = 1e-10
-# The outcomes of `integrate`. It leaves a switch, a singularity or a NaN to methods that are made for them.
+# The outcomes of `integrate`. ROUGH stands for a kink, a jump, a singularity or a NaN.
 DONE, STIFF, ROUGH = range(3)
 
 _STAGES = 12
-_MOST_STEPS = 20_000
-# With more steps than this to go, an implicit method is the quicker on a stiff system.
+_MAX_STEPS = 20_000
+# The step-size controller's safety factor, and its limits on the ratio of one step to the last.
+_SAFETY = 0.9
+_MIN_FACTOR = 0.1
+_MAX_FACTOR = 6.0
+_MIN_STEP = 1e-12
+# A model counts as stiff once stability, and not accuracy, has limited this many steps.
+_STIFF_EVIDENCE = 8
+# With more steps than this still to go, an implicit method is faster on a stiff model.
 _STIFF_STEPS = 100
 
 
 @kernel
-def integrate(constants: Array, handle: Array, point: Array, switches: int, scale: Array, rows: Array) -> int:
-    """Fills ``rows`` with y, the states and then the cost, at even steps from t = 0 to 1.
+def integrate(
+    constants: Array, handle: Array, point: Array, nx: int, indicators: int, scale: Array, rows: Array
+) -> int:
+    """Integrate dy/dt = f(t, y) from t = 0 to 1, and fill ``rows`` with y at equal steps. Returns one of the outcomes.
 
-    ``point`` is (t, y, given, derived). The program ``constants`` maps the given part to the derived one. That of
-    ``handle`` maps the whole to dy/dt, and then to ``switches`` values that stay the same while the equations are
-    smooth. No step size is remembered, so equal calls give equal results.
+    y holds the ``nx`` states and then the costs, and ``scale`` has their scales. ``point`` is (t, y, given, derived).
+    The program ``constants`` maps the given part to the derived one. The program ``handle`` maps the whole point to f,
+    followed by a number of ``indicators`` that stay constant while f is smooth.
+
+    No step size is kept from one call to the next, so equal calls give equal results.
     """
     points, n = rows.shape
-    slopes, y = np.empty((_STAGES + 1, n + switches)), np.empty(n)
+    slopes = np.empty((_STAGES + 1, n + indicators))
+    y = np.empty(n)
     for i in range(n):
         y[i] = point[1 + i]
     derived = len(point) - result_count(constants)
     evaluate(constants, point[1 + n : derived], point[derived:])
     evaluate(handle, point, slopes[0])
-    t, h, row, stiff_steps, growth = 0.0, 1.0 / points, 0, 0, 6.0
-    for _ in range(_MOST_STEPS + points):
-        # Equal steps up to the next output leave no sliver before it.
+    t = 0.0
+    h = 1.0 / points
+    row = 0
+    stiff_steps = 0
+    growth = _MAX_FACTOR
+    for _ in range(_MAX_STEPS + points):
+        # The step is adjusted so that equal steps reach the next output time, without a tiny last one.
         end = (row + 1) / points
         steps = np.ceil((end - t) / h - 0.01)
         h = (end - t) / max(steps, 1.0)
         _step(handle, point, y, slopes, t, h)
         error = _error(point, y, slopes, scale, h)
-        factor = 0.9 / np.sqrt(np.sqrt(np.sqrt(error)))
+        # The error is proportional to the eighth power of the step.
+        factor = _SAFETY / np.sqrt(np.sqrt(np.sqrt(error)))
         if not error <= 1.0:
-            h, growth = h * (factor if factor > 0.1 else 0.1), 1.0
-            if h < 1e-12:
+            # The step is rejected, and the one after its retry may not grow.
+            h *= factor if factor > _MIN_FACTOR else _MIN_FACTOR
+            growth = 1.0
+            if h < _MIN_STEP:
                 return ROUGH
             continue
         if _switched(slopes, n):
             return ROUGH
-        # Accuracy alone would keep h|λ| well below 1.
-        stiff_steps = stiff_steps + 1 if _stiffness(slopes, scale) > 1.0 else max(stiff_steps - 1, 0)
-        if stiff_steps >= 8 and 1.0 - t > _STIFF_STEPS * h and points * h < 0.5:
+        # Accuracy alone would keep h|λ| well below 1, so a larger value shows that stability limits the step.
+        stiff_steps = stiff_steps + 1 if _stiffness(slopes, scale, nx) > 1.0 else max(stiff_steps - 1, 0)
+        # If the output times themselves force such short steps, an implicit method would gain nothing.
+        if stiff_steps >= _STIFF_EVIDENCE and 1.0 - t > _STIFF_STEPS * h and points * h < 0.5:
             return STIFF
         for i in range(n):
             y[i] = rows[row, i] = point[1 + i]
             slopes[0, i] = slopes[_STAGES, i]
-        t, row = (end, row + 1) if steps <= 1.0 else (t + h, row)
+        if steps <= 1.0:
+            t = end
+            row += 1
+        else:
+            t += h
         if row == points:
             return DONE
-        h, growth = h * min(factor, growth), 6.0
+        h = h * min(factor, growth)
+        growth = _MAX_FACTOR
     return STIFF
 
 
 @kernel(_nrt=False)
 def _step(handle: Array, point: Array, y: Array, slopes: Array, t: float, h: float) -> None:
-    """k_s = f(t + c_s h, y + h Σ a_sj k_j). Leaves the end of the step in ``point``, and its slope in the last row."""
+    """One step: k_s = f(t + c_s h, y + h Σ_j a_sj k_j) for each stage s, stored as the rows of ``slopes``.
+
+    The last stage is the end of the step, so ``point`` is left with the new y.
+    """
     for stage in range(1, _STAGES + 1):
         point[0] = t + NODES[stage] * h
         for i in range(len(y)):
@@ -197,7 +256,10 @@ def _step(handle: Array, point: Array, y: Array, slopes: Array, t: float, h: flo
 
 @kernel
 def _error(point: Array, y: Array, slopes: Array, scale: Array, h: float) -> float:
-    """The step's error as a share of the tolerance: e₅² / √(e₅² + e₃²/100), for the worst component."""
+    """The step's error estimate divided by the tolerance, for the worst component. Infinite if the step is not finite.
+
+    DOP853 combines its estimates of fifth and third order as e₅² / √(e₅² + e₃²/100).
+    """
     worst = 0.0
     for i in range(len(y)):
         fifth = third = 0.0
@@ -205,7 +267,8 @@ def _error(point: Array, y: Array, slopes: Array, scale: Array, h: float) -> flo
             fifth += ERRORS[0, j] * slopes[j, i]
             third += ERRORS[1, j] * slopes[j, i]
         weight = h / (TOLERANCE * (max(abs(y[i]), abs(point[1 + i])) + scale[i] / 100))
-        fifth, third = (fifth * weight) ** 2, (third * weight) ** 2
+        fifth = (fifth * weight) ** 2
+        third = (third * weight) ** 2
         if not (abs(point[1 + i]) <= DIVERGED and np.isfinite(fifth + third + slopes[_STAGES, i])):
             return np.inf
         if fifth > 0.0:
@@ -215,6 +278,7 @@ def _error(point: Array, y: Array, slopes: Array, scale: Array, h: float) -> flo
 
 @kernel
 def _switched(slopes: Array, n: int) -> bool:
+    """Whether an indicator changed during the step. They are the columns of ``slopes`` from ``n`` on."""
     for i in range(n, slopes.shape[1]):
         for stage in range(1, _STAGES + 1):
             if slopes[stage, i] != slopes[0, i]:
@@ -223,20 +287,24 @@ def _switched(slopes: Array, n: int) -> bool:
 
 
 @kernel
-def _stiffness(slopes: Array, scale: Array) -> float:
-    """h|λ| for the fastest mode, from the last two stages, which are at the same time and differ in y alone."""
-    rise = run = 0.0
-    for i in range(len(scale) - 1):
+def _stiffness(slopes: Array, scale: Array, nx: int) -> float:
+    """An estimate of h|λ| for the fastest mode of the first ``nx`` components, which are the states.
+
+    The last two stages are at the same time and differ only in y, so |λ| ≈ ‖Δf‖ / ‖Δy‖ between them.
+    """
+    slope_difference = state_difference = 0.0
+    for i in range(nx):
         apart = 0.0
         for j in range(_STAGES):
             apart += (WEIGHTS[_STAGES, j] - WEIGHTS[_STAGES - 1, j]) * slopes[j, i]
-        rise += ((slopes[_STAGES, i] - slopes[_STAGES - 1, i]) / scale[i]) ** 2
-        run += (apart / scale[i]) ** 2
-    return np.sqrt(rise / run)
+        slope_difference += ((slopes[_STAGES, i] - slopes[_STAGES - 1, i]) / scale[i]) ** 2
+        state_difference += (apart / scale[i]) ** 2
+    return np.sqrt(slope_difference / state_difference)
 
 
 @warm_up
 def _warm_up() -> None:
     point = ca.SX.sym("point", 2)
-    constants, rates = Program(compile_dense("constants", [], [])), Program(compile_dense("rates", [point], [point[0]]))
-    integrate(constants.handle, rates.handle, np.zeros(2), 0, np.ones(1), np.empty((1, 1)))
+    constants = Program(compile_dense("constants", [], []))
+    rates = Program(compile_dense("rates", [point], [point[0]]))
+    integrate(constants.handle, rates.handle, np.zeros(2), 1, 0, np.ones(1), np.empty((1, 1)))

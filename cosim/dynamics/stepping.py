@@ -1,4 +1,4 @@
-"""Advancing a discrete-time plant through time in pieces of any length."""
+"""Advances a discrete-time plant through a simulation whose events may fall between its steps."""
 
 from __future__ import annotations
 
@@ -14,18 +14,25 @@ from .integration import IntegrationError
 
 
 class Stepper:
-    """Has the interface of `Integrator`, for pieces that never cross a step.
+    """Has the ``advance`` method of `Integrator`, for intervals that never cross the end of a step.
 
-    The state moves when a step is complete, with the time-weighted mean of the inputs during it. So a small
-    latency has a small effect, and does not cost a whole step. Signals are read at the start of the step.
-    The last ``earlier`` entries of p are earlier moves for the cost, and are averaged as the inputs are.
+    The state moves when a step is complete, with the time-weighted mean of the inputs during it. So a small latency has
+    a small effect, and does not cost a whole step. Signals are read at the start of the step.
+
+    ``cost`` is as for `Integrator`, but gives each cost per step. The last ``earlier`` entries of its p are earlier
+    moves, which are averaged as the inputs are. ``following(x, z, u, p)`` gives the next state, in place of the model's
+    own equations.
     """
 
     def __init__(
         self, evaluator: Evaluator, cost: ca.Function, earlier: int = 0, following: Callable[..., Array] | None = None
     ) -> None:
-        self._evaluator, self._cost, self._following = evaluator, BufferedFunction(cost), following or evaluator.rhs
+        self._evaluator = evaluator
+        self._cost = BufferedFunction(cost)
+        self._following = following or evaluator.rhs
+        self._cost_count = cost.numel_out(0)
         self._earlier = earlier
+        # The duration, u and p of each interval of the step that is under way.
         self._pieces: list[tuple[float, Array, Array]] = []
 
     def advance(
@@ -38,21 +45,29 @@ class Stepper:
         points: int = 1,
         change: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        evaluator, model = self._evaluator, self._evaluator.equations
+        """One row each of states, algebraic variables and costs. Before the step is complete, nothing changes.
+
+        ``points`` and ``change`` are ignored.
+        """
+        evaluator = self._evaluator
+        model = self._evaluator.equations
         assert model.period is not None
         self._pieces.append((duration, u, p))
         durations, inputs, signals = zip(*self._pieces)
         if sum(durations) < model.period * (1 - 1e-12):
-            return x[None], z[None], np.zeros(1)
+            return x[None], z[None], np.zeros((1, self._cost_count))
         self._pieces = []
         own = len(model.signals) + len(model.delays)
-        u, p = np.average(inputs, 0, durations), signals[0].copy()
+        u = np.average(inputs, 0, durations)
+        p = signals[0].copy()
         mean = np.average(signals, 0, durations)
-        for moves in (slice(len(model.signals), own), slice(len(p) - self._earlier, None)):
-            p[moves] = mean[moves]
+        delayed_values = slice(len(model.signals), own)
+        earlier_moves = slice(len(p) - self._earlier, None)
+        p[delayed_values] = mean[delayed_values]
+        p[earlier_moves] = mean[earlier_moves]
         try:
             z = evaluator.algebraics(x, z, u, p[:own])
             evaluator.check(x, z, u, p[:own])
         except NumericalError as error:
             raise IntegrationError(str(error)) from None
-        return self._following(x, z, u, p[:own])[None], z[None], self._cost(x, z, u, p)[0]
+        return self._following(x, z, u, p[:own])[None], z[None], self._cost.first(x, z, u, p)[None]

@@ -46,8 +46,8 @@ def test_a_ramp_a_drift_and_a_cost_at_even_points():
     )
     t = np.linspace(0.4, 2, 5)
     assert states[:, 0] == pytest.approx(t + np.exp(-t), rel=1e-10)
-    assert cost == pytest.approx(3 * (t**2 / 2 + 1 - np.exp(-t)), rel=1e-10)
-    assert (algebraics.shape, integrator._kernels) == ((5, 0), {})
+    assert cost[:, 0] == pytest.approx(3 * (t**2 / 2 + 1 - np.exp(-t)), rel=1e-10)
+    assert (algebraics.shape, integrator._solvers) == ((5, 0), {})
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_smooth_models_agree_with_scipy_repeat_exactly_and_need_no_sundials(star
     assert first == pytest.approx(right, rel=1e-8, abs=1e-8)
     assert integrator._explicit._program.compile()
     assert (advance(integrator, duration, 3) == first).all()
-    assert not integrator._kernels
+    assert not integrator._solvers
 
 
 def test_a_stiff_model_goes_to_sundials_and_stays_there_except_for_short_pieces(monkeypatch):
@@ -87,10 +87,10 @@ def test_a_stiff_model_goes_to_sundials_and_stays_there_except_for_short_pieces(
 def test_only_a_piece_that_crosses_a_jump_or_a_kink_goes_to_sundials(rate, area):
     integrator = Integrator(Evaluator(system([-1.0, 1.0], lambda v: [1, rate(v.x[0])])))
     assert advance(integrator, 0.9)[0] == pytest.approx([-0.1, 1], rel=1e-12)
-    assert not integrator._kernels
+    assert not integrator._solvers
     for beyond in np.linspace(0.01, 2, 9):
         assert advance(integrator, 1 + beyond)[0, 1] == pytest.approx(1 + area(beyond), rel=1e-8)
-    assert integrator._kernels
+    assert integrator._solvers
 
 
 def test_no_step_passes_over_a_blow_up():
@@ -146,4 +146,4 @@ def test_terms_that_depend_on_the_input_alone_follow_it():
     for u in (0.5, 1.5):
         right = solve_ivp(lambda t, x, u=u: rates(x, u, larger=max), (0, 1), [1.0] * 4, rtol=1e-12, atol=1e-14).y[:, -1]
         assert integrator.advance(np.ones(4), NONE, np.array([u]), NONE, 1.0)[0][0] == pytest.approx(right, rel=1e-9)
-    assert not integrator._kernels
+    assert not integrator._solvers

@@ -1,4 +1,8 @@
-"""What an FMU's archive holds: its description, and its code for this machine."""
+"""The contents of an FMU file, which is a zip archive: its model description, its compiled code and its variables.
+
+`FMUFile` checks that the file can run on this machine. `FMUVariable` reads and writes one variable of a running
+instance, of any type and shape.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,8 @@ from .units import DeclaredUnits
 
 
 class FMUFile:
+    """A checked FMU file. ``description`` is FMPy's model description, and ``library`` the code's path in it."""
+
     def __init__(self, path: PathLike) -> None:
         try:
             import fmpy
@@ -30,7 +36,8 @@ class FMUFile:
         try:
             self.description: Any = fmpy.read_model_description(str(self.path))
             with zipfile.ZipFile(self.path) as archive:
-                members, root = archive.namelist(), ElementTree.fromstring(archive.read("modelDescription.xml"))
+                members = archive.namelist()
+                root = ElementTree.fromstring(archive.read("modelDescription.xml"))
         except Exception as error:
             raise InputError(f"Cannot read {path} as an FMU: {error}") from None
         interface = self.description.coSimulation
@@ -39,8 +46,10 @@ class FMUFile:
         self.is_fmi2 = self.description.fmiVersion.startswith("2")
         self.units = DeclaredUnits(root)
 
-        # fmpy.supported_platforms overlooks aarch64-linux, and takes the two kinds of Mac for one.
-        platforms = [fmpy.platform_tuple, *[fmpy.platform] * self.is_fmi2]
+        # fmpy.supported_platforms is not used: it overlooks aarch64-linux, and confuses Intel and ARM Macs.
+        platforms = [fmpy.platform_tuple]
+        if self.is_fmi2:
+            platforms.append(fmpy.platform)
         libraries = [f"binaries/{name}/{interface.modelIdentifier}{fmpy.sharedLibraryExtension}" for name in platforms]
         present = [name for name in libraries if name in members]
         if not present:
@@ -60,7 +69,7 @@ class FMUFile:
         return next((float(step) for step in steps if step is not None and float(step) > 0), None)
 
     def digest(self) -> str:
-        """Of the contents, so that moving the file or packing it again changes nothing."""
+        """A hash of the files in the archive. Moving the archive or zipping it again does not change it."""
         digest = hashlib.sha256()
         with zipfile.ZipFile(self.path) as archive:
             for name in sorted(name for name in archive.namelist() if not name.endswith("/")):
@@ -72,12 +81,20 @@ _NOT_NUMBERS = ("String", "Binary", "Clock")
 
 
 class FMUVariable:
-    """One of FMPy's variables. ``constants`` are the user's start values, some of which may size an array."""
+    """One variable, from FMPy's description ``declared``.
+
+    ``constants`` are the user's start values, some of which may set the size of an array. ``is_input`` says whether the
+    variable can be written during a run, and ``has_start`` whether it can be given a start value.
+    """
 
     def __init__(self, declared: Any, fmi2: bool, constants: Mapping[str, Any]) -> None:
-        self.name, self.type, self._reference = declared.name, declared.type, [declared.valueReference]
-        self.causality, self._start = declared.causality, declared.start
-        self.is_number, self.is_array = self.type not in _NOT_NUMBERS, bool(declared.dimensions)
+        self.name = declared.name
+        self.type = declared.type
+        self._reference = [declared.valueReference]
+        self.causality = declared.causality
+        self._start = declared.start
+        self.is_number = self.type not in _NOT_NUMBERS
+        self.is_array = bool(declared.dimensions)
         self.is_real = self.type in ("Real", "Float64", "Float32")
         self.is_input = self.is_number and (
             self.causality == "input" or (self.causality, declared.variability) == ("parameter", "tunable")
@@ -85,7 +102,9 @@ class FMUVariable:
         self.has_start = self.causality == "input" or (
             declared.variability != "constant" and declared.initial in ("exact", "approx")
         )
-        self._access, self._items = self.type, {}
+        # `_access` completes the names of FMPy's methods, as in getReal. `_items` has an enumeration's values by name.
+        self._access = self.type
+        self._items = {}
         if self.type == "Enumeration":
             self._access = "Integer" if fmi2 else "Int64"
             self._items = {item.name: int(item.value) for item in declared.declaredType.items}
@@ -101,7 +120,7 @@ class FMUVariable:
         return np.resize(np.array(words, float), math.prod(self.shape)) if self.is_array else float(words[0])
 
     def read(self, instance: Any) -> Any:
-        """A number, or the entries of an array row by row."""
+        """The value in a running instance: a number, or the entries of an array row by row."""
         get = getattr(instance, "get" + self._access)
         if self.is_array:
             return np.array(get(self._reference, math.prod(self.shape)), float)
@@ -111,13 +130,15 @@ class FMUVariable:
         getattr(instance, "set" + self._access)(self._reference, self.encode(value))
 
     def encode(self, value: Any) -> list[Any]:
-        """The entries as the FMU takes them. One value fills an array."""
-        entries, size = np.array(value, object), math.prod(self.shape)
+        """Check a value, and return its entries in the type that the FMU takes. A single value fills a whole array."""
+        entries = np.array(value, object)
+        size = math.prod(self.shape)
         if entries.size not in (1, size) or (entries.ndim > 1 and self.is_array and entries.shape != self.shape):
             raise InputError(f"The FMU's {self.name!r} has the shape {self.shape}, not {entries.shape}.")
         return [self._entry(entry) for entry in entries.ravel()] * (size if entries.size == 1 else 1)
 
     def _entry(self, value: Any) -> Any:
+        """Check one entry, and convert it to the variable's type."""
         what = f"The FMU's {self.type} {self.name!r}"
         if self.type == "Clock":
             raise InputError(f"{what} cannot be set.")
@@ -137,7 +158,7 @@ class FMUVariable:
         if self._items and whole not in self._items.values():
             valid = errors.listing([f"{item} ({name})" for name, item in self._items.items()])
             raise InputError(f"{what} has no value {whole}, only {valid}.")
-        # ctypes would wrap it around in silence.
+        # ctypes would silently wrap an integer that is out of range.
         limits = np.iinfo("int32" if self._access == "Integer" else self._access.lower())
         if not limits.min <= whole <= limits.max:
             raise InputError(f"{what} holds {limits.min} to {limits.max}, not {whole}.")
@@ -145,7 +166,10 @@ class FMUVariable:
 
 
 def _length(parameter: Any, constants: Mapping[str, Any]) -> int:
-    """FMPy may have resolved the dimension to the parameter, while the user names one of its aliases."""
+    """The size of an array's dimension that is set by a structural ``parameter``.
+
+    The user's value may be given under any alias of that parameter.
+    """
     names = [parameter.name, *(alias.name for alias in getattr(parameter, "aliases", ()))]
     given = next((constants[name] for name in names if name in constants), int(parameter.start))
     return errors.count(

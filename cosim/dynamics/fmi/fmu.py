@@ -1,4 +1,8 @@
-"""A co-simulation FMU of FMI 2 or 3 as a plant, through FMPy."""
+"""`FMU`: a co-simulation FMU of FMI 2 or 3 as a plant, run through FMPy.
+
+A co-simulation FMU contains its own solver. The caller sets its inputs, asks it to advance by a communication step, and
+reads its outputs. A run does that through `reset`, `advance`, `outputs` and `close`.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +25,12 @@ from .units import SECOND, Conversion, parse
 
 
 class _Unstated(str):
-    """The standard's default unit of time, told apart from a caller's own "s"."""
+    """The default of ``time_units``. It equals "s", but can be told from an "s" that the caller wrote."""
 
 
 _SECONDS = _Unstated("s")
-# The standard's statuses. After Error an instance may still be freed, and after Fatal it may not be called at all.
+# Two status codes of the FMI standard. After Error an instance may still be freed. After Fatal it may not be called at
+# all.
 _ERROR = 3
 _FATAL = 4
 
@@ -33,21 +38,42 @@ _FATAL = 4
 class FMU:
     """A plant from an FMU file, whose variables are matched to the controller's model by name.
 
-    Where both state a variable's unit, values are converted. An FMU holds compiled code, which runs with your
-    rights: use only those that you trust.
+    Where both state a variable's unit, values are converted. An FMU holds compiled code, which runs with your rights:
+    use only those that you trust.
 
     Parameters
     ----------
-    outputs
+    path : str or path
+        A co-simulation FMU of FMI 2 or 3.
+    outputs : list of str, optional
         The variables to record. By default, all numbers that the FMU declares as outputs.
-    parameters
+    parameters : dict, optional
         By variable, a start value in the FMU's unit, or a `Signal` that is set before every step.
-    time_units
-        The FMU's own unit of time. By default, the one that it declares, or else seconds. Durations are
-        converted from the model's.
-    max_step
-        The longest step to ask of the FMU, in its own unit. An FMU that cannot vary its step gets exactly this
-        one, or by default the step that it declares.
+    time_units : str, optional
+        The FMU's own unit of time. By default, the one that it declares, or else seconds. Durations are converted from
+        the model's.
+    max_step : float, optional
+        The longest step to ask of the FMU, in its own unit. An FMU that cannot vary its step gets exactly this one, or
+        by default the step that it declares.
+
+    Raises
+    ------
+    InputError
+        If FMPy is missing, the file is not such an FMU or has no code for this machine, or a name or a value does not
+        fit its variables.
+
+    Examples
+    --------
+    Pass it to `simulate` as the plant, or step it by hand. Here ``lag.fmu`` is dx/dt = u − x.
+
+    >>> plant = cosim.FMU("lag.fmu", outputs=["x"])
+    >>> plant.reset({"u": 1.0})
+    >>> plant.advance(1.0, {"u": 1.0})
+    >>> round(plant.outputs()["x"], 3)
+    0.632
+    >>> plant.close()
+    >>> plant.fingerprint()["outputs"]
+    ['x']
     """
 
     def __init__(
@@ -82,6 +108,7 @@ class FMU:
         return {name: self._constants.get(name, v.start) for name, v in self._variables.items() if v.is_input}
 
     def _check_names(self) -> None:
+        """Check that each variable that the user named exists, and can be used in the way that was asked."""
         for name in [*self._outputs, *self._constants, *self.signals]:
             errors.choice("variable of the FMU", name, self._variables)
         for name in self._outputs:
@@ -96,7 +123,7 @@ class FMU:
                 raise InputError(f"The FMU's {name!r} is no input or tunable parameter, so it cannot follow a signal.")
 
     def _time_unit(self, given: str) -> tuple[str, float]:
-        """The unit of the durations that `advance` takes, and how many of it make one unit of the FMU's time."""
+        """The unit of the durations that `advance` takes, and the length in that unit of one unit of the FMU's time."""
         units = self._file.units
         declared = next((units.of(name) for name, v in self._variables.items() if v.causality == "independent"), "")
         if not declared:
@@ -114,13 +141,14 @@ class FMU:
         return (declared, 1.0) if is_usual else ("s", meaning.factor)
 
     def _fresh_steps(self) -> VariableSteps | FixedSteps:
+        """The object that divides durations into communication steps, starting at time zero."""
         if self._file.description.coSimulation.canHandleVariableCommunicationStepSize:
             return VariableSteps(self._max_step)
         discrete = {name for name, variable in self._variables.items() if not variable.is_real}
         return FixedSteps(self._max_step or self._file.declared_step(), discrete)
 
     def _units(self, wanted: Mapping[str, str]) -> tuple[dict[str, str], dict[str, Conversion]]:
-        """The unit that each connected variable is to be shown in, and the conversion to it from the FMU's."""
+        """The unit in which to show each input and output, and the conversions from the FMU's to the ``wanted``."""
         units = self._file.units
         names = [name for name, v in self._variables.items() if name in self._outputs or v.is_input]
         return (
@@ -129,7 +157,13 @@ class FMU:
         )
 
     def fingerprint(self) -> dict[str, Any]:
-        """What a sweep compares, to tell whether this is still the plant that made its runs."""
+        """Identify this plant, so that a sweep can tell whether it is still the one that made its stored runs.
+
+        Returns
+        -------
+        dict
+            A hash of the file's contents, and the other arguments.
+        """
         return {
             "file": self._file.digest(),
             "parameters": self._constants | self.signals,
@@ -139,14 +173,27 @@ class FMU:
         }
 
     def reset(self, inputs: Mapping[str, Any]) -> None:
-        """Start a fresh instance at time zero."""
+        """Start a fresh instance at time zero.
+
+        Parameters
+        ----------
+        inputs : dict
+            The initial value of some inputs, by name and in the FMU's units.
+
+        Raises
+        ------
+        InputError
+            If a name is not an input of the FMU.
+        """
         import fmpy
 
         self.close()
-        file, settable = self._file, [name for name, v in self._variables.items() if v.is_input]
+        file = self._file
+        settable = [name for name, v in self._variables.items() if v.is_input]
         for name in inputs:
             errors.choice("input of the FMU", name, settable)
-        self._stack, self._steps = contextlib.ExitStack(), self._fresh_steps()
+        self._stack = contextlib.ExitStack()
+        self._steps = self._fresh_steps()
         folder = self._stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         fmpy.extract(str(file.path), folder)
         # FMPy changes to the library's folder while it loads it, and stays there if that fails.
@@ -160,6 +207,7 @@ class FMU:
         self._stack.callback(self._call_unless, _ERROR, instance.terminate)
 
     def _initialise(self, inputs: Mapping[str, Any]) -> None:
+        """Set the start values, each in the mode in which the FMI standard allows it."""
         instance = self._instance
         values = {**self._constants, **inputs}
         structural, driven = (
@@ -178,18 +226,45 @@ class FMU:
         instance.exitInitializationMode()
 
     def advance(self, duration: float, inputs: Mapping[str, Any]) -> None:
+        """Advance the instance in time, with its inputs held.
+
+        Parameters
+        ----------
+        duration : float
+            The length of time, in ``time_units``.
+        inputs : dict
+            The value of some inputs, by name and in the FMU's units.
+
+        Raises
+        ------
+        InputError
+            If the FMU cannot vary its step, and this duration would need another.
+        RuntimeError
+            If the FMU ends the simulation itself, or has reported a fatal error.
+        """
         with self._watching_status():
             for time, length, values in self._steps.cover(duration / self._time_scale, inputs):
                 self._set(values)
                 result = self._instance.doStep(time, length)
-                if result is not None and (result[1] or result[2]):
-                    raise RuntimeError(f"the FMU stopped at its time {result[3]:g}")
+                # Only FMI 3 returns anything.
+                if result is not None:
+                    _, terminated, returned_early, reached = result
+                    if terminated or returned_early:
+                        raise RuntimeError(f"the FMU stopped at its time {reached:g}")
 
     def outputs(self) -> dict[str, Any]:
+        """Read the outputs.
+
+        Returns
+        -------
+        dict
+            A number or a flat array for each output, in the FMU's units.
+        """
         with self._watching_status():
             return {name: self._variables[name].read(self._instance) for name in self._outputs}
 
     def close(self) -> None:
+        """End the instance and delete its temporary files. `reset` can start another."""
         if self._stack is not None:
             self._stack.close()
         self._stack = self._instance = None
@@ -201,7 +276,7 @@ class FMU:
 
     @contextlib.contextmanager
     def _watching_status(self) -> Iterator[None]:
-        """Notes the status of a call that fails, since it decides which calls may follow."""
+        """Record the status of a call that fails within the block, since it decides which calls may follow."""
         from fmpy.fmi1 import FMICallException
 
         if self._worst_status == _FATAL:
@@ -213,7 +288,10 @@ class FMU:
             raise
 
     def _call_unless(self, status: int, function: Callable[[], None]) -> None:
-        """A call that ends the instance, unless that ``status`` forbids it. Its failure does not spoil the run."""
+        """Call a function that ends the instance, unless a status as bad as ``status`` has been reported.
+
+        Its failure is ignored, since the run's results are complete by then.
+        """
         if self._worst_status < status:
             with contextlib.suppress(Exception), self._watching_status():
                 function()

@@ -1,4 +1,9 @@
-"""Physical units read from text such as ``kg/h`` or ``J/(mol.K)``, and conversions between them."""
+"""Converts between the units that an FMU declares and those of a controller's model.
+
+As in the FMI standard, a `Unit` is a factor and an offset on a product of powers of the SI base units. `parse` reads
+one from text such as ``kg/h`` or ``J/(mol.K)``. `DeclaredUnits` reads an FMU's own definitions, and finds the
+`Conversion` for each of its variables.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +21,8 @@ BASES = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 
 
 class Conversion(NamedTuple):
+    """The map from a value to ``factor * value + offset``, and its inverse."""
+
     factor: float = 1.0
     offset: float = 0.0
 
@@ -37,7 +44,10 @@ class Unit(NamedTuple):
         return Conversion(self.factor / other.factor, (self.offset - other.offset) / other.factor)
 
     def times(self, other: Unit, power: int = 1) -> Unit:
-        """In a product, as in ``degC/min``, a temperature is a difference and has no offset."""
+        """This unit times a power of another.
+
+        In a product such as ``degC/min``, a temperature is a difference, so the result has no offset.
+        """
         powers = tuple(ours + power * theirs for ours, theirs in zip(self.powers, other.powers))
         return Unit(powers, self.factor * other.factor**power)
 
@@ -55,8 +65,10 @@ def _energy(factor: float) -> Unit:
 
 
 SECOND = _unit(s=1)
-_PSI, _ATMOSPHERE = 0.45359237 * 9.80665 / 0.0254**2, 101325.0
+_PSI = 0.45359237 * 9.80665 / 0.0254**2
+_ATMOSPHERE = 101325.0
 _PREFIXES = {"G": 1e9, "M": 1e6, "k": 1e3, "h": 1e2, "d": 0.1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9}
+# The units that can take a prefix.
 _METRIC = {base: _unit(1.0, 0.0, **{base: 1}) for base in BASES[1:]} | {
     "g": _unit(1e-3, kg=1),
     "L": _unit(1e-3, m=3),
@@ -71,6 +83,7 @@ _METRIC = {base: _unit(1.0, 0.0, **{base: 1}) for base in BASES[1:]} | {
     "V": _unit(kg=1, m=2, s=-3, A=-1),
     "Hz": _unit(s=-1),
 }
+# The units that cannot. A key lists the spellings of one unit.
 _OTHERS = {
     "1 -": _unit(),
     "% percent": _unit(1e-2),
@@ -103,22 +116,27 @@ _SYMBOLS = (
     | _METRIC
     | {name: unit for names, unit in _OTHERS.items() for name in names.split()}
 )
-# A normal cubic metre is an amount of gas, and no power of a newton metre.
+# One factor of a unit. The groups are the separator before it, its symbol or bracketed unit, and its exponent. Nm3 is
+# excluded: a normal cubic metre is an amount of gas, and not a power of the newton metre.
 _TOKEN = re.compile(r"(?:^|\s*([*.·/\s])\s*)(?!Nm\^?3)(\([^()]*\)|[^\W\d]+|°[CFR]?|^[%1](?=\s*/))(?:\^?([+-]?\d))?")
 
 
 def parse(text: str) -> Unit | None:
-    """None for text that is unknown, or that can be read in two ways, as ``J/kg K`` can."""
+    """The unit that a text stands for. None if it is unknown, or can be read in two ways, as ``J/kg K`` can."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\N{MINUS SIGN}", "-").replace("**", "^")
     text = re.sub(r"(deg|°) (?=[CFRK]\b)", r"\1", text.strip()).replace(" per ", "/")
     if text in _SYMBOLS or not text:
         return _SYMBOLS.get(text)
-    result, position, divided = Unit(), 0, False
+    result = Unit()
+    position = 0
+    divided = False
     while position < len(text):
         token = _TOKEN.match(text, position)
         if token is None or (divided and token[1] != "/"):
             return None
-        name, position, divided = token[2], token.end(), token[1] == "/"
+        name = token[2]
+        position = token.end()
+        divided = token[1] == "/"
         unit = parse(name[1:-1]) if name[0] == "(" else _SYMBOLS.get(name)
         if unit is None and units.is_time_unit(name):
             unit = SECOND._replace(factor=units.seconds(name))
@@ -129,18 +147,22 @@ def parse(text: str) -> Unit | None:
 
 
 class DeclaredUnits:
-    """Read from the XML itself, because FMPy drops ``relativeQuantity`` of a variable and ``inverse`` of a unit."""
+    """The units of an FMU's variables, from the ``root`` of its modelDescription.xml.
+
+    FMPy's own description is not used, because it drops the attributes ``relativeQuantity`` and ``inverse``.
+    """
 
     def __init__(self, root: Element) -> None:
         self._defined: dict[str, Unit] = {}
         self._displays: dict[tuple[str, str], Conversion] = {}
         for element in root.iterfind("UnitDefinitions/Unit"):
-            name, base = element.attrib["name"], element.find("BaseUnit")
+            name = element.attrib["name"]
+            base = element.find("BaseUnit")
             if base is not None and base.attrib:
-                self._defined[name] = Unit(tuple(int(base.get(b, 0)) for b in BASES), *_line(base))
+                self._defined[name] = Unit(tuple(int(base.get(b, 0)) for b in BASES), *_declared_conversion(base))
             for display in element.iterfind("DisplayUnit"):
                 if display.get("inverse") not in ("true", "1"):
-                    self._displays[name, display.attrib["name"]] = _line(display)
+                    self._displays[name, display.attrib["name"]] = _declared_conversion(display)
         types = {element.get("name"): _attributes(element) for element in root.iterfind("TypeDefinitions/*")}
         self._variables: dict[str, dict[str, str]] = {}
         for element in root.iterfind("ModelVariables/*"):
@@ -149,17 +171,20 @@ class DeclaredUnits:
                 self._variables[named.attrib["name"]] = types.get(own.get("declaredType"), {}) | own
 
     def of(self, variable: str) -> str:
+        """The name of a variable's unit, or "" if it has none."""
         return self._variables[variable].get("unit", "")
 
     def meaning(self, text: str) -> Unit | None:
+        """The unit of this name, by the FMU's own definition or else by `parse`."""
         return self._defined.get(text) or parse(text)
 
     def conversion(self, variable: str, wanted: str) -> Conversion:
-        """From the FMU's unit of a variable to ``wanted``. Where either is unstated, they are taken to agree."""
+        """The conversion from the FMU's unit of a variable to ``wanted``. If either is not stated, none is made."""
         own = self.of(variable)
         if not own or not wanted or own == wanted:
             return Conversion()
-        source, target = self.meaning(own), self.meaning(wanted)
+        source = self.meaning(own)
+        target = self.meaning(wanted)
         conflict = f"The FMU has {variable!r} in {own!r}, but the model or signal has it in {wanted!r}"
         if (own, wanted) in self._displays:
             found = self._displays[own, wanted]
@@ -179,11 +204,11 @@ class DeclaredUnits:
         return Conversion(found.factor) if is_difference else found
 
 
-def _line(element: Element) -> Conversion:
+def _declared_conversion(element: Element) -> Conversion:
     return Conversion(float(element.get("factor", 1)), float(element.get("offset", 0)))
 
 
 def _attributes(element: Element) -> dict[str, Any]:
-    """FMI 2 keeps the unit on a child element, and FMI 3 on the element itself."""
+    """The attributes of a variable or a type. FMI 2 keeps them on a child element, and FMI 3 on the element itself."""
     real = element.find("Real")
     return dict(element.attrib if real is None else real.attrib)

@@ -143,7 +143,8 @@ class PlantProcess:
             p, line, change = self._drive.line(start, time, duration)
             z = self._z = solve_algebraics(self._x, self._z, u, p[:own])
             points = 1 if self.model.period else -((start - end) // self._grid)
-            states, algebraics, costs = self._mover.advance(self._x, z, u, line, duration, points, change)
+            states, algebraics, all_costs = self._mover.advance(self._x, z, u, line, duration, points, change)
+            costs = all_costs[:, 0]
             for i in range(points - 1 if z.size else 0):
                 algebraics[i] = solve_algebraics(states[i], algebraics[i], u, (line + (i + 1) / points * change)[:own])
             piece = Piece(time, duration, self._cost, self._x, z, inputs, p, line, change, states, algebraics, costs)
