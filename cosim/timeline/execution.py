@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from ..base.errors import InputError
+from ..base.interrupts import interruptible
 from ..results.autosave import Autosave
 from ..results.metrics import Metrics, add_metrics
-from .interrupts import interruptible
 from .run import Run
 from .scheduling.clock import RunFailure
 

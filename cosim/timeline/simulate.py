@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..base import errors
 from ..base.errors import InputError
+from ..base.threads import one_blas_thread
 from ..dynamics.external import opened
 from ..modeling.model import Model
 from ..results.autosave import Autosave
@@ -30,7 +31,6 @@ from .run import Run
 from .scheduling.processors import Processor
 from .scheduling.timing import TimingOptions
 from .scoring.steady_loss import SteadyStateLoss
-from .threads import one_blas_thread
 
 
 def simulate(

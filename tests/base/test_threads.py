@@ -4,7 +4,7 @@ from pathlib import Path
 import casadi
 import pytest
 
-from cosim.timeline.threads import one_blas_thread
+from cosim.base.threads import one_blas_thread
 
 
 def test_the_blas_of_ipopt_is_held_to_one_thread_and_released():
