@@ -324,10 +324,10 @@ def overall_error(errors: Mapping[str, xr.Dataset]) -> xr.Dataset:
         ``iae``, ``ise`` and ``itae`` along ``controller`` and ``output``, each divided by the worst among the
         controllers, and the overall integral error ``oie``, which is the root mean square of the three.
 
-        Raises
-        ------
-        ValueError
-            If ``errors`` is empty.
+    Raises
+    ------
+    ValueError
+        If ``errors`` is empty.
 
     Examples
     --------
