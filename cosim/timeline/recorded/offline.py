@@ -141,6 +141,7 @@ def _run_estimator(
     """Each step with its estimate, and the reason if its measurement was skipped."""
     runner = EstimatorRunner(estimator, predictor)
     failures = ConsecutiveFailures()
+    message = ""
 
     def on_failure(error: NumericalError) -> None:
         nonlocal message
