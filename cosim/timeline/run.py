@@ -189,7 +189,7 @@ class Run:
         builder.label("constraint", self._cost.constraints)
         builder.label("bounded", self._cost.limits.fixed)
         builder.label("moving_bounded", self._cost.limits.moving)
-        trajectory = self.plant.table()
+        trajectory, own_costs = self.plant.table()
         builder.add(**trajectory, **self._cost.limits.table(trajectory["signals"]))
         builder.add(signal_held=np.array(self.plant.signals.each_held, bool))
 
@@ -209,6 +209,7 @@ class Run:
         if self._links:
             add_packets(builder, clock, self._links, record.packets)
         for controller in structure.controllers:
-            controller.add_to(builder, trajectory, shares_samples=len(structure.modelled) == 1)
+            own_cost = own_costs.get(controller.name, {})
+            controller.add_to(builder, trajectory["signals"], own_cost, shares_samples=len(structure.modelled) == 1)
         steps = {} if plant.period is None else {"plant_period": float(plant.period)}
         return builder.dataset({**attributes, **steps})

@@ -12,6 +12,7 @@ from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from ...base.arrays import Array
 from ...control.periodic.fresh import FreshStart
 from ...modeling.equations import Equations
 from ...results.recorder import DatasetBuilder
@@ -102,8 +103,9 @@ class Controller(ABC):
     def start(self, run: RunContext) -> None:
         """Check what only the whole run can tell, and start the processes."""
 
-    def add_to(self, builder: DatasetBuilder, plant: Mapping[str, Any], shares_samples: bool) -> None:  # noqa: B027
-        """Add its own variables to the dataset. ``plant`` has those of the plant's trajectory.
+    def add_to(self, builder: DatasetBuilder, signals: Array, cost: Mapping[str, Array], shares_samples: bool) -> None:  # noqa: B027
+        """Add its own variables to the dataset.
 
+        ``signals`` are the run's, along the plant's trajectory. ``cost`` has the variables of its part of the cost.
         If it ``shares_samples`` with the run, they go into the run's own tables. Otherwise they get its name in front.
         """

@@ -183,13 +183,14 @@ class PredictiveController(Controller):
         delay = run.scheduler.timings[self.prefix + scheme.feedback_process].expected() + max(links, default=0)
         scheme._check_delay((clock.time(delay) + run.conditions.actuator_delay) / self.period)
 
-    def add_to(self, builder: DatasetBuilder, plant: Mapping[str, Any], shares_samples: bool) -> None:
+    def add_to(self, builder: DatasetBuilder, signals: Array, cost: Mapping[str, Array], shares_samples: bool) -> None:
         if shares_samples:
-            self._running.add_to(builder, plant)
+            self._running.add_to(builder, signals)
             return
         own = DatasetBuilder(builder.time_units)
         self._running.add_own_samples(own)
-        self._running.add_to(own, plant)
+        self._running.add_to(own, signals)
+        own.add(**cost)
         builder.include(own, f"{self.name}_")
 
 
@@ -337,7 +338,7 @@ class _RunningMPC:
         decisions = [decision for decision in run.record.decisions if decision.controller == name]
         add_samples(builder, self._clock, period, samples, model.inputs.labels, decisions, [name])
 
-    def add_to(self, builder: DatasetBuilder, plant: Mapping[str, Any]) -> None:
+    def add_to(self, builder: DatasetBuilder, signals: Array) -> None:
         """Its estimates, targets, plans, modifiers and zone."""
         settings = self._settings
         builder.label("state", settings.model.states.labels, settings.model.states.units)
@@ -355,10 +356,10 @@ class _RunningMPC:
             builder.table("time_estimator", len(self._estimator_records))
             builder.fill(self._estimator_records)
         zone = Limits(self._run.plant.model, {}, zone_limits(self._controller.mpc.zone), column([]))
-        low, high = zone.table(plant["signals"]).values()
+        low, high = zone.table(signals).values()
         builder.label("zoned", zone.fixed)
         builder.add(zone_min=low, zone_max=high)
-        builder.add(p_plant=_true_values(self._run.plant.model, settings.estimated, plant["signals"]))
+        builder.add(p_plant=_true_values(self._run.plant.model, settings.estimated, signals))
 
 
 def _true_values(plant: Equations, labels: Sequence[str], signals: Array) -> Array:

@@ -30,7 +30,7 @@ from ..scheduling.timing import Scheduler
 from ..scoring.plant_cost import PlantCost
 from .drive import Drive
 from .growth import GrowthWatch
-from .trajectory import Piece, Trajectory
+from .trajectory import IntegratedPiece, PlantTrajectory
 
 # The trajectory of a continuous plant is stored at least this often in each period.
 POINTS_PER_PERIOD = 4
@@ -81,10 +81,10 @@ class PlantProcess:
         self._to_plant = np.array(wiring.on_plant)
         self._outputs = np.array([plant.outputs.labels.index(name) for name in wiring.outputs.labels])
         self._equilibrium = Equilibrium(plant)
-        self._trajectory = Trajectory()
+        self._trajectory = PlantTrajectory()
 
         self._tick = 0
-        self._cost = 0.0
+        self._cost = np.zeros(len(plant_cost.scored))
         self._x = plant.states.initial
         self._z = plant.algebraics.initial
         self.y = np.full(len(self._outputs), np.nan)
@@ -143,19 +143,20 @@ class PlantProcess:
             p, line, change = self._drive.line(start, time, duration)
             z = self._z = solve_algebraics(self._x, self._z, u, p[:own])
             points = 1 if self.model.period else -((start - end) // self._grid)
-            states, algebraics, all_costs = self._mover.advance(self._x, z, u, line, duration, points, change)
-            costs = all_costs[:, 0]
+            states, algebraics, costs = self._mover.advance(self._x, z, u, line, duration, points, change)
             for i in range(points - 1 if z.size else 0):
                 algebraics[i] = solve_algebraics(states[i], algebraics[i], u, (line + (i + 1) / points * change)[:own])
-            piece = Piece(time, duration, self._cost, self._x, z, inputs, p, line, change, states, algebraics, costs)
+            piece = IntegratedPiece(
+                time, duration, self._cost, self._x, z, inputs, p, line, change, states, algebraics, costs
+            )
             self._trajectory.add(piece)
             self._tick = end
             self._x = states[-1]
             self._z = algebraics[-1]
             self._cost = self._cost + costs[-1]
 
-    def table(self) -> dict[str, Array]:
-        """The trajectory so far, up to and including the present state."""
+    def table(self) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
+        """The variables of the trajectory up to the present state, and those of each controller's part of the cost."""
         model = self.model
         time = self._clock.time(self._tick)
         inputs = self._inputs.at(self._tick)
@@ -166,15 +167,21 @@ class PlantProcess:
             z = self._evaluator.algebraics(self._x, self._z, inputs[self._to_plant], p[: self._own])
         times, cost, x, z, inputs, p = self._trajectory.rows(time, self._cost, self._x, z, inputs, p)
         y, rate, violation = self._plant_cost.rows(x, z, inputs[:, self._to_plant], p)
-        blank = 0.0 if self._plant_cost.scored else np.nan
-        return {
+        rate = np.where(self._plant_cost.scored, rate, np.nan)
+        cost = np.where(self._plant_cost.scored, cost, np.nan)
+        parts = {
+            name: {"stage_cost": rate[:, i], "accumulated_cost": cost[:, i]}
+            for i, name in enumerate(self._plant_cost.parts)
+        }
+        whole = {
             "time_plant": times,
             "x_plant": x,
             "z_plant": z,
             "y_plant": y[:, self._outputs],
             "u_plant": inputs,
             "signals": np.delete(p, np.s_[len(model.signals) : self._own], axis=1)[:, : len(self.signals.names)],
-            "stage_cost": rate[:, 0] + blank,
-            "accumulated_cost": cost + blank,
+            "stage_cost": rate.sum(axis=1),
+            "accumulated_cost": cost.sum(axis=1),
             "violation": violation,
         }
+        return whole, parts

@@ -1,4 +1,8 @@
-"""The plant's path, collected piece by piece and turned into rows in bulk."""
+"""The plant's trajectory, collected piece by piece and turned into the rows of the dataset in bulk.
+
+Storing a piece costs almost nothing while the run goes on. Every few hundred pieces, one pass of NumPy turns them into
+rows, which take less memory.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +12,20 @@ import numpy as np
 
 from ...base.arrays import Array
 
-_BATCH = 512
+_PIECES_PER_BLOCK = 512
 
 
-class Piece(NamedTuple):
-    """The values at a piece's start, and at even steps through it up to its end.
+class IntegratedPiece(NamedTuple):
+    """An interval with constant ``inputs``, which are all of the run's. It was integrated in equal steps.
 
-    ``inputs`` are all of the run's. After the start, p is ``line`` plus a share of ``change``.
+    ``cost``, ``x``, ``z`` and ``p`` are the accumulated costs, the states, the algebraic variables and the
+    time-varying parameters at its start. ``states``, ``algebraics`` and ``costs`` have a row for the end of each step,
+    and ``costs`` counts from the piece's start. After the start, p goes linearly from ``line`` to ``line + change``.
     """
 
     time: float
     duration: float
-    cost: float
+    cost: Array
     x: Array
     z: Array
     inputs: Array
@@ -31,7 +37,9 @@ class Piece(NamedTuple):
     costs: Array
 
 
-class Rows(NamedTuple):
+class TrajectoryRows(NamedTuple):
+    """The values of `IntegratedPiece` of the same names, with a row for each time."""
+
     time: Array
     cost: Array
     x: Array
@@ -40,40 +48,51 @@ class Rows(NamedTuple):
     p: Array
 
 
-class Trajectory:
-    def __init__(self) -> None:
-        self._pieces: list[Piece] = []
-        self._blocks: list[Rows] = []
+class PlantTrajectory:
+    """The pieces so far: the older ones as blocks of rows, and the latest as they were added."""
 
-    def add(self, piece: Piece) -> None:
+    def __init__(self) -> None:
+        self._pieces: list[IntegratedPiece] = []
+        self._blocks: list[TrajectoryRows] = []
+
+    def add(self, piece: IntegratedPiece) -> None:
         self._pieces.append(piece)
-        if len(self._pieces) >= _BATCH:
+        if len(self._pieces) >= _PIECES_PER_BLOCK:
             self._convert()
 
-    def rows(self, *last: Array | float) -> Rows:
-        """One for each step's start, and then the values ``last``."""
+    def rows(self, *last: Array | float) -> TrajectoryRows:
+        """A row for the start of each step, and a final one with the values ``last``, in the order of the fields."""
         self._convert()
-        return Rows(*(np.concatenate([*parts, [value]]) for value, *parts in zip(last, *self._blocks)))
+        return TrajectoryRows(*(np.concatenate([*parts, [value]]) for value, *parts in zip(last, *self._blocks)))
 
     def _convert(self) -> None:
         if not self._pieces:
             return
-        pieces, self._pieces = Piece._make(zip(*self._pieces)), []
-        counts = np.array([len(costs) for costs in pieces.costs])
-        owner, first = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
-        share = (np.arange(len(owner)) - first[owner]) / counts[owner]
+        # Each field now holds that value of every piece.
+        pieces = IntegratedPiece._make(zip(*self._pieces))
+        self._pieces = []
+        step_counts = np.array([len(costs) for costs in pieces.costs])
+        piece_of_row = np.repeat(np.arange(len(step_counts)), step_counts)
+        first_rows = np.cumsum(step_counts) - step_counts
+        fraction = (np.arange(len(piece_of_row)) - first_rows[piece_of_row]) / step_counts[piece_of_row]
 
-        def each(values: Array | float) -> Array:
-            return np.array(values)[owner]
+        def by_row(values: Array | float) -> Array:
+            return np.array(values)[piece_of_row]
 
-        def at_step_starts(starts: Array, ends: Array) -> Array:
-            values = np.roll(np.concatenate(ends), 1, axis=0)
-            values[first] = starts
+        def at_step_starts(piece_starts: Array | float, step_ends: Array) -> Array:
+            """A step starts where the one before it ended, unless it is the first of its piece."""
+            values = np.roll(np.concatenate(step_ends), 1, axis=0)
+            values[first_rows] = piece_starts
             return values
 
-        p = each(pieces.line) + share[:, None] * each(pieces.change)
-        p[first] = pieces.p
-        time = each(pieces.time) + share * each(pieces.duration)
-        cost = each(pieces.cost) + at_step_starts(np.zeros(len(counts)), pieces.costs)
-        x, z = at_step_starts(pieces.x, pieces.states), at_step_starts(pieces.z, pieces.algebraics)
-        self._blocks.append(Rows(time, cost, x, z, each(pieces.inputs), p))
+        p = by_row(pieces.line) + fraction[:, None] * by_row(pieces.change)
+        p[first_rows] = pieces.p
+        block = TrajectoryRows(
+            time=by_row(pieces.time) + fraction * by_row(pieces.duration),
+            cost=by_row(pieces.cost) + at_step_starts(0.0, pieces.costs),
+            x=at_step_starts(pieces.x, pieces.states),
+            z=at_step_starts(pieces.z, pieces.algebraics),
+            inputs=by_row(pieces.inputs),
+            p=p,
+        )
+        self._blocks.append(block)
