@@ -65,7 +65,8 @@ class Evaluator:
 
     def linearise_in(self, places: Array, x: Array, z: Array, u: Array, p: Array) -> tuple[Array, Array, Array, Array]:
         """As `linearise`, but B and D are the Jacobians in the entries of p at the indices ``places``."""
-        if (key := places.tobytes()) not in self._jacobians:
+        key = places.tobytes()
+        if key not in self._jacobians:
             self._jacobians[key] = self._jacobian_in(places)
         return _blocks(self._jacobians[key].first(x, z, u, p), len(x), len(z), len(places))
 

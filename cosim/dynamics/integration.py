@@ -26,6 +26,8 @@ from .runge_kutta import TOLERANCE, ExplicitRungeKutta
 
 # A state that has always been below this fraction of its scale is tiny: the absolute tolerance would swamp it.
 _TINY = 1e-6
+# A state below this fraction of its scale counts as zero.
+_NEGLIGIBLE = 1e-30
 
 
 class _IntegrationTask(NamedTuple):
@@ -58,7 +60,8 @@ class Integrator:
         self._cost = cost
         self._solvers: dict[tuple[int, bool], BufferedFunction] = {}
         model = evaluator.equations
-        self._model_parameters = model.arguments[3].numel()
+        # The model's equations take this many entries of p. Any others are for the costs.
+        self._model_p_size = model.arguments[3].numel()
         self._tiny = np.abs(model.states.initial) < _TINY * model.states.scale
         self._any_tiny = bool(self._tiny.any())
         self.drift = np.zeros(len(model.states))
@@ -85,7 +88,7 @@ class Integrator:
         if result is not None and not self._any_tiny:
             return result
         change = np.zeros_like(p) if change is None else change
-        z = self._evaluator.algebraics(x, z, u, p[: self._model_parameters])
+        z = self._evaluator.algebraics(x, z, u, p[: self._model_p_size])
         task = _IntegrationTask(x, z, u, p, change, duration, points)
         result = result or self._by_sundials(task) or self._by_fallbacks(task)
         if result is None:
@@ -127,7 +130,7 @@ class Integrator:
         sizes = np.maximum(np.abs(result[0]).max(axis=0), np.abs(task.x))
         self._tiny &= sizes < _TINY * scale
         self._any_tiny = bool(self._tiny.any())
-        tiny = self._tiny & (sizes > 1e-30 * scale)
+        tiny = self._tiny & (sizes > _NEGLIGIBLE * scale)
         if not tiny.any():
             return result
         x, _, u, p, change, duration, points = task
@@ -140,6 +143,7 @@ class Integrator:
             # No method can follow them this closely, so they are only the round-off of other states.
             self._tiny &= ~tiny
             return result
+        # The first result is kept if it was accurate after all.
         return finer if largest((finer[0] - result[0])[:, tiny] / sizes[tiny]) > 1e-7 else result
 
     def _by_fallbacks(self, task: _IntegrationTask) -> _Solution | None:
@@ -153,8 +157,7 @@ class Integrator:
             if not guess.size:
                 return guess
             return (
-                evaluator.algebraics(x * x_scale, guess * z_scale, u, (p + t * change)[: self._model_parameters])
-                / z_scale
+                evaluator.algebraics(x * x_scale, guess * z_scale, u, (p + t * change)[: self._model_p_size]) / z_scale
             )
 
         result = self._fallbacks.integrate(x / x_scale, z / z_scale, self._parameters(task), points, consistent)
@@ -173,15 +176,14 @@ class Integrator:
         return np.concatenate(parts if sizes is None else (*parts, sizes))
 
     def _system(self, resized: bool) -> dict[str, ca.SX]:
-        """The equations in the form that ``casadi.integrator`` takes, with scaled variables and time running from 0 to
-        1.
+        """The equations as ``casadi.integrator`` takes them, with scaled variables and time from 0 to 1.
 
         If ``resized``, the scales of the states are parameters and not constants.
         """
         model = self._evaluator.equations
         cost = self._cost
         x, z, u, _ = model.arguments
-        size = self._model_parameters if cost is None else cost.numel_in(3)
+        size = self._model_p_size if cost is None else cost.numel_in(3)
         time = ca.SX.sym("t")
         duration = ca.SX.sym("duration")
         start = ca.SX.sym("p", size)
@@ -196,8 +198,8 @@ class Integrator:
             "x": x,
             "z": z,
             "p": ca.vertcat(u, start, change, duration, drift, sizes),
-            "ode": duration * (model.rhs(*point, p[: self._model_parameters, 0]) + drift) / scale,
-            "alg": model.residual(*point, p[: self._model_parameters, 0]),
+            "ode": duration * (model.rhs(*point, p[: self._model_p_size, 0]) + drift) / scale,
+            "alg": model.residual(*point, p[: self._model_p_size, 0]),
         }
         return system if cost is None else system | {"quad": duration * cost(*point, p)}
 
@@ -248,7 +250,7 @@ class Integrator:
                 z = result[1][0]
                 done = done + step
             step /= 2
-        own = (p + done * change)[: self._model_parameters]
+        own = (p + done * change)[: self._model_p_size]
         try:
             evaluator.check(x, z, u, own)
             rate = evaluator.rhs(x, z, u, own)

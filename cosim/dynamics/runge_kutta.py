@@ -131,6 +131,7 @@ class ExplicitRungeKutta:
         if outcome == DONE:
             return rows[:, : len(x)], rows[:, :0], rows[:, len(x) :]
         if outcome == STIFF and sizes is None:
+            # The margin covers later intervals of nearly the same length.
             self._stiff_from = 0.9 * duration
         return None
 

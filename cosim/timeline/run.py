@@ -38,7 +38,7 @@ class Run:
         external = given if isinstance(given, External) else None
         plant = given.model if isinstance(given, External) else given
         if external and conditions.optimum:
-            raise InputError("optimum=True needs the plant's equations, which this plant does not show.")
+            raise InputError("Runs with optimum=True need the plant's equations, which this plant does not show.")
         controllers = structure.controllers
         self._structure = structure
         self._conditions = conditions

@@ -73,8 +73,7 @@ def nodes(expression: ca.SX, if_any: Set[int]) -> tuple[list[Operation], list[in
 
 
 def is_implied(graph: list[Operation], condition: int, value: int) -> bool:
-    """Whether the node ``condition`` evidently keeps the node ``value`` from being negative, as h > 1 does for 2(h −
-    1).
+    """Whether the node ``condition`` keeps the node ``value`` from being negative, as h > 1 does for 2(h − 1).
 
     The condition is written as margin ≥ 0. The answer is yes if the value is a positive multiple of that margin, plus a
     constant that is not negative.

@@ -53,11 +53,10 @@ class _Monotonicity(NamedTuple):
 
 
 def lift(cost: ca.SX, variables: ca.SX, never_negative: ca.SX) -> tuple[ca.SX, list[Kink]]:
-    """The cost in terms of slacks, and their kinks. Its minimum over the slacks, each at least its branches, is
-    ``cost``.
+    """The cost in terms of slacks, and the kink that each slack stands for.
 
-    ``variables`` are the decision variables, and all other symbols are parameters. ``never_negative`` has the symbols
-    that are known to be at least zero.
+    Its minimum over the slacks, each at least as large as its branches, is ``cost``. ``variables`` are the decision
+    variables, and all other symbols are parameters. ``never_negative`` has the symbols known to be at least zero.
     """
     graph, results = nodes(cost, if_any=_KINKS)
     if not graph:
@@ -155,8 +154,7 @@ class _Lifter:
         return -1 if self._graph[k].op == ca.OP_FMIN else 1
 
     def _branches(self, k: int, trend: _Monotonicity) -> list[tuple[int, int, bool]]:
-        """The branches of the slack for node ``k``. The list is empty if it is no kink, or the cost cannot increase
-        with it.
+        """The branches of the slack for node ``k``: none if it is no kink, or if the cost cannot increase with it.
 
         Each branch is (node index, sign, monotone), and stands for the sign times that node. ``monotone`` is False for
         the operand of an absolute value, which occurs with both signs. Nested maxima are flattened into one slack.

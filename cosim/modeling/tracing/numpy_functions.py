@@ -210,8 +210,7 @@ _LOCK = threading.RLock()
 
 @contextlib.contextmanager
 def seeing_into_lists() -> Iterator[None]:
-    """Within this block, NumPy's functions accept symbols inside lists, as in ``np.linalg.solve([[v.a, 1], [1, 2]],
-    b)``.
+    """Within this block, ``np.linalg.solve([[v.a, 1], [1, 2]], b)`` and the like accept symbols inside lists.
 
     NumPy lets an argument override a function, but never looks at the entries of a list or of a plain array. So its
     functions are temporarily replaced by wrappers. On numbers those behave as the originals do, so other threads are

@@ -54,7 +54,8 @@ def _split(graph: list[Operation], k: int, sign: int, operands: list[_Pieces]) -
         return _sums(first[sign], last[-sign])
     if op in (ca.OP_NEG, ca.OP_TWICE, ca.OP_ADD):
         return _times(first, -sign if op == ca.OP_NEG else 2 * sign)
-    if op in (ca.OP_MUL, ca.OP_DIV) and graph[inputs[1]].op == ca.OP_CONST and (factor := float(graph[inputs[1]].sx)):
+    if op in (ca.OP_MUL, ca.OP_DIV) and graph[inputs[1]].op == ca.OP_CONST and not graph[inputs[1]].sx.is_zero():
+        factor = float(graph[inputs[1]].sx)
         return _times(first, sign * (factor if op == ca.OP_MUL else 1 / factor))
     if op == ca.OP_MUL and graph[inputs[0]].op == ca.OP_CONST:
         return _times(last, sign * float(graph[inputs[0]].sx))

@@ -240,9 +240,7 @@ def as_vector(value: Any) -> Any:
 
 
 def _on_objects(function: Callable[..., Any], arity: int, kind: type[Symbol]) -> np.ufunc:
-    """A function of ``arity`` CasADi scalars as a NumPy ufunc on objects. Its symbolic results are of the class
-    ``kind``.
-    """
+    """A function of ``arity`` CasADi scalars as a NumPy ufunc on objects, with symbolic results of this ``kind``."""
 
     def on_scalars(*values: Any) -> Any:
         result = function(*map(scalar, values))

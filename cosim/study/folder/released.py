@@ -104,7 +104,7 @@ def _with_unbalanced_sampling(scenario: Scenario) -> Scenario:
 def _with_unfitted_dead_times(scenario: Scenario) -> Scenario:
     """In the second release, an MPC that took a minimal realisation got the transfer functions' original dead times."""
     model = scenario._mpc and scenario._mpc.model
-    if not isinstance(model, ReducedModel):
+    if not isinstance(model, ReducedModel) or model.by_channel is None:
         return scenario
     delays = {name: model.by_channel.delays.get(name, delay) for name, delay in model.delays.items()}
     return scenario if delays == model.delays else scenario._with_mpc(model=dataclasses.replace(model, delays=delays))
