@@ -4,8 +4,6 @@ import numpy as np
 
 import cosim
 from cosim import Var
-from cosim.control.mpc import formulation
-from cosim.control.planner import Planner
 
 SOLVERS = ["gekko", "ipopt", "sqp"]
 
@@ -39,7 +37,7 @@ def lag_response(times, switches, start=0.0):
 
 def planner(controller):
     """A controller's planner, and its situation at the start."""
-    result = Planner(formulation(controller))
+    result = controller._planner()
     return result, result.situation(result.initial, 0.0, 0.0, result.model.inputs.initial)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..dynamics.prediction import Predictor, Stretch
-from .dead_time import Known
+from .problem.dead_time import Known
 
 
 class Record(NamedTuple):

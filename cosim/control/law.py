@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..modifiers.modifier import Modifiers
-from .instances import Situation
-from .plan import Plan, Prepared
+from .planning.instances import Situation
+from .planning.plan import Plan, Prepared
 
 
 class Command(NamedTuple):

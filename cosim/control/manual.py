@@ -22,11 +22,10 @@ from ..dynamics.prediction import Stretch
 from ..estimation.estimator import Estimate, forecast
 from ..solvers.backend import explain
 from .adaptation import Adaptation, Adapter, Observation
-from .formulation import Formulation
 from .history import History, Record, samples_between
-from .instances import Situation
 from .law import ControlLaw
-from .planner import Planner
+from .planning.instances import Situation
+from .planning.planner import Planner
 from .schemes.base import Driver, NoPreparedPlan, Scheme
 from .schemes.plain import Plain
 from .trigger import EventTrigger
@@ -52,6 +51,7 @@ class _Memory(NamedTuple):
     ``earlier`` holds the periods before this one, as far back as the dead times and `previous` reach.
     """
 
+    owner: object
     scheme: Scheme
     trigger: EventTrigger | None
     planner: Planner
@@ -97,7 +97,7 @@ class ControllerState:
     @property
     def parameters(self) -> dict[str, float]:
         """The estimated parameters."""
-        labels = self._memory.planner.formulation.settings.estimated
+        labels = self._memory.planner.problem.estimated
         return dict(zip(labels, self._memory.estimate.parameters.tolist()))
 
     @property
@@ -106,7 +106,8 @@ class ControllerState:
         planner, plan = self._memory.planner, self._memory.law.plan
         if plan is None:
             return None
-        model, problem = planner.model, planner.formulation.horizon
+        model = planner.model
+        problem = planner.problem.horizon
         variables = {"u": (("stage", "input"), plan.moves), "x": (("stage", "state"), plan.states[1:])}
         if "interior" in problem.variables:
             iterate = plan.horizon.iterate.take(slice(len(plan.moves)))
@@ -141,36 +142,43 @@ class _SteppedDriver(Driver):
         return _situation(memory._replace(estimate=predicted), following, following if self.sample < 0 else memory.tick)
 
 
-def start(formulation: Formulation, scheme: Scheme, trigger: EventTrigger | None) -> ControllerState:
-    settings, method = formulation.settings, formulation.settings.modifiers
-    if settings.estimator_period != settings.period:
+def start(owner: object, planner: Planner, scheme: Scheme, trigger: EventTrigger | None) -> ControllerState:
+    problem = planner.problem
+    method = problem.modifiers
+    if problem.estimator_period != problem.period:
         raise InputError("A controller that is stepped by hand estimates once per step: leave out estimator_period.")
     if method is not None and method.reads_plant:
         raise InputError("ExactGradients reads the plant's equations, so it works only in cosim.simulate.")
-    planner = Planner(formulation)
-    adapter = (
-        None if method is None else Adapter(method, settings.criteria, planner.predictor, None, settings.estimator)
-    )
+    adapter = None if method is None else Adapter(method, problem.criteria, planner.predictor, None, problem.estimator)
     adaptation = None if adapter is None else adapter.initial
-    law = ControlLaw(1, settings.rate_limit, None if adaptation is None else adaptation.modifiers)
+    law = ControlLaw(1, problem.rate_limit, None if adaptation is None else adaptation.modifiers)
     period = planner.period
     history = History(
         planner.predictor,
         lambda time: round(time / period * _TICKS),
         lambda tick: tick / _TICKS * period,
-        settings.dead_times.slots,
+        problem.dead_times.slots,
     )
     return ControllerState(
         "ok",
         "",
         _Memory(
-            scheme, trigger, planner, history, adapter, law, planner.initial, planner.model.inputs.initial, adaptation
+            owner,
+            scheme,
+            trigger,
+            planner,
+            history,
+            adapter,
+            law,
+            planner.initial,
+            planner.model.inputs.initial,
+            adaptation,
         ),
     )
 
 
-def belongs(state: ControllerState, formulation: Formulation) -> bool:
-    return state._memory.planner.formulation is formulation
+def belongs(state: ControllerState, owner: object) -> bool:
+    return state._memory.owner is owner
 
 
 def prepare(state: ControllerState, applied: Mapping[str, Any] | None) -> ControllerState:
@@ -203,7 +211,7 @@ def step(
     planner = state._memory.planner
     y = planner.model.outputs.vector("outputs", _unmasked(errors.mapping("outputs", outputs)), np.nan, _reading)
     for name, value in errors.mapping("signals", signals).items():
-        errors.choice("signal", name, planner.formulation.settings.criteria.named_signals)
+        errors.choice("signal", name, planner.problem.criteria.named_signals)
         errors.finite(f"The signal {name!r}", value)
     memory = _applying(state._memory, applied)
     tick = memory.tick + _TICKS if time is None else _tick(memory, time)
@@ -283,7 +291,7 @@ def _next_sample(memory: _Memory, tick: int, y: Array, signals: Mapping[str, Any
     earlier = (*memory.earlier, _Period(memory.tick, memory.u, memory.signals if memory.sample >= 0 else given))
     dead_time = max((dead for _, dead in planner.model.delays.values()), default=0.0)
     oldest = tick - (dead_time / planner.period + 1) * _TICKS
-    keep = max(sum(period.start > oldest for period in earlier) + 1, planner.formulation.settings.earlier_moves.depth)
+    keep = max(sum(period.start > oldest for period in earlier) + 1, planner.problem.earlier_moves.depth)
     memory = memory._replace(sample=memory.sample + 1, tick=tick, signals=given, earlier=earlier[-keep:])
     period = Observation(stretches, y, memory.u, memory.history.parameters(_record(memory, tick), tick, memory.u))
     if memory.adapter is not None and stretches:
@@ -373,7 +381,7 @@ def _interval(memory: _Memory, end: int, now: int) -> list[Stretch]:
 
 def _earlier_moves(memory: _Memory, tick: int) -> Array | None:
     """The moves before a horizon that starts at ``tick``, which is that of the latest sample or of the next."""
-    register = memory.planner.formulation.settings.earlier_moves
+    register = memory.planner.problem.earlier_moves
     if register.depth <= 1:
         return None
     sent = [period.u for period in memory.earlier]

@@ -3,25 +3,48 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from ..base import errors
 from ..base.errors import InputError
+from ..estimation.custom import CustomEstimator
+from ..estimation.estimator import Estimator
 from ..modeling.linear.channels import for_control
+from ..modeling.model import Model
+from ..modifiers.custom import CustomModifiers
+from ..modifiers.modifier import ModifierEstimator
+from ..problems.regularization import Regularization
+from ..problems.transcription import Discretization
+from ..sets.zone import Zone
+from ..signals.signal import Signal
+from ..solvers.solver import BACKENDS, DEFAULT_TIME_LIMIT
 from . import manual
-from .description import MPCDescription
-from .formulation import Formulation
 from .manual import ControllerState
+from .planning.planner import Planner
+from .problem.control_problem import ControlProblem
+from .problem.reuse import problem_for
 from .schemes import Plain, Scheme
-from .settings import Settings
 from .trigger import EventTrigger
+
+# The arguments that say how a problem is solved in a run. All others define the problem.
+_RUN_OPTIONS = (
+    "scheme",
+    "solver",
+    "time_limit",
+    "infeasible",
+    "max_iterations",
+    "name",
+    "priority",
+    "shares",
+    "trigger",
+)
 
 
 @dataclass(frozen=True, eq=False)
-class MPC(MPCDescription):
+class MPC:
     """A description of a predictive controller. It holds no state, so it can be used for any number of runs.
 
     Most controllers need only the first group of arguments.
@@ -95,17 +118,51 @@ class MPC(MPCDescription):
     [0.0, 1.0, 2.0, 2.5, 2.5]
     """
 
-    scheme: Scheme = field(default_factory=Plain, kw_only=True)
-    name: str | None = field(default=None, kw_only=True)
-    priority: int = field(default=0, kw_only=True)
-    shares: Mapping[str, str] | None = field(default=None, kw_only=True)
-    trigger: Mapping[str, Any] | None = field(default=None, kw_only=True)
+    model: Model
+    cost: Callable[[Any], Any] | None = None
+    _: KW_ONLY
+    horizon: int
+    period: float | None = None
+    control_horizon: int | None = None
+    constraints: Callable[[Any], Any] | None = None
+    parameters: Mapping[str, Any] | None = None
+    move_penalty: Mapping[str, Any] | float | None = None
+    rate_limit: Mapping[str, Any] | float | None = None
+    terminal: Literal["target", "equality"] | None = None
+    terminal_weight: Mapping[str, Any] | float | None = None
+    terminal_cost: Callable[[Any], Any] | None = None
+    zone: Zone | None = None
+    regularization: Regularization | None = None
+    estimator: Estimator | CustomEstimator | None = None
+    estimator_period: float | None = None
+    modifiers: ModifierEstimator | CustomModifiers | None = None
+    discretization: Discretization | None = None
+    solver: str = "gekko"
+    time_limit: float = DEFAULT_TIME_LIMIT
+    infeasible: Literal["fallback", "relax"] = "fallback"
+    terminal_constraints: Callable[[Any], Any] | None = None
+    end: float | None = None
+    move_blocks: Sequence[int] | None = None
+    integrate_cost: bool = True
+    between_samples: bool = False
+    uncertain: Mapping[str, Sequence[Any]] | None = None
+    branching: int = 1
+    guess: Mapping[str, Any] | None = None
+    scheme: Scheme = field(default_factory=Plain)
+    name: str | None = None
+    priority: int = 0
+    shares: Mapping[str, str] | None = None
+    trigger: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme must be a scheme such as cosim.AdvancedStep(), not {self.scheme!r}.")
+        errors.choice("solver", self.solver, BACKENDS)
+        errors.choice("value of infeasible", self.infeasible, ("fallback", "relax"))
+        errors.positive("time_limit", self.time_limit)
         object.__setattr__(self, "model", for_control(self.model))
-        self.scheme._check(formulation(self).settings)
+        self._problem.warn_if_out_of_reach()
+        self.scheme._check(self._problem)
         errors.count("priority", self.priority, -(10**9))
         # The name goes in front of the names of NetCDF variables, and before a dot in those of the processes.
         if self.name is not None and not (
@@ -114,7 +171,7 @@ class MPC(MPCDescription):
             raise InputError(
                 f"An MPC's name has up to 64 letters, digits, spaces, hyphens or underscores; not {self.name!r}."
             )
-        model = formulation(self).settings.model
+        model = self._problem.model
         for label, name in errors.mapping("shares", self.shares).items():
             planned = dict.fromkeys([*model.states.labels, *model.outputs.labels, *model.inputs.labels])
             if label not in planned:
@@ -128,15 +185,21 @@ class MPC(MPCDescription):
 
     @property
     def _trigger(self) -> EventTrigger | None:
-        return None if self.trigger is None else EventTrigger(self.trigger, formulation(self).settings.model)
+        return None if self.trigger is None else EventTrigger(self.trigger, self._problem.model)
 
     @cached_property
-    def _formulation(self) -> Formulation:
-        return Formulation(Settings(self))
+    def _problem(self) -> ControlProblem:
+        return problem_for(
+            {item.name: getattr(self, item.name) for item in fields(MPC) if item.name not in _RUN_OPTIONS}
+        )
+
+    def _planner(self, seed: int = 0, written: Mapping[str, Signal] | None = None) -> Planner:
+        """New solvers for one run. The arguments are those of `Planner`."""
+        return Planner(self._problem, self.solver, self.time_limit, self.infeasible == "relax", seed, written)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, or another process, gets the description and builds the problems anew."""
-        return {name: value for name, value in vars(self).items() if name != "_formulation"}
+        return {name: value for name, value in vars(self).items() if name != "_problem"}
 
     def __deepcopy__(self, memo: Any) -> MPC:
         """It never changes, and its states must go on belonging to it."""
@@ -144,7 +207,7 @@ class MPC(MPCDescription):
 
     def start(self) -> ControllerState:
         """The state before the first sample, for stepping the controller from a loop of your own."""
-        return manual.start(self._formulation, self.scheme, self._trigger)
+        return manual.start(self, self._planner(), self.scheme, self._trigger)
 
     def step(
         self,
@@ -176,11 +239,6 @@ class MPC(MPCDescription):
         return manual.prepare(self._own(state), applied)
 
     def _own(self, state: ControllerState) -> ControllerState:
-        if not isinstance(state, ControllerState) or not manual.belongs(state, self._formulation):
+        if not isinstance(state, ControllerState) or not manual.belongs(state, self):
             raise InputError("The state must come from this controller's start() or step().")
         return state
-
-
-def formulation(controller: MPC) -> Formulation:
-    """A controller's problems and checked settings, which the rest of the library works with."""
-    return controller._formulation

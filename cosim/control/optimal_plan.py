@@ -13,9 +13,8 @@ from ..base.errors import NumericalError
 from ..problems.tree import ScenarioTree
 from ..results.recorder import text
 from ..solvers.backend import explain
-from .mpc import MPC, formulation
-from .plan import Plan
-from .planner import Planner
+from .mpc import MPC
+from .planning.plan import Plan
 
 
 def optimal_plan(controller: MPC) -> xr.Dataset:
@@ -40,9 +39,10 @@ def optimal_plan(controller: MPC) -> xr.Dataset:
     >>> plan.u.sel(input="u").round(3).values.tolist(), round(plan.cost.item(), 3)
     ([2.0, 2.0, 2.0], 12.0)
     """
-    planner = Planner(formulation(errors.instance("The controller", controller, MPC, "a cosim.MPC")))
-    model, tree = planner.model, planner.formulation.tree
-    problem = planner.formulation.horizon if tree is None else tree.problem
+    errors.instance("The controller", controller, MPC, "a cosim.MPC")
+    planner = controller._planner()
+    model, tree = planner.model, planner.problem.tree
+    problem = planner.problem.horizon if tree is None else tree.problem
     try:
         with np.errstate(all="ignore"):
             plan = planner.solve(planner.situation(planner.initial, 0.0, 0.0, model.inputs.initial), None, 0)

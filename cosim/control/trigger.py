@@ -11,9 +11,9 @@ from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..modeling.equations import Equations
-from .instances import Situation
-from .plan import Plan
-from .planner import Planner
+from .planning.instances import Situation
+from .planning.plan import Plan
+from .planning.planner import Planner
 
 
 class EventTrigger:

@@ -8,8 +8,6 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import cosim
 from cosim import InputError, Signal, Var
-from cosim.control.mpc import formulation
-from cosim.control.planner import Planner
 from cosim.solvers.gekko import backend as gekko
 
 slow = pytest.mark.slow
@@ -17,7 +15,7 @@ SWITCH = Var(0, min=0, max=1, integer=True)
 
 
 def first_plan(controller):
-    planner = Planner(formulation(controller))
+    planner = controller._planner()
     return planner.solve(planner.situation(planner.initial, 0.0, 0.0, planner.model.inputs.initial), None, 0)
 
 
@@ -128,7 +126,7 @@ def test_the_update_keeps_the_integers_and_corrects_the_rest(latency, method):
 
 def test_an_update_does_not_switch_even_when_a_solve_would():
     model = tank(trim=Var(0.0, min=-5, max=5))
-    planner = Planner(formulation(cosim.MPC(model, lambda v: cost(v) + v.trim**2, horizon=3, solver="sqp")))
+    planner = cosim.MPC(model, lambda v: cost(v) + v.trim**2, horizon=3, solver="sqp")._planner()
     expected = planner.situation(planner.initial, 0.0, 0.0, np.zeros(2))
     actual = expected._replace(estimate=expected.estimate._replace(x=np.array([3.8])))
     prepared = planner.prepare(planner.solve(expected, None, 0), samples=2)

@@ -8,14 +8,13 @@ import pytest
 from toys import first_plan, jobs, lag, regulator
 
 import cosim
-from cosim.control.mpc import formulation
 from cosim.models import reactor_column as case
 
 FIRST_INPUT = [1.27512, 2.05102, 1.20295, 0.80439, 0.20314]
 
 
 def test_size_steady_states_and_weights():
-    assert formulation(case.scenario().controller).variables == 10_314
+    assert case.scenario().controller._problem.variables == 10_314
     start = case.steady_state(0.29)
     target = case.steady_state(0.3)
     assert list(start.inputs.values()) == pytest.approx([1.18120, 1.91795, 1.02675, 0.73675, 0.29], abs=6e-6)

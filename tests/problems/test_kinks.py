@@ -72,7 +72,7 @@ def test_a_closed_loop_reaches_the_kink_and_records_the_true_cost(scheme, solver
 def test_an_integrated_cost_has_a_slack_at_each_node_unless_it_is_of_inputs_alone(solver):
     model = cosim.Model(states={"x": Var(1.0)}, inputs={"u": Var(0.0, min=-1, max=1)}, ode=lambda v: {"x": v.u})
     controller = cosim.MPC(model, lambda v: abs(v.x) + 0.1 * abs(v.u), period=0.5, horizon=4, solver=solver)
-    assert sum(name.startswith("kink") for name in controller._formulation.horizon.variables) == 3 + 1
+    assert sum(name.startswith("kink") for name in controller._problem.horizon.variables) == 3 + 1
     assert float(cosim.optimal_plan(controller).cost) == pytest.approx(0.5 + 0.1, abs=1e-5)
 
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 
 from ...base import errors
 from ...solvers.path_following import PathFollowing
-from ..instances import Situation
 from ..law import ControlLaw, Ready
-from ..plan import Plan, Prepared
-from ..planner import Planner
+from ..planning.instances import Situation
+from ..planning.plan import Plan, Prepared
+from ..planning.planner import Planner
 from .base import Driver, Fallback, NoPreparedPlan, Scheme, Solution
 
 

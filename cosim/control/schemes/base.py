@@ -14,11 +14,11 @@ from typing import ClassVar, NamedTuple
 
 from ...base.arrays import Array
 from ...base.errors import NumericalError
-from ..instances import Situation
 from ..law import Command, ControlLaw, PlanOrigin, Ready
-from ..plan import Plan
-from ..planner import Planner
-from ..settings import Settings
+from ..planning.instances import Situation
+from ..planning.plan import Plan
+from ..planning.planner import Planner
+from ..problem.control_problem import ControlProblem
 from ..trigger import EventTrigger
 
 
@@ -58,7 +58,7 @@ class Scheme(ABC):
     feedback_process: ClassVar[str] = "nlp"
     background_process: ClassVar[str | None] = None
 
-    def _check(self, settings: Settings) -> None:  # noqa: B027
+    def _check(self, problem: ControlProblem) -> None:  # noqa: B027
         """Refuse a problem that this scheme cannot solve."""
 
     def _check_delay(self, periods: float) -> None:  # noqa: B027

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ...base.errors import InputError, NumericalError
 from ...base.limits import PREDICTED_PERIODS
 from ..law import ControlLaw
-from ..settings import Settings
+from ..problem.control_problem import ControlProblem
 from .base import Driver, Fallback, Scheme, Solution
 
 
@@ -30,8 +30,8 @@ class Compensated(Scheme):
     [0.0, 0.5, 1.0, 1.0]
     """
 
-    def _check(self, settings: Settings) -> None:
-        if settings.batch is not None:
+    def _check(self, problem: ControlProblem) -> None:
+        if problem.batch is not None:
             raise InputError(
                 "A Compensated plan starts a latency after its sample, so none of its intervals ends at end=. "
                 "Use AdvancedStep, which keeps to the samples."

@@ -13,10 +13,10 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...solvers.safeguards.real_time import convex_model
-from ..instances import Situation
-from ..plan import Plan, Prepared
-from ..planner import Planner
-from ..settings import Settings
+from ..planning.instances import Situation
+from ..planning.plan import Plan, Prepared
+from ..planning.planner import Planner
+from ..problem.control_problem import ControlProblem
 from .advanced_step import PreparedInBackground
 
 
@@ -38,8 +38,8 @@ class RealTimeIteration(PreparedInBackground):
     [0.0, 1.0, 1.0, 3.0]
     """
 
-    def _check(self, settings: Settings) -> None:
-        inputs = settings.model.inputs
+    def _check(self, problem: ControlProblem) -> None:
+        inputs = problem.model.inputs
         if inputs.integer.any():
             raise InputError(
                 "The real-time iteration takes only Newton steps, which would never switch the integer input "

@@ -22,7 +22,6 @@ from typing import Any
 import numpy as np
 
 from ...base.errors import InputError
-from ...control.mpc import formulation
 from ...modeling.equations import Equations
 from ...modeling.linear.channels import ChannelModel, ReducedModel
 from ...modeling.model import Model, equations
@@ -154,7 +153,7 @@ def changed_digests(stored: Mapping[str, str], build: Build, of_case: bool) -> l
 
 def _criteria(scenario: Scenario) -> Criteria | None:
     """Return the traced cost and constraints of the scenario's MPC, or None if it has no MPC."""
-    return None if scenario._mpc is None else formulation(scenario._mpc).settings.criteria
+    return None if scenario._mpc is None else scenario._mpc._problem.criteria
 
 
 def _fingerprint(scenario: Scenario) -> dict[str, Any]:

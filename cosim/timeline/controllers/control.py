@@ -14,10 +14,10 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import NumericalError
-from ...control.instances import Situation
 from ...control.law import Command, ControlLaw, Ready
-from ...control.plan import Plan
-from ...control.planner import Planner
+from ...control.planning.instances import Situation
+from ...control.planning.plan import Plan
+from ...control.planning.planner import Planner
 from ...control.schemes.base import Driver, Fallback, NoPreparedPlan, Scheme, Solution
 from ...control.trigger import EventTrigger
 from ...solvers.backend import explain
@@ -38,10 +38,10 @@ class SimulatedDriver(Driver):
         self._clock = run.scheduler.clock
         self._timings = run.scheduler.timings
         self._prefix = prefix
-        settings = planner.formulation.settings
-        law = ControlLaw(self._clock.ticks(planner.period), settings.rate_limit)
+        problem = planner.problem
+        law = ControlLaw(self._clock.ticks(planner.period), problem.rate_limit)
         # A plan for a sample far beyond the run's end is never used, and would take long to predict.
-        last_sample = run.scheduler.until // law.period + settings.mpc.horizon + 1
+        last_sample = run.scheduler.until // law.period + problem.stages + 1
         if planner.batch is not None:
             last_sample = min(last_sample, planner.batch - 1)
         super().__init__(scheme, planner, law, -1, last_sample, trigger, run.wiring.writers)

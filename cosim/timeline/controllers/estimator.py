@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...control.planner import Planner
+from ...control.planning.planner import Planner
 from ...estimation.estimator import Estimate, forecast
 from ...estimation.runner import ConsecutiveFailures
 from ..scheduling.clock import RunFailure, Steps

@@ -18,7 +18,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...control.history import History, Record
 from ...control.law import Command
-from ...control.planner import Planner
+from ...control.planning.planner import Planner
 from ...dynamics.prediction import Stretch
 from ..network.inputs import InputHistory, MoveLog
 from ..network.links import LinkRoute
@@ -55,7 +55,7 @@ class ModelInputs:
     """The inputs and signals of one controller's model, over time. ``last_move`` is the input that was sent last."""
 
     def __init__(self, clock: Clock, planner: Planner, network: Network) -> None:
-        settings = planner.formulation.settings
+        problem = planner.problem
         self._clock = clock
         self._network = network
         self._signals = planner.signals
@@ -65,9 +65,9 @@ class ModelInputs:
         self._acting = InputHistory(self.last_move)
         # The inputs under which the plant was measured at a tick, if a move of that very tick has changed them since.
         self._when_measured: dict[int, Array] = {}
-        self._history = History(planner.predictor, clock.ticks, clock.time, settings.dead_times.slots)
+        self._history = History(planner.predictor, clock.ticks, clock.time, problem.dead_times.slots)
         # The last move alone is known without a log.
-        self._earlier_slots = settings.earlier_moves.slots if settings.earlier_moves.depth > 1 else []
+        self._earlier_slots = problem.earlier_moves.slots if problem.earlier_moves.depth > 1 else []
         self._logs = {i: MoveLog(self.last_move[i]) for i, _ in self._earlier_slots}
         paths: dict[tuple[LinkRoute | None, int], _InputPath] = {}
         for i, label in enumerate(self._labels):

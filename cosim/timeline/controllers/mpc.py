@@ -23,8 +23,7 @@ from ...base import errors
 from ...base.arrays import Array, column
 from ...base.errors import InputError, NumericalError
 from ...control.adaptation import Adapter
-from ...control.mpc import MPC, formulation
-from ...control.planner import Planner
+from ...control.mpc import MPC
 from ...control.schemes.base import Solution
 from ...estimation.estimator import Estimate
 from ...modeling.equations import Equations
@@ -59,27 +58,26 @@ class PredictiveController(Controller):
 
     def _describe(self, mpc: MPC) -> None:
         self.mpc = mpc
-        self.problem = formulation(mpc)
-        settings = self.settings = self.problem.settings
-        model = settings.model
+        problem = self.problem = mpc._problem
+        model = problem.model
         self.model = model
         self.input_variables = mpc.model.inputs
-        self.period = settings.period
+        self.period = problem.period
         self.plans = list((mpc.shares or {}).values())
         self.writes = [*model.inputs.slices, *self.plans]
-        self.signals = settings.criteria.named_signals
+        self.signals = problem.criteria.named_signals
         self.writable = [*self.signals, *(mpc.model.parameters or ()), *(mpc.parameters or ())]
         self.estimates = [
-            *(f"{name} estimate" for name in (*model.states.slices, *model.states.labels, *settings.estimated)),
+            *(f"{name} estimate" for name in (*model.states.slices, *model.states.labels, *problem.estimated)),
             *(f"{name} disturbance" for name in (*model.outputs.slices, *model.outputs.labels)),
         ]
         self.about = {"scheme": type(mpc.scheme).__name__, "solver": mpc.solver, "period": float(self.period)}
         self.problem_size = self.problem.variables
-        periods = {"estimator": settings.estimator_period, mpc.scheme.feedback_process: self.period}
+        periods = {"estimator": problem.estimator_period, mpc.scheme.feedback_process: self.period}
         if mpc.scheme.background_process is not None:
             periods[mpc.scheme.background_process] = self.period
-        if settings.modifiers is not None:
-            periods["modifiers"] = settings.modifiers.every * self.period
+        if problem.modifiers is not None:
+            periods["modifiers"] = problem.modifiers.every * self.period
         self.processes = [
             ProcessSpec(
                 name=self.prefix + key,
@@ -112,7 +110,7 @@ class PredictiveController(Controller):
             self._describe(replace(mpc, model=mpc.model.with_parameters(**in_model), parameters=parameters))
 
     def reader(self, wiring: Wiring) -> Reader:
-        return Reader(self.name, self.settings.estimator_period, self.settings.model.outputs.labels, is_estimator=True)
+        return Reader(self.name, self.problem.estimator_period, self.problem.model.outputs.labels, is_estimator=True)
 
     def steps(self, scheduler: Scheduler, wiring: Wiring) -> list[ControllerStep]:
         estimator = self.prefix + "estimator"
@@ -120,7 +118,7 @@ class PredictiveController(Controller):
         is_instant = scheduler.timings[estimator].is_instant and scheduler.timings[feedback].is_instant
         # A shared plan orders nothing, since no job of the same instant sees it.
         reads = [name for name in self.signals if name in wiring.followed and name not in wiring.plans]
-        writes = self.settings.model.inputs.labels if is_instant else ()
+        writes = self.problem.model.inputs.labels if is_instant else ()
         offers = [name for name, (controller, _) in wiring.estimates.items() if controller == self.name]
         return [
             ControllerStep(self.title, [estimator], reads, Precedence.WEAK, offers=offers),
@@ -134,14 +132,14 @@ class PredictiveController(Controller):
     def objective(self, written: Mapping[str, Signal]) -> Objective:
         # The parameters are taken as the user gave them, since the estimated or uncertain are not signals of the run.
         mpc = self.mpc
-        model = self.settings.model
+        model = self.problem.model
         given = equations(mpc.model)
-        parameters = given.constants | given.signals | self.settings.parameters | dict(mpc.parameters or {})
+        parameters = given.constants | given.signals | self.problem.parameters | dict(mpc.parameters or {})
         parameters |= {name: signal for name, signal in written.items() if name in (*parameters, *model.inputs.labels)}
-        return Objective(self.settings.cost, False, mpc.constraints, parameters, [model], mpc.solver)
+        return Objective(self.problem.cost, False, mpc.constraints, parameters, [model], mpc.solver)
 
     def recorded_values(self, plans: bool) -> int:
-        model = self.settings.model
+        model = self.problem.model
         width = 1 + len(model.states) + len(model.inputs) + len(model.outputs)
         return 3 * len(model.states) + ((self.mpc.horizon + 1) * width if plans else 0)
 
@@ -150,7 +148,7 @@ class PredictiveController(Controller):
         self._running = _RunningMPC(self, run)
 
     def _check(self, run: RunContext) -> None:
-        model = self.settings.model
+        model = self.problem.model
         scheme = self.mpc.scheme
         clock = run.scheduler.clock
         for label, sensor in zip(run.wiring.outputs.labels, run.sensors):
@@ -172,7 +170,7 @@ class PredictiveController(Controller):
             if not set(run.wiring.labels(timing.released_by)) <= set(model.outputs.labels):
                 unknown = errors.unknown("output", timing.released_by, model.outputs.labels)
                 raise InputError(f"Only one of its own readings can release {spec.name!r}. {unknown}")
-        if self.settings.modifiers is not None and self.settings.modifiers.reads_plant:
+        if self.problem.modifiers is not None and self.problem.modifiers.reads_plant:
             if run.plant.is_external:
                 raise InputError("ExactGradients needs the plant's equations, which this plant does not show.")
             if not set(model.inputs.labels) <= set(run.plant.model.inputs.labels):
@@ -224,8 +222,8 @@ class _RunningMPC:
         self._clock = run.scheduler.clock
         mpc = controller.mpc
         prefix = controller.prefix
-        settings = self._settings = controller.settings
-        planner = Planner(controller.problem, run.conditions.seed, run.network.signals | run.network.previews)
+        problem = self._problem = controller.problem
+        planner = mpc._planner(run.conditions.seed, run.network.signals | run.network.previews)
         driver = self._driver = SimulatedDriver(run, prefix, mpc.scheme, planner, mpc._trigger)
         self._plan_reader = PlanReader(self._clock, planner)
         self._offered = {name: own for name, (maker, own) in run.wiring.estimates.items() if maker == controller.name}
@@ -237,7 +235,7 @@ class _RunningMPC:
         self._waiting: int | None = None
         self._answered = -1
 
-        readings = Readings([run.wiring.outputs.labels.index(label) for label in settings.model.outputs.labels])
+        readings = Readings([run.wiring.outputs.labels.index(label) for label in problem.model.outputs.labels])
         self._readings = readings
         self._estimator = EstimatorProcess(
             run,
@@ -250,11 +248,11 @@ class _RunningMPC:
             self._on_end,
         )
         self._modifiers = None
-        if settings.modifiers is not None:
+        if problem.modifiers is not None:
             plant_gain = None
-            if settings.modifiers.reads_plant:
-                plant_gain = partial(run.plant.gain, settings.model.inputs.labels, settings.model.outputs.labels)
-            adapter = Adapter(settings.modifiers, settings.criteria, planner.predictor, plant_gain, settings.estimator)
+            if problem.modifiers.reads_plant:
+                plant_gain = partial(run.plant.gain, problem.model.inputs.labels, problem.model.outputs.labels)
+            adapter = Adapter(problem.modifiers, problem.criteria, planner.predictor, plant_gain, problem.estimator)
             self._modifiers = ModifierProcess(run, prefix + "modifiers", adapter, driver, readings)
         background = next((BackgroundProcess(run, name, driver) for name in controller.background()), None)
         self._feedback = FeedbackProcess(run, prefix + mpc.scheme.feedback_process, driver, background, self._on_plan)
@@ -288,16 +286,16 @@ class _RunningMPC:
         self._feedback.on_sample(sample, is_estimated)
 
     def _on_estimate(self, tick: int, estimate: Estimate, is_for_new_instant: bool) -> None:
-        settings = self._settings
-        if is_for_new_instant and settings.estimator_period != settings.period:
+        problem = self._problem
+        if is_for_new_instant and problem.estimator_period != problem.period:
             time = self._clock.time(tick)
             self._estimator_records.append(_EstimatorRecord(time, estimate.x, estimate.d, estimate.parameters))
         if not self._offered:
             return
-        states = settings.model.states
-        outputs = settings.model.outputs
+        states = problem.model.states
+        outputs = problem.model.outputs
         estimated = states.named(estimate.x) | dict(zip(states.labels, estimate.x.tolist()))
-        estimated |= dict(zip(settings.estimated, estimate.parameters.tolist()))
+        estimated |= dict(zip(problem.estimated, estimate.parameters.tolist()))
         disturbances = outputs.named(estimate.d) | dict(zip(outputs.labels, estimate.d.tolist()))
         values = {f"{name} estimate": value for name, value in estimated.items()}
         values |= {f"{name} disturbance": value for name, value in disturbances.items()}
@@ -322,7 +320,7 @@ class _RunningMPC:
     def add_own_samples(self, builder: DatasetBuilder) -> None:
         """Its own table ``time``, with its own inputs and outputs."""
         run = self._run
-        model = self._settings.model
+        model = self._problem.model
         period = self._driver.period
         builder.label("input", model.inputs.labels, model.inputs.units)
         builder.label("output", model.outputs.labels, model.outputs.units)
@@ -340,26 +338,26 @@ class _RunningMPC:
 
     def add_to(self, builder: DatasetBuilder, signals: Array) -> None:
         """Its estimates, targets, plans, modifiers and zone."""
-        settings = self._settings
-        builder.label("state", settings.model.states.labels, settings.model.states.units)
-        builder.label("parameter", settings.estimated, [self._controller.signals[p].units for p in settings.estimated])
+        problem = self._problem
+        builder.label("state", problem.model.states.labels, problem.model.states.units)
+        builder.label("parameter", problem.estimated, [self._controller.signals[p].units for p in problem.estimated])
         if self._run.conditions.plans:
             builder.number("stage", self._plan_reader.stages)
-        omit = [] if settings.offsets.state else ["d_state"]
+        omit = [] if problem.offsets.state else ["d_state"]
         records: Sequence[Any]
         for records in (self._sample_estimates, self._targets, self._plans):
             builder.fill(records, [record.sample for record in records], omit)
         updates = [] if self._modifiers is None else self._modifiers.records
         builder.table("time_modifier", len(updates))
         builder.fill(updates)
-        if settings.estimator_period != settings.period:
+        if problem.estimator_period != problem.period:
             builder.table("time_estimator", len(self._estimator_records))
             builder.fill(self._estimator_records)
         zone = Limits(self._run.plant.model, {}, zone_limits(self._controller.mpc.zone), column([]))
         low, high = zone.table(signals).values()
         builder.label("zoned", zone.fixed)
         builder.add(zone_min=low, zone_max=high)
-        builder.add(p_plant=_true_values(self._run.plant.model, settings.estimated, signals))
+        builder.add(p_plant=_true_values(self._run.plant.model, problem.estimated, signals))
 
 
 def _true_values(plant: Equations, labels: Sequence[str], signals: Array) -> Array:

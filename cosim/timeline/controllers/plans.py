@@ -13,8 +13,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import NumericalError
-from ...control.instances import Situation
-from ...control.planner import Planner
+from ...control.planning.instances import Situation
+from ...control.planning.planner import Planner
 from ...control.schemes.base import Solution
 from ...signals.written import Trajectory
 from ..scheduling.clock import Clock
@@ -34,15 +34,15 @@ class PlanReader:
     """Reads the plans of one planner. Of a scenario tree, it shows the first scenario."""
 
     def __init__(self, clock: Clock, planner: Planner) -> None:
-        settings = planner.formulation.settings
-        self.stages = settings.mpc.horizon + 1
+        problem = planner.problem
+        self.stages = problem.stages + 1
         self._clock = clock
         self._period = clock.ticks(planner.period)
         self._model = planner.model
         self._evaluator = planner.predictor.evaluator
-        self._slots = settings.dead_times.slots
+        self._slots = problem.dead_times.slots
         self._ages = [(source, clock.ticks(delay) / self._period) for source, delay in self._model.delays.values()]
-        first = {label: values[0] for label, values in settings.uncertainty.in_model.items()}
+        first = {label: values[0] for label, values in problem.uncertainty.in_model.items()}
         self._scenario = {i: first[label] for i, label in enumerate(self._model.signals) if label in first}
 
     def record(self, sample: int, solution: Solution) -> PlanRecord:

@@ -9,7 +9,6 @@ from scipy.optimize import lsq_linear
 
 import cosim
 from cosim import MPC, Model, Signal, Tracking, Var
-from cosim.control.mpc import formulation
 from cosim.modeling.model import equations
 from cosim.problems.criteria import Criteria
 from cosim.timeline.scheduling.clock import Clock
@@ -116,7 +115,7 @@ def test_the_far_end_of_a_long_rod_gets_no_vanishing_scale(unit):
     rod = Model(states={"T": Var(np.zeros(250))}, inputs={"u": Var(min=0, max=2)}, ode=conduction)
     criteria = Criteria(equations(rod), lambda v: (v.T[-1] / unit - 1) ** 2)
     controller = MPC(rod, lambda v: (v.T[0] / unit - 1) ** 2, period=1, horizon=3, discretization=cosim.Euler())
-    for model in (equations(rod), criteria.model, formulation(controller).settings.model):
+    for model in (equations(rod), criteria.model, controller._problem.model):
         assert (np.abs(np.log10(model.states.scale / unit)) < 4).all()
 
 
@@ -126,7 +125,7 @@ def test_the_rounding_in_a_steady_state_is_not_taken_for_a_size():
         inputs={"torque": Var(min=-2, max=2)},
         ode=lambda v: {"angle": v.speed, "speed": v.torque - np.sin(np.pi + v.angle)},
     )
-    model = formulation(MPC(pendulum, Tracking({"angle": 0}), period=0.1, horizon=10)).settings.model
+    model = MPC(pendulum, Tracking({"angle": 0}), period=0.1, horizon=10)._problem.model
     assert [*model.states.scale, *model.inputs.scale] == [1, 1, 2]
 
 

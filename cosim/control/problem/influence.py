@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from ..base.arrays import Array
-from ..problems.stage import Data, StageProblem
+from ...base.arrays import Array
+from ...problems.stage import Data, StageProblem
 
 
 class Influence:

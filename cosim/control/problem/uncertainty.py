@@ -5,15 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..base import errors, limits
-from ..base.arrays import Array
-from ..base.errors import InputError
-from ..modeling.parameters import entries, split_parameters
-from .description import MPCDescription
+from ...base import errors, limits
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...modeling.parameters import entries, split_parameters
 
 _FEWER_SCENARIOS = "give uncertain= fewer parameters or values, or lower branching="
 
@@ -25,7 +25,7 @@ class Uncertainty:
     the model's parameters and of the controller's.
     """
 
-    def __init__(self, mpc: MPCDescription, estimated: Collection[str]) -> None:
+    def __init__(self, mpc: SimpleNamespace, estimated: Collection[str]) -> None:
         given, own = errors.mapping("uncertain", mpc.uncertain), errors.mapping("parameters", mpc.parameters)
         self.levels = errors.count("branching", mpc.branching)
         if self.levels > 1 and not given:

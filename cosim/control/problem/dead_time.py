@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Array, column
-from ..base.errors import InputError
-from ..dynamics.prediction import Stretch
-from ..modeling.equations import Equations
-from ..problems.stage import Stage
-from ..problems.transcription import Discretization, Interval, Node, interior_points
+from ...base import limits
+from ...base.arrays import Array, column
+from ...base.errors import InputError
+from ...dynamics.prediction import Stretch
+from ...modeling.equations import Equations
+from ...modeling.variables import Layout
+from ...problems.stage import Stage
+from ...problems.transcription import Discretization, Interval, Node, interior_points
 
 # A dead time counts to this many decimals of a period, so that 0.3 is three periods of 0.1.
 _DECIMALS = 8
@@ -183,3 +184,27 @@ class SplitInterval:
 
     def integral(self, function: Callable[[Node], ca.SX]) -> ca.SX:
         return sum((piece.integral(function) for piece in self._pieces), ca.SX(0))
+
+
+class EarlierMoves:
+    """A shift register that reaches back ``depths`` samples for each input.
+
+    ``slots`` says, for each of its states, which input it holds and from how many samples ago.
+    """
+
+    def __init__(self, inputs: Layout, depths: Sequence[int]) -> None:
+        self._inputs = inputs
+        self.slots = [(i, age) for i, depth in enumerate(depths) for age in range(1, depth + 1)]
+        self.sources = [i for i, _ in self.slots]
+        self.depth = max(depths)
+
+    def add_to(self, stage: Stage, u: ca.SX) -> dict[tuple[int, int], ca.SX]:
+        """Add the register to a stage whose move is ``u``, and return the earlier moves by slot."""
+        if not self.slots:
+            return {}
+        scale = self._inputs.scale[self.sources]
+        register, following = stage.state("previous", scale, self._inputs.initial[self.sources])
+        moves = dict(zip(self.slots, ca.vertsplit(register)))
+        shifted = column(u[i] if age == 1 else moves[i, age - 1] for i, age in self.slots)
+        stage.define([f"the input {self._inputs.labels[i]!r}" for i in self.sources], following - shifted, scale)
+        return moves

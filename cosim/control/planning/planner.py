@@ -6,24 +6,23 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..base.arrays import Array, largest
-from ..dynamics.prediction import Predictor
-from ..estimation.estimator import Estimate
-from ..estimation.runner import EstimatorRunner
-from ..modifiers.modifier import Modifiers
-from ..problems.stage import Data
-from ..signals.signal import Signal, Signals
-from ..solvers.backend import Budget, SolverFailure
-from ..solvers.kkt import Point
-from ..solvers.path_following import PathFollowing
-from ..solvers.qp.linearization import Linearization
-from ..solvers.safeguards.least_violation import SLIGHT
-from ..solvers.safeguards.refinement import refined
-from ..solvers.solver import Solver, TreeSolver
-from .accuracy import AccuracyCheck, ScaleCheck
-from .constraint_check import ConstraintCheck
-from .dead_time import Known, Past
-from .formulation import Formulation
+from ...base.arrays import Array, largest
+from ...dynamics.prediction import Predictor
+from ...estimation.estimator import Estimate
+from ...estimation.runner import EstimatorRunner
+from ...modifiers.modifier import Modifiers
+from ...problems.stage import Data
+from ...signals.signal import Signal, Signals
+from ...solvers.backend import Budget, SolverFailure
+from ...solvers.kkt import Point
+from ...solvers.path_following import PathFollowing
+from ...solvers.qp.linearization import Linearization
+from ...solvers.safeguards.least_violation import SLIGHT
+from ...solvers.safeguards.refinement import refined
+from ...solvers.solver import Solver, TreeSolver
+from ..problem.control_problem import ControlProblem
+from ..problem.dead_time import Known, Past
+from .checks import AccuracyCheck, ConstraintCheck, ScaleCheck
 from .instances import Instances, Situation
 from .plan import Lineariser, Plan, Prepared, Result, moves
 
@@ -35,45 +34,50 @@ _ONE_STEP = PathFollowing()
 
 
 class Planner:
-    def __init__(self, formulation: Formulation, seed: int = 0, written: Mapping[str, Signal] | None = None) -> None:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        solver: str,
+        time_limit: float,
+        relax: bool,
+        seed: int = 0,
+        written: Mapping[str, Signal] | None = None,
+    ) -> None:
         """``written`` takes the place of those signals that other controllers write."""
-        self.formulation, settings, mpc = formulation, formulation.settings, formulation.settings.mpc
-        self.model, self.period = settings.model, settings.period
-        self.predictor = Predictor(settings.model, settings.period)
-        self.estimator = EstimatorRunner(settings.estimator, self.predictor)
+        self.problem = problem
+        self._time_limit = time_limit
+        self.model, self.period = problem.model, problem.period
+        self.predictor = Predictor(problem.model, problem.period)
+        self.estimator = EstimatorRunner(problem.estimator, self.predictor)
         self.signals = Signals(
-            {name: (written or {}).get(name, own) for name, own in settings.criteria.signals.items()},
-            settings.model.time_units,
+            {name: (written or {}).get(name, own) for name, own in problem.criteria.signals.items()},
+            problem.model.time_units,
             seed,
         )
-        self.initial = settings.estimator.init(self.predictor, mpc.solver, mpc.time_limit)
-        self._tolerated = np.inf if mpc.infeasible == "relax" else SLIGHT
-        self._accuracy = AccuracyCheck(
-            self.predictor, formulation.horizon, settings.discretization, settings.dead_times
-        )
+        self.initial = problem.estimator.init(self.predictor, solver, time_limit)
+        self._tolerated = np.inf if relax else SLIGHT
+        self._accuracy = AccuracyCheck(self.predictor, problem.horizon, problem.discretization, problem.dead_times)
         # The states whose scale of 1 is a mere guess.
         self._unsized = np.flatnonzero(self.model.states.unsized & (self.model.states.scale == 1))
         self._scale_check = ScaleCheck(self.model.states, self._unsized)
-        offsets = np.array([0.0, self.predictor.within(1.0), *formulation.times_within, 1.0])[:, None] * self.period
-        self._reading_times = offsets + settings.period * np.arange(mpc.horizon)
+        offsets = np.array([0.0, self.predictor.within(1.0), *problem.times_within, 1.0])[:, None] * self.period
+        self._reading_times = offsets + problem.period * np.arange(problem.stages)
         self._no_modifier = np.zeros((len(self.model.outputs), len(self.model.inputs)))
-        self.batch = settings.batch
-        self._estimated = [self.signals.names.index(label) for label in settings.estimated]
+        self.batch = problem.batch
+        self._estimated = [self.signals.names.index(label) for label in problem.estimated]
         varies = self.signals.followed or self.batch or self._estimated
         self._fixed = None if varies else self.signals.seen(0.0, self._reading_times, 0.0)
-        self.instances = Instances(formulation, self._fixed)
-        start = self.situation(self.initial, 0.0, 0.0, settings.model.inputs.initial)
+        self.instances = Instances(problem, self._fixed)
+        start = self.situation(self.initial, 0.0, 0.0, problem.model.inputs.initial)
         self._target = None
-        if formulation.target is not None:
-            self._target = Solver(formulation.target, self.instances.target(start), mpc.solver, mpc.time_limit)
+        if problem.target is not None:
+            self._target = Solver(problem.target, self.instances.target(start), solver, time_limit)
         data = self.instances.horizon(start, None)
-        self._tree, options = formulation.tree, (data, mpc.solver, mpc.time_limit)
-        self._horizon = (
-            Solver(formulation.horizon, *options) if self._tree is None else TreeSolver(self._tree, *options)
-        )
+        self._tree, options = problem.tree, (data, solver, time_limit)
+        self._horizon = Solver(problem.horizon, *options) if self._tree is None else TreeSolver(self._tree, *options)
         self._constraint_check = ConstraintCheck(self._horizon.problem, len(data.p))
-        inputs = settings.model.inputs
-        self._input_ranges = np.array([formulation.horizon.scale[: len(inputs)], inputs.lower, inputs.upper])
+        inputs = problem.model.inputs
+        self._input_ranges = np.array([problem.horizon.scale[: len(inputs)], inputs.lower, inputs.upper])
 
     def situation(
         self,
@@ -98,7 +102,7 @@ class Planner:
         if self.batch is not None:
             signals = signals[:, : max(self.batch - round(time / self.period), 1)]
         modifier = self._no_modifier if modifiers is None else modifiers.matrix
-        past, dead_times = None, self.formulation.settings.dead_times
+        past, dead_times = None, self.problem.dead_times
         if self.model.delays:
             delayed = dead_times.signals(known or self.signals.known, time, now, signals.shape[1])
             past = Past(last_input[dead_times.sources] if register is None else register, delayed)
@@ -112,13 +116,13 @@ class Planner:
 
     def solve(self, situation: Situation, previous: Plan | None, elapsed: int, use_sqp: bool = False) -> Plan:
         """The target, then the horizon problem, from a plan ``elapsed`` periods old. They share one time limit."""
-        budget = Budget(self.formulation.settings.mpc.time_limit)
+        budget = Budget(self._time_limit)
         target, solvers = None, []
 
         def run(what: str, solver: Solver, data: Data, old: Result | None, by: int) -> Result:
             guess = start = None if old is None else solver.advance(old.iterate, data, by)
             if guess is None or (guess.residual > _ASTRAY and _misfit(guess) > _ASTRAY):
-                given = self.formulation.settings.guess if old is None else None
+                given = self.problem.guess if old is None else None
                 first_guess = self.instances.first_guess(solver.problem, situation, data, given)
                 fresh = solver.derivatives.point(first_guess, data)
                 guess = fresh if guess is None or _misfit(fresh) < _misfit(guess) else guess

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, column
-from ..problems.constraints import trace_constraints
-from ..problems.criteria import Criteria, Instant, Term
-from ..problems.stage import Stage
+from ...base.arrays import Array, column
+from ...problems.constraints import trace_constraints
+from ...problems.criteria import Criteria, Instant, Term
+from ...problems.stage import Stage
 
 _ROWS = "terminal constraints"
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..base import errors
-from ..base.arrays import Array
-from ..base.errors import InputError
-from ..modeling.equations import Equations
-from ..signals.signal import Signal, Signals, as_signal
+from ...base import errors
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...modeling.equations import Equations
+from ...signals.signal import Signal, Signals, as_signal
 
 
 class Guess:

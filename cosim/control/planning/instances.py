@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..dynamics.invariants import UncontrollableForecast
-from ..estimation.estimator import Estimate
-from ..modifiers.modifier import CostModifier
-from ..problems.stage import Data, Iterate, StageProblem
-from ..solvers.kkt import Point
-from .dead_time import Past
-from .formulation import Formulation
-from .guess import Guess
+from ...base.arrays import Array
+from ...dynamics.invariants import UncontrollableForecast
+from ...estimation.estimator import Estimate
+from ...modifiers.modifier import CostModifier
+from ...problems.stage import Data, Iterate, StageProblem
+from ...solvers.kkt import Point
+from ..problem.control_problem import ControlProblem
+from ..problem.dead_time import Past
+from ..problem.guess import Guess
 from .plan import Result
 
 
@@ -50,25 +50,24 @@ class Instances:
     Data share whatever has not changed, which lets an update see at a glance that it has nothing to correct.
     """
 
-    def __init__(self, formulation: Formulation, fixed: Array | None) -> None:
-        settings = formulation.settings
-        self._formulation, self._fixed, self._dead_times = formulation, fixed, settings.dead_times
-        self._horizon, self._blank = formulation.horizon, formulation.blank_horizon(settings.mpc.horizon)
-        self._tree = formulation.tree
-        self._remembered = np.array(settings.earlier_moves.sources, int)
-        self._shorter = lru_cache(maxsize=8)(formulation.blank_horizon)
+    def __init__(self, problem: ControlProblem, fixed: Array | None) -> None:
+        self._problem, self._fixed, self._dead_times = problem, fixed, problem.dead_times
+        self._horizon, self._blank = problem.horizon, problem.blank_horizon(problem.stages)
+        self._tree = problem.tree
+        self._remembered = np.array(problem.earlier_moves.sources, int)
+        self._shorter = lru_cache(maxsize=8)(problem.blank_horizon)
         self._varies = not self._horizon.parameters.keys().isdisjoint(_VARYING)
         if fixed is not None:
             self._blank = self._horizon.changed(self._blank, self._blank.x0, _by_instant(fixed))
-        if formulation.target is not None and formulation.pins is not None:
-            self._pinned = UncontrollableForecast(settings.model, formulation.pins, settings.period)
-            self._blank_target = formulation.target.data(1, np.zeros(0), {})
-            self._has_pins = bool(formulation.pins.replaced)
+        if problem.target is not None and problem.pins is not None:
+            self._pinned = UncontrollableForecast(problem.model, problem.pins, problem.period)
+            self._blank_target = problem.target.data(1, np.zeros(0), {})
+            self._has_pins = bool(problem.pins.replaced)
 
     def target(self, situation: Situation) -> Data:
         """The target is for the horizon's end, where it is to be reached."""
         problem, (x, z, _, offset, *_), parameters = (
-            self._formulation.target,
+            self._problem.target,
             situation.estimate,
             _parameters(situation),
         )
@@ -88,7 +87,7 @@ class Instances:
         if (stages := stages or signals.shape[1]) != len(blank.p):
             blank = self._shorter(stages)
         if skip:
-            blank, signals = self._formulation.released(blank.tail(skip, blank.x0)), signals[:, : stages - skip]
+            blank, signals = self._problem.released(blank.tail(skip, blank.x0)), signals[:, : stages - skip]
             parameters["first"] = np.eye(len(blank.p), 1)
         if situation.signals is not self._fixed:
             parameters |= _by_instant(signals)
@@ -108,30 +107,30 @@ class Instances:
         A tree is planted anew where its first scenario has got to, so its tail is only a guess.
         """
         tree, x0 = self._tree, whole.stages[skip, : self._horizon.nx]
-        data = self._formulation.released(
-            (whole.data if tree is None else tree.first_scenario(whole.data)).tail(skip, x0)
-        )
+        data = self._problem.released((whole.data if tree is None else tree.first_scenario(whole.data)).tail(skip, x0))
         if tree is not None:
             return tree.shifted(whole.iterate, data := tree.data(data), skip), data
         iterate = whole.iterate.take(slice(skip, None))
-        if (influence := self._formulation.influence) is not None:
+        if (influence := self._problem.influence) is not None:
             iterate = iterate._replace(mu=np.where(influence.too_early(len(data.p)), 0.0, iterate.mu))
         return iterate, data
 
-    def first_guess(self, problem: StageProblem, situation: Situation, data: Data, guess: Guess | None) -> Iterate:
+    def first_guess(
+        self, stage_problem: StageProblem, situation: Situation, data: Data, guess: Guess | None
+    ) -> Iterate:
         """The present state and input, held, but for what the user's ``guess`` says."""
         x, u = situation.estimate.x, situation.last_input
         stages = situation.signals.shape[1]
-        is_target = problem is self._formulation.target
+        is_target = stage_problem is self._problem.target
         if guess is not None:
             x, u = guess.trajectory(x, u, situation.time, stages)
             if is_target:
                 x, u = x[-1], u[-1]
         values = {"x": x, "interior": x, "u": u}
         values |= {"previous": u[..., self._remembered], "register": u[..., self._dead_times.sources]}
-        values |= {name: situation.estimate.z for name in problem.variables if name.startswith("algebraic")}
+        values |= {name: situation.estimate.z for name in stage_problem.variables if name.startswith("algebraic")}
         if is_target:
-            return problem.start(1, values)
+            return stage_problem.start(1, values)
         single = self._horizon.start(stages, values)
         return single if self._tree is None else self._tree.spread(single, data.x0)
 

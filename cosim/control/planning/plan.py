@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.errors import NumericalError
-from ..base.jit import kernel, warm_up
-from ..problems.stage import Data, Iterate
-from ..solvers.kkt import Point
-from ..solvers.path_following import PathFollowing
-from ..solvers.qp.linearization import Linearization, QPStep
-from ..solvers.safeguards.real_time import makes_progress
-from ..solvers.solver import Solver
+from ...base.arrays import Array
+from ...base.errors import NumericalError
+from ...base.jit import kernel, warm_up
+from ...problems.stage import Data, Iterate
+from ...solvers.kkt import Point
+from ...solvers.path_following import PathFollowing
+from ...solvers.qp.linearization import Linearization, QPStep
+from ...solvers.safeguards.real_time import makes_progress
+from ...solvers.solver import Solver
 
 # From a problem's derivatives and a point, the QP that an update solves.
 Lineariser = Callable[[Any, Point], Linearization]
