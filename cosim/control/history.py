@@ -13,7 +13,7 @@ from ..dynamics.prediction import Predictor, Stretch
 from .problem.dead_time import Known
 
 
-class Record(NamedTuple):
+class InputLog(NamedTuple):
     """The inputs that act from a tick on, the ticks strictly between two at which they change, and the signals."""
 
     inputs: Callable[[int], Array]
@@ -23,7 +23,7 @@ class Record(NamedTuple):
 
 
 class History:
-    """Reads a `Record` as the model needs it. ``ticks`` and ``time`` convert between the two measures.
+    """Reads a `InputLog` as the model needs it. ``ticks`` and ``time`` convert between the two measures.
 
     ``slots`` are those of the horizon's dead times, for `register`.
     """
@@ -44,7 +44,7 @@ class History:
             for i, age in slots
         ]
 
-    def stretches(self, record: Record, start: int, end: int) -> list[Stretch]:
+    def stretches(self, record: InputLog, start: int, end: int) -> list[Stretch]:
         """The inputs, signals and delayed values between two ticks. Only a sample or ``end`` is not continued."""
         stops = {end, *self._samples(start, end)}
         cuts = {start, *stops, *record.changes(start, end)}
@@ -58,7 +58,7 @@ class History:
             stretches.append(Stretch(duration, u, p, continued=finish not in stops))
         return stretches
 
-    def parameters(self, record: Record, tick: int, u: Array, ahead: float = 0.0) -> Array:
+    def parameters(self, record: InputLog, tick: int, u: Array, ahead: float = 0.0) -> Array:
         """The model's p at a tick where the input is ``u``, with the signals read some time ``ahead``."""
         now = self._time(min(tick, record.now))
         own = record.signals(self._time(tick) + ahead, now)[: self._own]
@@ -72,7 +72,7 @@ class History:
         ]
         return np.concatenate((own, delayed))
 
-    def register(self, record: Record, tick: int) -> Array:
+    def register(self, record: InputLog, tick: int) -> Array:
         """For a horizon that starts at ``tick``: the time-weighted mean of an input over each earlier period."""
         means = np.zeros(len(self._windows))
         for slot, (i, oldest, newest) in enumerate(self._windows):

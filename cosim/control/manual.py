@@ -22,7 +22,7 @@ from ..dynamics.prediction import Stretch
 from ..estimation.estimator import Estimate, forecast
 from ..solvers.backend import explain
 from .adaptation import Adaptation, Adapter, Observation
-from .history import History, Record, samples_between
+from .history import History, InputLog, samples_between
 from .law import ControlLaw
 from .planning.instances import Situation
 from .planning.planner import Planner
@@ -353,7 +353,7 @@ def _overridden(planner: Planner, given: Mapping[str, Any], values: Array) -> Ar
     return values
 
 
-def _record(memory: _Memory, now: int) -> Record:
+def _record(memory: _Memory, now: int) -> InputLog:
     """What the controller knows at the tick ``now``. The latest values hold on, and the oldest have always held."""
     planner = memory.planner
     periods = (*memory.earlier, _Period(memory.tick, memory.u, memory.signals))
@@ -369,7 +369,7 @@ def _record(memory: _Memory, now: int) -> Record:
         given = during((time / planner.period * (1 + 1e-15) + 1e-9) * _TICKS).signals
         return _overridden(planner, given, planner.signals.known(time, now))
 
-    return Record(lambda tick: during(tick).u, changes, signals, now)
+    return InputLog(lambda tick: during(tick).u, changes, signals, now)
 
 
 def _interval(memory: _Memory, end: int, now: int) -> list[Stretch]:

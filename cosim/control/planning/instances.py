@@ -16,7 +16,7 @@ from ...solvers.kkt import Point
 from ..problem.control_problem import ControlProblem
 from ..problem.dead_time import Past
 from ..problem.guess import Guess
-from .plan import Result
+from .plan import ProblemResult
 
 
 class Situation(NamedTuple):
@@ -78,7 +78,9 @@ class Instances:
             parameters["pinned"] = self._pinned.after(x, z, ahead, offset)
         return problem.changed(self._blank_target, self._blank_target.x0, parameters)
 
-    def horizon(self, situation: Situation, target: Result | None, skip: int = 0, stages: int | None = None) -> Data:
+    def horizon(
+        self, situation: Situation, target: ProblemResult | None, skip: int = 0, stages: int | None = None
+    ) -> Data:
         """The horizon problem, or what is left of one of so many ``stages`` without its first ``skip``."""
         blank, signals, x0 = self._blank, situation.signals, situation.estimate.x
         parameters = _parameters(situation) if self._varies else {}

@@ -21,7 +21,7 @@ from ...solvers.solver import Solver
 Lineariser = Callable[[Any, Point], Linearization]
 
 
-class Result:
+class ProblemResult:
     """A problem's solution or update. What the first input does not need is worked out when asked for.
 
     ``relaxed``, ``remark`` and ``iterations`` are as in `Answer`. An update has the point that it started from as its
@@ -80,8 +80,8 @@ class Plan(NamedTuple):
     """
 
     moves: Array
-    target: Result | None
-    horizon: Result
+    target: ProblemResult | None
+    horizon: ProblemResult
     solver: str
     remark: str = ""
     broken: bool = False
@@ -92,7 +92,7 @@ class Plan(NamedTuple):
         return self.horizon.states[: len(self.moves) + 1]
 
     @property
-    def results(self) -> tuple[Result, ...]:
+    def results(self) -> tuple[ProblemResult, ...]:
         return (self.horizon,) if self.target is None else (self.target, self.horizon)
 
     @property

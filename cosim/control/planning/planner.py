@@ -24,7 +24,7 @@ from ..problem.control_problem import ControlProblem
 from ..problem.dead_time import Known, Past
 from .checks import AccuracyCheck, ConstraintCheck, ScaleCheck
 from .instances import Instances, Situation
-from .plan import Lineariser, Plan, Prepared, Result, moves
+from .plan import Lineariser, Plan, Prepared, ProblemResult, moves
 
 # An old plan that misses the model's equations by this many scales may be a worse guess than holding still.
 _ASTRAY = 10.0
@@ -119,7 +119,7 @@ class Planner:
         budget = Budget(self._time_limit)
         target, solvers = None, []
 
-        def run(what: str, solver: Solver, data: Data, old: Result | None, by: int) -> Result:
+        def run(what: str, solver: Solver, data: Data, old: ProblemResult | None, by: int) -> ProblemResult:
             guess = start = None if old is None else solver.advance(old.iterate, data, by)
             if guess is None or (guess.residual > _ASTRAY and _misfit(guess) > _ASTRAY):
                 given = self.problem.guess if old is None else None
@@ -138,7 +138,9 @@ class Planner:
             if self._unsized.size:
                 first = solver.problem.nx + solver.problem.variables["x"].start
                 point = refined(solver.derivatives, point, guess.iterate, first + self._unsized)
-            return Result(solver, point.data, point, answer.relaxed, remark=answer.remark, iterations=answer.iterations)
+            return ProblemResult(
+                solver, point.data, point, answer.relaxed, remark=answer.remark, iterations=answer.iterations
+            )
 
         if self._target is not None:
             target = run(
@@ -160,8 +162,8 @@ class Planner:
     def shift(self, situation: Situation, previous: Plan, elapsed: int) -> Plan:
         """A plan ``elapsed`` periods old, moved forward to the situation without being solved again."""
 
-        def run(solver: Solver, data: Data, old: Result, by: int) -> Result:
-            return Result(solver, data, solver.advance(old.iterate, data, by))
+        def run(solver: Solver, data: Data, old: ProblemResult, by: int) -> ProblemResult:
+            return ProblemResult(solver, data, solver.advance(old.iterate, data, by))
 
         target = None
         if self._target is not None and previous.target is not None:
@@ -188,13 +190,13 @@ class Planner:
         plan, options, target, exact = prepared.plan, prepared.options, None, True
         if self._target is not None and (start := prepared.target) is not None:
             path, relaxed = self._target.follow(options, start, self.instances.target(situation), self._tolerated)
-            target, exact = Result(self._target, path.data, path.end, relaxed, start.point), path.exact
+            target, exact = ProblemResult(self._target, path.data, path.end, relaxed, start.point), path.exact
         data = self.instances.horizon(situation, target, skip, len(plan.moves))
         start = prepared.tails.get(skip) or self._tail(prepared, skip)
         path, relaxed = self._horizon.follow(options, start, data, self._tolerated)
         remark = "" if exact and path.exact else "the QP was not convex, and was regularised"
         return self._plan(
-            target, Result(self._horizon, path.data, path.end, relaxed, start.point), options.method, remark
+            target, ProblemResult(self._horizon, path.data, path.end, relaxed, start.point), options.method, remark
         )
 
     def _tail(self, prepared: Prepared, skip: int) -> Linearization:
@@ -206,7 +208,7 @@ class Planner:
                 return Linearization(derivatives, point).prefetch()
         return _linearised(prepared, self._horizon, point)
 
-    def _plan(self, target: Result | None, horizon: Result, solver: str, remark: str = "") -> Plan:
+    def _plan(self, target: ProblemResult | None, horizon: ProblemResult, solver: str, remark: str = "") -> Plan:
         free = horizon.free if self._tree is None else horizon.free[: self._tree.stages(len(horizon.free))]
         return Plan(moves(free, self._input_ranges), target, horizon, solver, remark)
 

@@ -16,7 +16,7 @@ from ..law import ControlLaw, Ready
 from ..planning.instances import Situation
 from ..planning.plan import Plan, Prepared
 from ..planning.planner import Planner
-from .base import Driver, Fallback, NoPreparedPlan, Scheme, Solution
+from .base import Driver, Fallback, FeedbackResult, NoPreparedPlan, Scheme
 
 
 class PreparedInBackground(Scheme):
@@ -49,7 +49,7 @@ class PreparedInBackground(Scheme):
         predicted = driver.situation(tick, moves_at)
         return Ready(sample, self._plan(driver.planner, predicted, driver.law.plan, driver.law.age(tick), serves))
 
-    def _solve(self, driver: Driver) -> Solution:
+    def _solve(self, driver: Driver) -> FeedbackResult:
         sample = min(driver.sample, driver.last_sample)
         ready = driver.law.ready_for(sample)
         if ready is None:
@@ -64,7 +64,7 @@ class PreparedInBackground(Scheme):
             raise NoPreparedPlan("the last plan has run out")
         plan = driver.planner.update(ready.prepared, situation, stages_passed)
         source = "multi-step" if stages_passed else "update"
-        return Solution(plan, situation, sample, start=tick, due=tick, source=source)
+        return FeedbackResult(plan, situation, sample, start=tick, due=tick, source=source)
 
     def _fall_back(self, driver: Driver, sample: int, failed: bool) -> tuple[ControlLaw, Fallback]:
         # Without its update, the prepared plan is the best there is.

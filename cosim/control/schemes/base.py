@@ -26,7 +26,7 @@ class NoPreparedPlan(NumericalError):
     """The background has no plan that the feedback job could correct."""
 
 
-class Solution(NamedTuple):
+class FeedbackResult(NamedTuple):
     """The result of a feedback job: a ``plan`` for the ``situation`` at the tick ``start``.
 
     ``sample`` is the newest one that it has used. Its first move is meant to be sent at the tick ``due``, and
@@ -65,10 +65,10 @@ class Scheme(ABC):
         """Refuse a fixed delay, from the start of a feedback job to the plant, that this scheme cannot work with."""
 
     @abstractmethod
-    def _solve(self, driver: Driver) -> Solution:
+    def _solve(self, driver: Driver) -> FeedbackResult:
         """The work of a feedback job that starts now. It changes nothing."""
 
-    def _adopt(self, driver: Driver, solution: Solution) -> tuple[ControlLaw, int]:
+    def _adopt(self, driver: Driver, solution: FeedbackResult) -> tuple[ControlLaw, int]:
         """When that job ends: the law with the new plan, and the stage whose move is to be sent."""
         return driver.law.adopt(solution.plan, solution.due), 0
 
@@ -148,10 +148,10 @@ class Driver(ABC):
         except NumericalError:
             return True
 
-    def solve(self) -> Solution:
+    def solve(self) -> FeedbackResult:
         return self.scheme._solve(self)._replace(probe=self.law.probe)
 
-    def adopt(self, solution: Solution) -> Command:
+    def adopt(self, solution: FeedbackResult) -> Command:
         """Make a solution the present plan, and return the input to send."""
         law, stage = self.scheme._adopt(self, solution)
         origin = PlanOrigin(solution.sample, solution.start, solution.situation, solution.start - solution.due)

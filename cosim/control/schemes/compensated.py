@@ -11,7 +11,7 @@ from ...base.errors import InputError, NumericalError
 from ...base.limits import PREDICTED_PERIODS
 from ..law import ControlLaw
 from ..problem.control_problem import ControlProblem
-from .base import Driver, Fallback, Scheme, Solution
+from .base import Driver, Fallback, FeedbackResult, Scheme
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,16 @@ class Compensated(Scheme):
     def _check_delay(self, periods: float) -> None:
         PREDICTED_PERIODS.check(periods, "Compensated would have to predict across a delay of")
 
-    def _solve(self, driver: Driver) -> Solution:
+    def _solve(self, driver: Driver) -> FeedbackResult:
         due = driver.now + driver.expected_latency(self.feedback_process)
         start = due + driver.expected_delay()
         if start - driver.now > PREDICTED_PERIODS.largest * driver.period:
             raise NumericalError(f"the delay to compensate is over {PREDICTED_PERIODS.largest:,} periods")
         situation = driver.situation(start, [tick for tick in driver.pending if tick < due])
         plan = driver.planner.solve(situation, driver.law.plan, driver.law.age(due))
-        return Solution(plan, situation, driver.sample, start, due, source="solve")
+        return FeedbackResult(plan, situation, driver.sample, start, due, source="solve")
 
-    def _adopt(self, driver: Driver, solution: Solution) -> tuple[ControlLaw, int]:
+    def _adopt(self, driver: Driver, solution: FeedbackResult) -> tuple[ControlLaw, int]:
         # A plan that is later than expected sends the move for the present time, which may not be its first.
         law = driver.law.adopt(solution.plan, solution.due)
         return law, law.age(driver.now)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..law import ControlLaw
-from .base import Driver, Fallback, Scheme, Solution
+from .base import Driver, Fallback, FeedbackResult, Scheme
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class Plain(Scheme):
     [0.0, 0.5, 1.25, 1.375]
     """
 
-    def _solve(self, driver: Driver) -> Solution:
+    def _solve(self, driver: Driver) -> FeedbackResult:
         tick = driver.sample * driver.period
         situation = driver.situation(tick)
         plan = driver.planner.solve(situation, driver.law.plan, driver.law.age(tick))
-        return Solution(plan, situation, driver.sample, start=tick, due=tick, source="solve")
+        return FeedbackResult(plan, situation, driver.sample, start=tick, due=tick, source="solve")
 
-    def _adopt(self, driver: Driver, solution: Solution) -> tuple[ControlLaw, int]:
+    def _adopt(self, driver: Driver, solution: FeedbackResult) -> tuple[ControlLaw, int]:
         # The controller does not know that it is late, so its plan counts from the period in which it arrives.
         arrival_period = (driver.now - 1) // driver.period * driver.period
         return driver.law.adopt(solution.plan, max(solution.due, arrival_period)), 0

@@ -18,7 +18,7 @@ from ...control.law import Command, ControlLaw, Ready
 from ...control.planning.instances import Situation
 from ...control.planning.plan import Plan
 from ...control.planning.planner import Planner
-from ...control.schemes.base import Driver, Fallback, NoPreparedPlan, Scheme, Solution
+from ...control.schemes.base import Driver, Fallback, FeedbackResult, NoPreparedPlan, Scheme
 from ...control.trigger import EventTrigger
 from ...solvers.backend import explain
 from ..record import Decision
@@ -125,7 +125,7 @@ class FeedbackProcess(Process):
         name: str,
         driver: SimulatedDriver,
         background: BackgroundProcess | None,
-        on_plan: Callable[[Job, Solution], None],
+        on_plan: Callable[[Job, FeedbackResult], None],
     ) -> None:
         super().__init__(run.scheduler, name, run.record.jobs)
         self._driver = driver
@@ -161,7 +161,7 @@ class FeedbackProcess(Process):
         else:
             self._send_old_plan(sample, self._driver.fall_back(sample, failed=False), source="plan")
 
-    def compute(self, job: Job) -> tuple[Solution, int]:
+    def compute(self, job: Job) -> tuple[FeedbackResult, int]:
         """The solution, and the tick of the newest estimate that it answers, from which its feedback delay counts."""
         driver = self._driver
         seen = max(job.sample * self.period, min(driver.estimates.tick, driver.sample * self.period))
@@ -172,10 +172,10 @@ class FeedbackProcess(Process):
                 raise
             raise NumericalError(f"{error}: {driver.start_up_failure}".rstrip(".")) from None
 
-    def iterations(self, result: tuple[Solution, int]) -> int:
+    def iterations(self, result: tuple[FeedbackResult, int]) -> int:
         return result[0].plan.horizon.iterations
 
-    def publish(self, job: Job, result: tuple[Solution, int]) -> None:
+    def publish(self, job: Job, result: tuple[FeedbackResult, int]) -> None:
         solution, seen = result
         self._newest_solved = solution.sample
         self._note_wait()

@@ -16,7 +16,7 @@ from operator import itemgetter
 import numpy as np
 
 from ...base.arrays import Array
-from ...control.history import History, Record
+from ...control.history import History, InputLog
 from ...control.law import Command
 from ...control.planning.planner import Planner
 from ...dynamics.prediction import Stretch
@@ -158,7 +158,7 @@ class ModelInputs:
             while path.unconfirmed and path.unconfirmed[0][0] <= message.sent:
                 path.unconfirmed.popleft()
 
-    def _record(self, future: FutureMoves = ()) -> Record:
+    def _record(self, future: FutureMoves = ()) -> InputLog:
         now = self._clock.now
         acting = self._acting
         expected = [(tick, dict(enumerate(u))) for tick, u in future]
@@ -167,7 +167,7 @@ class ModelInputs:
                 delay = path.expected_delay()
                 expected += [(sent + delay, move) for sent, move in path.unconfirmed if sent + delay > now]
         if not expected:
-            return Record(acting.at, acting.changes, self._signals.known, now)
+            return InputLog(acting.at, acting.changes, self._signals.known, now)
         expected.sort(key=itemgetter(0))
 
         def inputs(tick: int) -> Array:
@@ -180,7 +180,7 @@ class ModelInputs:
         def changes(start: int, end: int) -> list[int]:
             return [*acting.changes(start, end), *(tick for tick, _ in expected if start < tick < end)]
 
-        return Record(inputs, changes, self._signals.known, now)
+        return InputLog(inputs, changes, self._signals.known, now)
 
 
 def _plays_plans(route: LinkRoute | None) -> bool:

@@ -24,7 +24,7 @@ from ...base.arrays import Array, column
 from ...base.errors import InputError, NumericalError
 from ...control.adaptation import Adapter
 from ...control.mpc import MPC
-from ...control.schemes.base import Solution
+from ...control.schemes.base import FeedbackResult
 from ...estimation.estimator import Estimate
 from ...modeling.equations import Equations
 from ...modeling.model import equations
@@ -301,7 +301,7 @@ class _RunningMPC:
         values |= {f"{name} disturbance": value for name, value in disturbances.items()}
         self._run.network.offer_estimates({name: values[own] for name, own in self._offered.items()})
 
-    def _on_plan(self, job: Job, solution: Solution) -> None:
+    def _on_plan(self, job: Job, solution: FeedbackResult) -> None:
         target = solution.plan.target
         if target is not None:
             self._targets.append(_TargetRecord(job.sample, target["u"][0], target["x"][0]))

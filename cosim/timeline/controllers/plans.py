@@ -15,7 +15,7 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...control.planning.instances import Situation
 from ...control.planning.planner import Planner
-from ...control.schemes.base import Solution
+from ...control.schemes.base import FeedbackResult
 from ...signals.written import Trajectory
 from ..scheduling.clock import Clock
 
@@ -45,12 +45,12 @@ class PlanReader:
         first = {label: values[0] for label, values in problem.uncertainty.in_model.items()}
         self._scenario = {i: first[label] for i, label in enumerate(self._model.signals) if label in first}
 
-    def record(self, sample: int, solution: Solution) -> PlanRecord:
+    def record(self, sample: int, solution: FeedbackResult) -> PlanRecord:
         plan = solution.plan
         courses = (self._times(solution), plan.moves, plan.states, self._outputs(solution))
         return PlanRecord(sample, *map(self._padded, courses))
 
-    def trajectory(self, solution: Solution, label: str) -> Trajectory:
+    def trajectory(self, solution: FeedbackResult, label: str) -> Trajectory:
         """The planned course of an input, an output or a state. An output is the corrected one."""
         model = self._model
         times = self._times(solution)
@@ -62,7 +62,7 @@ class PlanReader:
             values = solution.plan.states[:, model.states.labels.index(label)]
         return Trajectory(times, values, held=model.period is not None)
 
-    def _times(self, solution: Solution) -> Array:
+    def _times(self, solution: FeedbackResult) -> Array:
         stages = range(len(solution.plan.moves) + 1)
         return np.array([self._clock.time(solution.start + stage * self._period) for stage in stages])
 
@@ -72,7 +72,7 @@ class PlanReader:
         return padded
 
     @np.errstate(all="ignore")
-    def _outputs(self, solution: Solution) -> Array:
+    def _outputs(self, solution: FeedbackResult) -> Array:
         """The corrected outputs. Like a reading, each is taken just before the move of its stage."""
         situation = solution.situation
         states = solution.plan.states

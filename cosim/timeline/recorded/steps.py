@@ -117,7 +117,7 @@ def run_steps(predictor: Predictor, record: RecordedData, run: xr.Dataset) -> It
     inputs = np.vstack((record.before, record.u))
     arrivals = [clock.ticks(time) for time in _arrivals(record, run).tolist()]
     # What the controller knew: the input at a tick, the arrivals between two ticks, the signals, and the last tick.
-    known = history.Record(
+    known = history.InputLog(
         lambda tick: inputs[bisect_right(ticks, tick)],
         lambda start, end: arrivals[bisect_right(arrivals, start) : bisect_left(arrivals, end)],
         Signals(_signals(model, run), model.time_units, int(run.attrs.get("seed", 0))).known,
