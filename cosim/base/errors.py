@@ -47,6 +47,9 @@ class NumericalError(ArithmeticError):
     no steady state
     """
 
+    # The iterations that a solver had spent on the problem that failed.
+    iterations: int = 0
+
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among ``valid``, with the nearest one that is."""

@@ -83,7 +83,11 @@ class ControlLaw(NamedTuple):
         """A move of the plan that has just been adopted."""
         assert self.plan is not None
         moves = self.plan.moves[min(stage, len(self.plan.moves) - 1) :]
-        return self._allowed(moves, last, "relaxed" if self.plan.relaxed else source, probe)
+        if self.plan.truncated:
+            source = "truncated"
+        elif self.plan.relaxed:
+            source = "relaxed"
+        return self._allowed(moves, last, source, probe)
 
     def fallback(self, last: Array, tick: int, source: str = "fallback") -> Command:
         """The last good plan's move for ``tick``. Without one, the input is held."""

@@ -153,6 +153,7 @@ class MPC:
     priority: int = 0
     shares: Mapping[str, str] | None = None
     trigger: Mapping[str, Any] | None = None
+    max_iterations: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scheme, Scheme):
@@ -163,6 +164,15 @@ class MPC:
         object.__setattr__(self, "model", for_control(self.model))
         self._problem.warn_if_out_of_reach()
         self.scheme._check(self._problem)
+        if self.max_iterations is not None:
+            errors.count("max_iterations", self.max_iterations)
+            self.scheme._check_truncation()
+            inputs = self._problem.model.inputs
+            if inputs.integer.any():
+                raise InputError(
+                    f"max_iterations cannot be used with the integer input {inputs.labels[inputs.integer.argmax()]!r}: "
+                    "an unfinished iterate need not be a whole number. Use time_limit."
+                )
         errors.count("priority", self.priority, -(10**9))
         # The name goes in front of the names of NetCDF variables, and before a dot in those of the processes.
         if self.name is not None and not (
@@ -195,7 +205,9 @@ class MPC:
 
     def _planner(self, seed: int = 0, written: Mapping[str, Signal] | None = None) -> Planner:
         """New solvers for one run. The arguments are those of `Planner`."""
-        return Planner(self._problem, self.solver, self.time_limit, self.infeasible == "relax", seed, written)
+        return Planner(
+            self._problem, self.solver, self.time_limit, self.infeasible == "relax", self.max_iterations, seed, written
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, or another process, gets the description and builds the problems anew."""

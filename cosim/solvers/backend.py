@@ -7,6 +7,7 @@ solve may take several attempts. They share a `Budget`, which holds their deadli
 from __future__ import annotations
 
 import contextlib
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -44,6 +45,19 @@ class Minimum(Solution):
     """A solution that needs no further test of the second-order conditions, because its solver has made one."""
 
 
+class IterationLimit(Exception):
+    """A solve has used all the iterations that its `Budget` allows, and ``solver`` has stopped at ``iterate``.
+
+    This is no `SolverFailure`, so that no other attempt follows. ``residual`` is the KKT residual at the iterate.
+    """
+
+    def __init__(self, point: Point, solver: str) -> None:
+        super().__init__()
+        self.iterate = point.iterate
+        self.residual = point.residual
+        self.solver = solver
+
+
 class Budget:
     """The deadline that all attempts of one solve share, and the total of their ``iterations``.
 
@@ -52,8 +66,22 @@ class Budget:
 
     def __init__(self, time_limit: float) -> None:
         self.iterations = 0
+        self._iteration_limit = sys.maxsize
         self._time_limit = time_limit
         self._deadline = stopwatch.seconds() + time_limit
+
+    def limit_iterations(self, count: int) -> None:
+        """Allow only so many more iterations, after which a back end raises `IterationLimit`."""
+        self._iteration_limit = self.iterations + count
+
+    @property
+    def iterations_left(self) -> int:
+        return max(self._iteration_limit - self.iterations, 0)
+
+    def require_iterations(self, point: Point, solver: str) -> None:
+        """Stop the solve at ``point`` if no iteration is left."""
+        if not self.iterations_left:
+            raise IterationLimit(point, solver)
 
     @property
     def left(self) -> float:
@@ -102,6 +130,11 @@ class Budget:
             except SolverFailure as error:
                 failure = error
                 continue
+            except IterationLimit as stop:
+                # A retry starts again from the guess, so it may not have got as far as the attempt before it.
+                if failure.point is not None and failure.point.residual < stop.residual:
+                    raise IterationLimit(failure.point, failure.solver) from None
+                raise
             if result is not None:
                 return result
         raise failure
@@ -159,9 +192,18 @@ class SolverFailure(NumericalError):
         self.timed_out = timed_out
         self.point = point
         self.infeasible = "infeasib" in reason
-        self.iterations = 0
         # A function, so that the diagnosis is worked out only if someone asks for it.
         self.diagnose: Callable[[], str] = _no_diagnosis
+
+
+@contextlib.contextmanager
+def having_spent(iterations: int) -> Iterator[None]:
+    """Charge a `NumericalError` within the block with these iterations, in place of any that it counts itself."""
+    try:
+        yield
+    except NumericalError as error:
+        error.iterations = iterations
+        raise
 
 
 def _no_diagnosis() -> str:

@@ -7,7 +7,7 @@ cold one, and `ConvexityTest` recognises the problems on which a warm start is h
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -33,7 +33,7 @@ _WARM["max_iter"] = 50
 # A convex QP is solved so quickly from cold that a warm start pays only if it ends within a few iterations.
 # Mehrotra's variant would be quicker still, but it has no safeguards and can crash the process.
 _VARIANTS: dict[str, dict[str, Any]] = {
-    "cold": {},
+    "cold": {"max_iter": 1000},
     "warm": _WARM,
     "warm_briefly": _WARM | {"max_iter": 8},
 }
@@ -157,7 +157,7 @@ class Ipopt(Backend):
             "tol": TOLERANCE / 10,
             # A poor first guess makes IPOPT scale the cost down, which would loosen the barrier's end point.
             "compl_inf_tol": TOLERANCE / 10,
-            "max_iter": 1000,
+            **_VARIANTS["cold"],
             "max_wall_time": time_limit,
             "bound_relax_factor": 1e-10,
         }
@@ -165,20 +165,21 @@ class Ipopt(Backend):
         shared = {name: cold.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g")}
         shared["hess_lag"] = cold.get_function("nlp_hess_l")
 
-        @cache
+        @lru_cache(maxsize=64)
         @stopped()
-        def nlp_solver(name: str, parts: int) -> BufferedFunction:
-            """IPOPT with the options of one of the `_VARIANTS`, and ``parts`` / `_PARTS` of the time limit."""
-            if name == "cold" and parts == _PARTS:
+        def nlp_solver(name: str, parts: int, iterations: int) -> BufferedFunction:
+            """IPOPT with one of the `_VARIANTS`, ``parts`` / `_PARTS` of the time limit, and an iteration limit."""
+            if name == "cold" and parts == _PARTS and iterations == ipopt["max_iter"]:
                 return BufferedFunction(cold)
-            options = ipopt | _VARIANTS[name] | {"max_wall_time": time_limit * parts / _PARTS}
+            options = ipopt | _VARIANTS[name] | {"max_wall_time": time_limit * parts / _PARTS, "max_iter": iterations}
             settings = flat.options | shared | {"ipopt": options, "expand": False}
             return BufferedFunction(ca.nlpsol(name, "ipopt", cold.oracle(), settings))
 
         self._nlp_solver = nlp_solver
         self._convexity = ConvexityTest(derivatives, len(template.p))
         # Build the usual variant now, so that the first solve does not have to.
-        nlp_solver(self._warm_variant(template), _PARTS)
+        usual = self._warm_variant(template)
+        nlp_solver(usual, _PARTS, _VARIANTS[usual]["max_iter"])
         self._redundancy = RedundantEqualities(derivatives)
 
     def solve(self, guess: Point, warm: bool, budget: Budget) -> Solution:
@@ -202,8 +203,10 @@ class Ipopt(Backend):
     def _attempt(self, guess: Point, variant: str, budget: Budget) -> Solution:
         """Run IPOPT once, and return its checked solution or raise `SolverFailure`."""
         budget.require_time("ipopt")
+        budget.require_iterations(guess, "ipopt")
+        iterations = min(_VARIANTS[variant]["max_iter"], budget.iterations_left)
         parts_left = math.ceil(_PARTS * budget.left / self.time_limit)
-        nlp_solver = self._nlp_solver(variant, min(max(parts_left, 1), _PARTS))
+        nlp_solver = self._nlp_solver(variant, min(max(parts_left, 1), _PARTS), iterations)
         data = guess.data
         try:
             x, _, _, lam_x, lam_g, _ = nlp_solver(*self._flat.arguments(guess))
@@ -211,11 +214,16 @@ class Ipopt(Backend):
             raise SolverFailure(str(error).splitlines()[-1], "ipopt") from None
         iterate = self._flat.iterate(guess, x, lam_x, lam_g)
         status = nlp_solver.statistics()
-        budget.iterations += status.get("iter_count", 0)
+        # If IPOPT stops before its first iterate, the count is not that of this call.
+        if "iterations" in status:
+            budget.iterations += status["iter_count"]
         # If the step became too small, round-off prevents further progress, and the KKT check decides.
         if not status["success"] and status["return_status"] != "Search_Direction_Becomes_Too_Small":
             reason = status["return_status"].replace("_", " ").lower()
             if "time" in reason:
                 raise budget.overdue("ipopt")
-            raise SolverFailure(reason, "ipopt", point=self.derivatives.point(iterate, data))
+            point = self.derivatives.point(iterate, data)
+            if "maximum iterations" in reason:
+                budget.require_iterations(point, "ipopt")
+            raise SolverFailure(reason, "ipopt", point=point)
         return self.checked(iterate, data, "ipopt")

@@ -15,6 +15,7 @@ from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..problems.stage import Data
+from .backend import Budget
 from .qp.linearization import InfeasibleQP, Linearization, Method, QPStep
 
 # The shortest step, as a fraction of the path.
@@ -75,11 +76,11 @@ class FollowedPath(NamedTuple):
     exact: bool
 
 
-def follow(options: PathFollowing, start: Linearization, goal: Data) -> FollowedPath:
+def follow(options: PathFollowing, start: Linearization, goal: Data, budget: Budget | None = None) -> FollowedPath:
     """Follow the solution from the point of ``start`` to the data ``goal``.
 
     Raises `InfeasibleQP` if even the shortest step is infeasible, and `NumericalError` if the tolerance is not
-    reached.
+    reached. Each QP that is tried counts as one iteration of the ``budget``.
     """
     origin = start.point.data
     derivatives = start.derivatives
@@ -91,6 +92,8 @@ def follow(options: PathFollowing, start: Linearization, goal: Data) -> Followed
     for solves in range(1, 4 * limits.PATH_STEPS.largest):
         next_fraction = 1.0 if fraction + step_length > 1 - 1e-9 else fraction + step_length
         data = goal if next_fraction == 1 else Data(*(_between(a, b, next_fraction) for a, b in zip(origin, goal)))
+        if budget is not None:
+            budget.iterations += 1
         try:
             step = qp.step(data)
         except InfeasibleQP:

@@ -9,6 +9,8 @@
 4. The same with slightly wider bounds.
 5. The plan of least violation itself, whose cost is not minimised.
 
+A limit on the iterations applies to all attempts together. Its last iterate is then returned as a truncated answer.
+
 Each of the first four calls the back end, which has its own fallbacks:
 
 - `Sqp`: full Newton steps, then `Ipopt`.
@@ -34,7 +36,7 @@ from ..base.jit import compile_kernels
 from ..base.stopwatch import stopped
 from ..problems.stage import Data, Iterate, StageProblem
 from ..problems.tree import ScenarioTree
-from .backend import TOLERANCE, Backend, Budget, SolverFailure
+from .backend import TOLERANCE, Backend, Budget, IterationLimit, SolverFailure
 from .gekko.backend import Gekko
 from .integer.mixed_integer import MixedInteger
 from .ipopt import Ipopt
@@ -60,7 +62,8 @@ class Answer(NamedTuple):
 
     ``relaxed`` is None if the problem was solved as posed. Otherwise it says which constraint was relaxed, or is
     empty if that was only by round-off. ``remark`` is as in `Solution`. ``iterations`` is the total of all attempts,
-    failed ones included. For HiGHS it counts the nodes of the search.
+    failed ones included. For HiGHS it counts the nodes of the search. A ``truncated`` point is no solution, but the
+    iterate at which the limit on iterations was reached.
     """
 
     point: Point
@@ -68,6 +71,7 @@ class Answer(NamedTuple):
     remark: str = ""
     relaxed: str | None = None
     iterations: int = 0
+    truncated: bool = False
 
 
 class Solver:
@@ -108,6 +112,7 @@ class Solver:
         doubtful: bool = False,
         sqp: bool = False,
         budget: Budget | None = None,
+        max_iterations: int | None = None,
     ) -> Answer:
         """Solve the instance ``guess.data``, or raise a `SolverFailure`, for which `explain` gives the cause.
 
@@ -126,12 +131,22 @@ class Solver:
             Whether to use SQP in place of the chosen back end, for the problem as posed.
         budget : Budget, optional
             The deadline of a larger solve that this one is part of. By default the time limit starts now.
+        max_iterations : int, optional
+            Stop after so many iterations of all attempts together. Not for a problem with integers.
         """
         budget = budget or Budget(self._time_limit)
         before = budget.iterations
+        if max_iterations is not None:
+            budget.limit_iterations(max_iterations)
         try:
-            answer = self._solve(guess, warm, tolerated, doubtful, sqp, budget)
-        except SolverFailure as failure:
+            try:
+                answer = self._solve(guess, warm, tolerated, doubtful, sqp, budget)
+            except IterationLimit as stop:
+                point = self.derivatives.point(stop.iterate, guess.data)
+                if not np.isfinite(point.residual):
+                    raise SolverFailure("the problem has no finite value at its last iterate", stop.solver) from None
+                answer = Answer(point, stop.solver, f"truncated at max_iterations={max_iterations}", truncated=True)
+        except NumericalError as failure:
             failure.iterations = budget.iterations - before
             raise
         return answer._replace(iterations=budget.iterations - before)
@@ -151,7 +166,13 @@ class Solver:
             return Answer(*minimise(self._sqp if sqp else self._backend, guess, warm, budget))
 
         def relaxed(failure: SolverFailure) -> Answer | None:
-            least = violation or self._find_violation(guess, budget)
+            try:
+                least = violation or self._find_violation(guess, budget)
+            except IterationLimit:
+                # A problem that has been found infeasible stays a failure, unless any violation is tolerated.
+                if failure.infeasible and tolerated < np.inf:
+                    return None
+                raise
             failure.diagnose = lambda: diagnose(self.problem, guess, least)
             return self._solve_relaxed(least, budget) if least is not None and least.size <= tolerated else None
 
@@ -187,12 +208,24 @@ class Solver:
 
         If the update is infeasible, the bounds are widened by the linearised problem's least violation, and a single
         step is taken. Raises `InfeasibleQP` if that violation exceeds ``tolerated``. Returns the path, and a note
-        like `Answer.relaxed`.
+        like `Answer.relaxed`. The path's ``solves``, or an error's ``iterations``, count every QP that was tried,
+        and the search for the least violation as one.
         """
         goal = self.problem.with_integers(goal, start.point.iterate.w)
+        budget = Budget(self._time_limit)
         try:
-            return follow(options, start, goal), None
+            return self._follow(options, start, goal, tolerated, budget)
+        except NumericalError as error:
+            error.iterations = budget.iterations
+            raise
+
+    def _follow(
+        self, options: PathFollowing, start: Linearization, goal: Data, tolerated: float, budget: Budget
+    ) -> tuple[FollowedPath, str | None]:
+        try:
+            return follow(options, start, goal, budget), None
         except InfeasibleQP as failure:
+            budget.iterations += 1
             try:
                 violation = self._least_linear_violation.find(start.point, goal, Budget(self._time_limit))
             except NumericalError:
@@ -203,7 +236,8 @@ class Solver:
             full_qp = start if start.method == "predictor-corrector" else Linearization(self.derivatives, start.point)
             for margin in _MARGINS:
                 with contextlib.suppress(InfeasibleQP):
-                    return follow(PathFollowing(), full_qp, violation.widened(margin)), _relaxation_note(violation)
+                    path = follow(PathFollowing(), full_qp, violation.widened(margin), budget)
+                    return path._replace(solves=budget.iterations), _relaxation_note(violation)
             raise
 
     def advance(self, previous: Iterate, data: Data, by: int) -> Point:

@@ -54,6 +54,7 @@ class Sqp(Backend):
                 # A cold guess takes at least one step, even if it happens to be stationary.
                 if point.residual <= TOLERANCE and (warm or point is not guess):
                     return Minimum(point, "sqp") if is_minimum else Solution(point, "sqp")
+                budget.require_iterations(point, "sqp")
                 if point.residual < best_residual / 2:
                     best_residual = point.residual
                     stalled = 0
@@ -62,7 +63,8 @@ class Sqp(Backend):
                 if stalled > _PATIENCE or not budget.left:
                     break
                 # Once progress stalls, the compiled loop takes one step at a time, so that each counts as stalled.
-                steps = self._newton.run(point, TOLERANCE, 1 if stalled else iterations_left) if compiled else None
+                most = 1 if stalled else min(iterations_left, budget.iterations_left)
+                steps = self._newton.run(point, TOLERANCE, most) if compiled else None
                 exact = True
                 if steps is None:
                     compiled = False
@@ -89,6 +91,7 @@ class Sqp(Backend):
             if isinstance(error, InfeasibleQP) and warm and self.derivatives.quadratic:
                 raise SolverFailure("infeasible problem detected", "sqp") from None
         budget.require_time("sqp")
+        budget.require_iterations(point, "sqp")
         raise SolverFailure("Newton's method does not converge", "sqp")
 
     @cached_property

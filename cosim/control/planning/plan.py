@@ -37,9 +37,15 @@ class ProblemResult:
         origin: Point | None = None,
         remark: str = "",
         iterations: int = 0,
+        truncated: bool = False,
     ) -> None:
+        self.data = data
+        self.relaxed = relaxed
         self.iterations = iterations
-        self._solver, self.data, self._source, self.relaxed, self._origin = solver, data, source, relaxed, origin
+        self.truncated = truncated
+        self._solver = solver
+        self._source = source
+        self._origin = origin
         self._point = None if isinstance(source, QPStep) else source
         self.free = source.free if isinstance(source, QPStep) else source.iterate.w[:, : solver.problem.nu].copy()
         self.remark, self.integers = remark, solver.problem.integers
@@ -99,6 +105,11 @@ class Plan(NamedTuple):
     def relaxed(self) -> bool:
         """Whether this is the least violation of an infeasible problem."""
         return bool(self.horizon.relaxed or (self.target is not None and self.target.relaxed))
+
+    @property
+    def truncated(self) -> bool:
+        """Whether ``max_iterations`` stopped the solve of this plan, or of the plan that this one is an update of."""
+        return self.horizon.truncated
 
     @property
     def note(self) -> str:

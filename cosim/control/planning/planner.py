@@ -7,13 +7,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...base.arrays import Array, largest
+from ...base.errors import NumericalError
 from ...dynamics.prediction import Predictor
 from ...estimation.estimator import Estimate
 from ...estimation.runner import EstimatorRunner
 from ...modifiers.modifier import Modifiers
 from ...problems.stage import Data
 from ...signals.signal import Signal, Signals
-from ...solvers.backend import Budget, SolverFailure
+from ...solvers.backend import Budget, SolverFailure, having_spent
 from ...solvers.kkt import Point
 from ...solvers.path_following import PathFollowing
 from ...solvers.qp.linearization import Linearization
@@ -27,7 +28,7 @@ from .instances import Instances, Situation
 from .plan import Lineariser, Plan, Prepared, ProblemResult, moves
 
 # An old plan that misses the model's equations by this many scales may be a worse guess than holding still.
-_ASTRAY = 10.0
+_POOR_WARM_START = 10.0
 # In place of a solver, for a plan that was only moved forward.
 _SHIFTED = "linearisation"
 _ONE_STEP = PathFollowing()
@@ -40,12 +41,14 @@ class Planner:
         solver: str,
         time_limit: float,
         relax: bool,
+        max_iterations: int | None,
         seed: int = 0,
         written: Mapping[str, Signal] | None = None,
     ) -> None:
         """``written`` takes the place of those signals that other controllers write."""
         self.problem = problem
         self._time_limit = time_limit
+        self._max_iterations = max_iterations
         self.model, self.period = problem.model, problem.period
         self.predictor = Predictor(problem.model, problem.period)
         self.estimator = EstimatorRunner(problem.estimator, self.predictor)
@@ -117,47 +120,73 @@ class Planner:
     def solve(self, situation: Situation, previous: Plan | None, elapsed: int, use_sqp: bool = False) -> Plan:
         """The target, then the horizon problem, from a plan ``elapsed`` periods old. They share one time limit."""
         budget = Budget(self._time_limit)
-        target, solvers = None, []
-
-        def run(what: str, solver: Solver, data: Data, old: ProblemResult | None, by: int) -> ProblemResult:
-            guess = start = None if old is None else solver.advance(old.iterate, data, by)
-            if guess is None or (guess.residual > _ASTRAY and _misfit(guess) > _ASTRAY):
-                given = self.problem.guess if old is None else None
-                first_guess = self.instances.first_guess(solver.problem, situation, data, given)
-                fresh = solver.derivatives.point(first_guess, data)
-                guess = fresh if guess is None or _misfit(fresh) < _misfit(guess) else guess
-            try:
-                answer = solver.solve(
-                    guess, guess is start, self._tolerated, old is not None and old.relaxed is not None, use_sqp, budget
-                )
-            except SolverFailure as failure:
-                failure.args = (f"in the {what} problem, {failure}",)
-                raise
-            solvers.append(answer.solver)
-            point = answer.point
-            if self._unsized.size:
-                first = solver.problem.nx + solver.problem.variables["x"].start
-                point = refined(solver.derivatives, point, guess.iterate, first + self._unsized)
-            return ProblemResult(
-                solver, point.data, point, answer.relaxed, remark=answer.remark, iterations=answer.iterations
-            )
-
+        target = None
+        solvers = []
         if self._target is not None:
-            target = run(
-                "target",
-                self._target,
-                self.instances.target(situation),
-                None if previous is None else previous.target,
-                0,
-            )
+            data = self.instances.target(situation)
+            old = None if previous is None else previous.target
+            # A job's iterations are those of the horizon problem alone.
+            with having_spent(0):
+                target, solver = self._solve(self._target, situation, data, old, 0, use_sqp, budget)
+            solvers.append(solver)
         data = self.instances.horizon(situation, target)
-        horizon = run("horizon", self._horizon, data, None if previous is None else previous.horizon, elapsed)
+        old = None if previous is None else previous.horizon
+        horizon, solver = self._solve(self._horizon, situation, data, old, elapsed, use_sqp, budget)
+        solvers.append(solver)
+        with having_spent(horizon.iterations):
+            if not horizon.truncated:
+                self._check(situation, horizon)
+            return self._plan(target, horizon, " + ".join(dict.fromkeys(solvers)))
+
+    def _solve(
+        self,
+        solver: Solver,
+        situation: Situation,
+        data: Data,
+        old: ProblemResult | None,
+        elapsed: int,
+        use_sqp: bool,
+        budget: Budget,
+    ) -> tuple[ProblemResult, str]:
+        """Solve one of the two problems from its ``old`` result. Also returns the name of the back end that did."""
+        is_target = solver is self._target
+        warm_start = None if old is None else solver.advance(old.iterate, data, elapsed)
+        guess = warm_start
+        if guess is None or (guess.residual > _POOR_WARM_START and _model_error(guess) > _POOR_WARM_START):
+            users_guess = self.problem.guess if old is None else None
+            first_guess = self.instances.first_guess(solver.problem, situation, data, users_guess)
+            cold_start = solver.derivatives.point(first_guess, data)
+            if guess is None or _model_error(cold_start) < _model_error(guess):
+                guess = cold_start
+        was_relaxed = old is not None and old.relaxed is not None
+        limit = None if is_target else self._max_iterations
+        try:
+            answer = solver.solve(guess, guess is warm_start, self._tolerated, was_relaxed, use_sqp, budget, limit)
+        except SolverFailure as failure:
+            failure.args = (f"in the {'target' if is_target else 'horizon'} problem, {failure}",)
+            raise
+        point = answer.point
+        if self._unsized.size and not answer.truncated:
+            first_state = solver.problem.nx + solver.problem.variables["x"].start
+            point = refined(solver.derivatives, point, guess.iterate, first_state + self._unsized)
+        result = ProblemResult(
+            solver,
+            point.data,
+            point,
+            answer.relaxed,
+            remark=answer.remark,
+            iterations=answer.iterations,
+            truncated=answer.truncated,
+        )
+        return result, answer.solver
+
+    def _check(self, situation: Situation, horizon: ProblemResult) -> None:
+        """Check a converged solution against the constraints as written, the states' scales and the model."""
         if not horizon.relaxed:
             horizon.relaxed = self._constraint_check.check(horizon.point, self._tolerated) or horizon.relaxed
         if self._unsized.size:
             self._scale_check.check(horizon.point)
         self._accuracy.check(situation, horizon.point)
-        return self._plan(target, horizon, " + ".join(dict.fromkeys(solvers)))
 
     def shift(self, situation: Situation, previous: Plan, elapsed: int) -> Plan:
         """A plan ``elapsed`` periods old, moved forward to the situation without being solved again."""
@@ -180,24 +209,38 @@ class Planner:
         """
         prepared = Prepared(plan, None, {}, options or _ONE_STEP, linearise)
         target = None
-        if self._target is not None and plan.target is not None:
-            target = _linearised(prepared, self._target, plan.target.point)
-        tails = {skip: self._tail(prepared, skip) for skip in range(min(samples, len(plan.moves)))}
+        with having_spent(plan.horizon.iterations):
+            if self._target is not None and plan.target is not None:
+                target = _linearised(prepared, self._target, plan.target.point)
+            tails = {skip: self._tail(prepared, skip) for skip in range(min(samples, len(plan.moves)))}
         return prepared._replace(target=target, tails=tails)
 
     def update(self, prepared: Prepared, situation: Situation, skip: int = 0) -> Plan:
         """Correct a prepared plan, of which ``skip`` stages have passed, for the present situation."""
-        plan, options, target, exact = prepared.plan, prepared.options, None, True
-        if self._target is not None and (start := prepared.target) is not None:
-            path, relaxed = self._target.follow(options, start, self.instances.target(situation), self._tolerated)
-            target, exact = ProblemResult(self._target, path.data, path.end, relaxed, start.point), path.exact
+        plan = prepared.plan
+        options = prepared.options
+        target = None
+        exact = True
+        if self._target is not None and prepared.target is not None:
+            data = self.instances.target(situation)
+            with having_spent(0):
+                path, relaxed = self._target.follow(options, prepared.target, data, self._tolerated)
+            target = ProblemResult(self._target, path.data, path.end, relaxed, prepared.target.point)
+            exact = path.exact
         data = self.instances.horizon(situation, target, skip, len(plan.moves))
         start = prepared.tails.get(skip) or self._tail(prepared, skip)
         path, relaxed = self._horizon.follow(options, start, data, self._tolerated)
+        horizon = ProblemResult(self._horizon, path.data, path.end, relaxed, start.point, iterations=path.solves)
+        # An update that has met a tolerance has converged, wherever it started.
+        if plan.truncated and options.tolerance is None:
+            horizon.truncated = True
+            horizon.remark = plan.horizon.remark
         remark = "" if exact and path.exact else "the QP was not convex, and was regularised"
-        return self._plan(
-            target, ProblemResult(self._horizon, path.data, path.end, relaxed, start.point), options.method, remark
-        )
+        try:
+            return self._plan(target, horizon, options.method, remark)
+        except NumericalError as error:
+            error.iterations = path.solves
+            raise
 
     def _tail(self, prepared: Prepared, skip: int) -> Linearization:
         derivatives, point = self._horizon.derivatives, prepared.plan.horizon.point
@@ -219,6 +262,6 @@ def _linearised(prepared: Prepared, solver: Solver, point: Point) -> Linearizati
     return Linearization(solver.derivatives, point, prepared.options.method).prefetch()
 
 
-def _misfit(point: Point) -> float:
+def _model_error(point: Point) -> float:
     """How far a guess is from obeying the model."""
     return largest(point.defect) if np.isfinite(point.residual) else np.inf

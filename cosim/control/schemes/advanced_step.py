@@ -105,5 +105,12 @@ class AdvancedStep(PreparedInBackground):
     def __post_init__(self) -> None:
         errors.instance("update", self.update, PathFollowing, "a cosim.PathFollowing(...)")
 
+    def _check_truncation(self) -> None:
+        if self.update.method != "predictor-corrector":
+            raise errors.InputError(
+                f"max_iterations can leave a plan unconverged, but AdvancedStep's update method {self.update.method!r} "
+                "is valid only at a solution. Use the 'predictor-corrector'."
+            )
+
     def _plan(self, planner: Planner, predicted: Situation, previous: Plan | None, age: int, samples: int) -> Prepared:
         return planner.prepare(planner.solve(predicted, previous, age), samples, self.update)

@@ -61,6 +61,9 @@ class Scheme(ABC):
     def _check(self, problem: ControlProblem) -> None:  # noqa: B027
         """Refuse a problem that this scheme cannot solve."""
 
+    def _check_truncation(self) -> None:  # noqa: B027
+        """Refuse ``max_iterations`` if this scheme cannot work from a plan that has not converged."""
+
     def _check_delay(self, periods: float) -> None:  # noqa: B027
         """Refuse a fixed delay, from the start of a feedback job to the plant, that this scheme cannot work with."""
 

@@ -57,4 +57,4 @@ class RealTimeIteration(PreparedInBackground):
                     return planner.prepare(shifted, samples, linearise=partial(convex_model, solved=False))
             # A restart follows a large change, when a long job would do most harm. So it uses the fastest solver.
             plan = planner.solve(predicted, previous, age, use_sqp=True)._replace(remark="restarted from a full solve")
-        return planner.prepare(plan, samples, linearise=partial(convex_model, solved=True))
+        return planner.prepare(plan, samples, linearise=partial(convex_model, solved=not plan.truncated))

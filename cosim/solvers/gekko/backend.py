@@ -20,7 +20,7 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.stopwatch import stopped
 from ...problems.stage import Data, Iterate
-from ..backend import ACCEPTABLE, Backend, Budget, Solution, SolverFailure
+from ..backend import ACCEPTABLE, Backend, Budget, IterationLimit, Solution, SolverFailure
 from ..ipopt import ConvexityTest, Ipopt
 from ..kkt import Derivatives, Point
 from ..qp.linearization import Linearization
@@ -133,9 +133,11 @@ class Gekko(Backend):
     def _attempt(self, guess: Point, options: list[str], tolerance: float, iterations: int, budget: Budget) -> Solution:
         """Run GEKKO once, and return its checked solution or raise `SolverFailure`."""
         budget.require_time("gekko")
+        solver = "gekko (ipopt)"
+        budget.require_iterations(guess, solver)
         with gekko_process.local_model() as m:
             variables = self._write(m, guess)
-            m.options.MAX_ITER = iterations
+            m.options.MAX_ITER = min(iterations, budget.iterations_left)
             m.options.RTOL = m.options.OTOL = tolerance
             m.options.SCALING = 0
             m.solver_options = list(options)
@@ -145,11 +147,12 @@ class Gekko(Backend):
             except TimeoutError:
                 raise budget.overdue("gekko") from None
             except GekkoNoSolution as error:
+                if "maximum number of iterations" in str(error) and not budget.iterations_left:
+                    raise IterationLimit(self._last_iterate(m, variables, guess), solver) from None
                 kind = _FarFromFeasible if error.violation > ACCEPTABLE else SolverFailure
                 raise kind(str(error), "gekko") from None
             except (TypeError, ValueError) as error:
                 raise SolverFailure(f"its answer cannot be read ({error})", "gekko") from None
-        solver = "gekko (ipopt)"
         try:
             iterate = self._with_multipliers(w, guess)
         except (NumericalError, ValueError) as error:
@@ -243,6 +246,18 @@ class Gekko(Backend):
         """The variables' values by stage. In dynamic mode, the first point in time is no stage."""
         w = np.array([list(variable.value) for variable in variables], float).T
         return w[1:] if self._dynamic else w
+
+    def _last_iterate(self, m: Any, variables: list[Any], guess: Point) -> Point:
+        """The point at which GEKKO stopped without a solution. It writes that, but loads only a solution."""
+        try:
+            m.load_results()
+            w = self._read(variables)
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            raise SolverFailure(f"its last iterate cannot be read ({error})", "gekko") from None
+        iterate = guess.iterate._replace(w=w)
+        with contextlib.suppress(NumericalError, ValueError):
+            iterate = self._with_multipliers(w, guess)
+        return self.derivatives.point(iterate, guess.data)
 
     def _with_multipliers(self, w: Array, guess: Point) -> Iterate:
         """Add multipliers to GEKKO's solution, which has none. They follow from the KKT conditions there."""

@@ -18,7 +18,7 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.stopwatch import stopped
 from ...problems.stage import Data, Iterate, Stage, StageProblem
-from ..backend import Backend, Budget
+from ..backend import Backend, Budget, IterationLimit
 from ..integer.mixed_integer import MixedInteger
 from ..ipopt import Ipopt
 from ..kkt import Derivatives, Point
@@ -141,7 +141,12 @@ class LeastViolation:
         original = np.r_[tuple(relaxed.variables[name] for name in ("u", "z", "x"))]
         start = relaxed.start(n)
         start.w[:, original] = guess.iterate.w
-        found = self._solvers[n].solve(self._derivatives.point(start, elastic), False, budget).point
+        try:
+            found = self._solvers[n].solve(self._derivatives.point(start, elastic), False, budget).point
+        except IterationLimit as stop:
+            # The caller needs an iterate of the original problem.
+            stop.iterate = guess.iterate._replace(w=stop.iterate.w[:, original])
+            raise
 
         # Recover the original rows' values, by adding the slacks back.
         rows = np.empty(data.lower.shape)

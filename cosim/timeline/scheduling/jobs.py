@@ -230,7 +230,7 @@ class Process(ABC):
                 job.iterations = self.iterations(result)
             except NumericalError as error:
                 result = error
-                job.iterations = error.iterations if isinstance(error, SolverFailure) else 0
+                job.iterations = error.iterations
             job.wall_seconds = stopwatch.seconds() - began
             seconds = job.wall_seconds if processor_seconds is None else processor_seconds()
         job.latency = latency.take(job.iterations if latency.effort == "iterations" else seconds)
