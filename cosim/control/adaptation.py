@@ -107,6 +107,7 @@ class Adapter:
             gaps=never,
             # The plant counts as settled at the first update, however early that is.
             decided=min(method.first - method.every, 0),
+            in_force=min(method.first - method.every, 0),
         )
 
     def due_after(self, sample: int) -> int:
@@ -134,6 +135,9 @@ class Adapter:
             adaptation = self._with_period(adaptation, readings)
         old = adaptation.modifiers
         window = adaptation.window
+        if window and adaptation.sample == sample and window[-1].age:
+            # As in the paper, the update's own sample counts as settled, however long the last job took.
+            window = (*window[:-1], window[-1]._replace(age=sample - adaptation.decided))
         ny, nu = old.matrix.shape
         samples = Samples(
             u=np.reshape([row.u for row in window], (len(window), nu)),
@@ -190,7 +194,7 @@ class Adapter:
                 y_model_then = predictor.output(x_then, z_then, reading.u, reading.p)
                 y_model = np.where(substituted, y_model_then, y_model)
         sample = adaptation.sample + 1
-        age = sample - adaptation.decided if sample > adaptation.in_force else 0
+        age = max(sample - adaptation.in_force, 0)
         read = np.isfinite(y)
         return adaptation._replace(
             sample=sample,

@@ -45,8 +45,8 @@ class Samples(NamedTuple):
     anchor
         The input about which Λ acts at present.
     age
-        The number of samples since the present modifiers were computed. It is zero for a sample that was taken before
-        the controller had received them.
+        The number of samples for which the controller had had the present modifiers, or zero if it had not received
+        them yet. For the update's own sample, it counts from when they were computed.
     """
 
     u: Array

@@ -39,6 +39,7 @@ CONDITIONS = {
     "lost": {"sensors": {"y": Sensor(dropout=0.5), "c": Sensor(dropout=0.5)}},
     "back after an outage": {"sensors": {"c": Sensor(outages=[(5, 25)])}},
     "a job of nearly one update": {"latency": {"modifiers": 3.5}},
+    "late, after a job of half an update": {"sensors": {"y": Sensor(delay=0.5)}, "latency": {"modifiers": 1.5}},
     "a job of three updates": {"latency": {"modifiers": 12}},
 }
 
