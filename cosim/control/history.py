@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
+from ..dynamics.playback import delayed_values
 from ..dynamics.prediction import Predictor, Stretch
 from .problem.dead_time import Known
 
@@ -64,12 +65,11 @@ class History:
         own = record.signals(self._time(tick) + ahead, now)[: self._own]
         if not self._delays:
             return own
-        delayed = [
-            (record.inputs(tick - delay) if delay else u)[source]
-            if source < self._nu
-            else record.signals(max(self._time(tick - delay) + ahead, 0.0), now)[source - self._nu]
-            for source, delay in self._delays
-        ]
+
+        def signals_at(earlier: int) -> Array:
+            return record.signals(max(self._time(earlier) + ahead, 0.0), now)
+
+        delayed = delayed_values(self._delays, tick, u, record.inputs, signals_at)
         return np.concatenate((own, delayed))
 
     def register(self, record: InputLog, tick: int) -> Array:

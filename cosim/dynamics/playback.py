@@ -2,7 +2,8 @@
 
 A model's equations take the inputs u and a vector p. The vector p holds the model's signals (its time-varying
 parameters), followed by one value for each dead time. `delayed_values` is the rule for those last entries.
-`Playback` applies it to `RecordedData`, and so gives u and p at any time for `fit` and `estimate`.
+`Playback` applies it to `RecordedData`, and so gives u and p at any time for `fit` and `estimate`. A controller
+applies it to its own history, and to its preview of the signals.
 
 The simulated plant has a separate implementation, so that one mistake cannot cancel on both sides of a control loop.
 """
@@ -40,9 +41,7 @@ def delayed_values(
     values = []
     for source, delay in delays:
         if source >= input_count:
-            # A delay does not reach back past time zero: until it has elapsed, it gives the signal's value at zero.
-            earlier = np.maximum(time - delay, np.minimum(time, 0))
-            values.append(signals_at(earlier)[..., source - input_count])
+            values.append(signals_at(time - delay)[..., source - input_count])
         elif delay:
             values.append(inputs_at(time - delay)[..., source])
         else:
@@ -159,5 +158,9 @@ class Playback:
         return self._signals.followed_at(times, self.rounding)
 
     def _parameters_at(self, times: Array, u: Array) -> Array:
-        delayed = delayed_values(self._model.delays.values(), times, u, self._inputs_at, self._signals_at)
+        def signals_at(earlier: Array) -> Array:
+            # A delay does not reach back past time zero: until it has elapsed, it gives the signal's value at zero.
+            return self._signals_at(np.maximum(earlier, np.minimum(times, 0)))
+
+        delayed = delayed_values(self._model.delays.values(), times, u, self._inputs_at, signals_at)
         return np.column_stack([self._signals_at(times), *delayed])

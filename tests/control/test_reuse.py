@@ -19,7 +19,7 @@ def first_move(controller):
     "change",
     [
         {"scheme": cosim.AdvancedStep()},
-        {"solver": "ipopt", "time_limit": 5, "infeasible": "relax"},
+        {"solver": "ipopt", "time_limit": 5, "infeasible": "relax", "max_iterations": 3},
         {"name": "a", "priority": 2, "shares": {"x": "x_plan"}, "trigger": {"x": 0.1}},
     ],
 )

@@ -13,6 +13,7 @@ import numpy as np
 from ...base import limits
 from ...base.arrays import Array, column
 from ...base.errors import InputError
+from ...dynamics.playback import delayed_values
 from ...dynamics.prediction import Stretch
 from ...modeling.equations import Equations
 from ...modeling.variables import Layout
@@ -83,9 +84,17 @@ class DeadTimes:
     def signals(self, known: Known, time: float, now: float, stages: int) -> Array:
         """The table for `Past`. Before time zero a signal has its first value, as for a plant."""
         table = np.empty((stages, len(self._read_at), len(self._signals)))
-        for k, j, i in np.ndindex(table.shape):
-            source, periods = self._signals[i]
-            table[k, j, i] = known(max(time + (k + self._read_at[j] - periods) * self._period, 0.0), now)[source]
+        if not self._signals:
+            return table
+
+        def signals_at(periods: float) -> Array:
+            return known(max(time + periods * self._period, 0.0), now)
+
+        # The sources in ``_signals`` count among the signals alone, so there are no inputs to delay.
+        no_inputs = np.zeros(0)
+        for stage, instant in np.ndindex(table.shape[:2]):
+            periods = stage + self._read_at[instant]
+            table[stage, instant] = delayed_values(self._signals, periods, no_inputs, lambda _: no_inputs, signals_at)
         return table
 
     def held(self, past: Past | None, u: Array, signals: Array) -> list[Stretch]:
@@ -99,6 +108,27 @@ class DeadTimes:
                 stretches.append(Stretch(share * self._period, u, np.concatenate((own, values[place]))))
             register = values[shift]
         return stretches
+
+    def before_moves(self, past: Past, inputs: Array) -> Array:
+        """The delayed values that a plan's outputs see: a row just before each move, and one at the plan's end.
+
+        ``inputs`` has the input before the plan, and then the plan's moves.
+        """
+        stages = len(inputs)
+        # The inputs of each period, oldest first. Row ``depth`` is the plan's first move.
+        depth = max(*self.depths, 1)
+        series = np.vstack((np.tile(inputs[0], (depth, 1)), inputs[1:]))
+        for (i, age), value in zip(self.slots, past.register):
+            series[depth - age, i] = value
+        signals = iter(np.vstack((past.signals[0, 0], past.signals[:, -1]))[:stages].T)
+        columns = []
+        for source, periods in self._delays:
+            if source < len(self.depths):
+                first = depth - max(math.ceil(periods), 1)
+                columns.append(series[first : first + stages, source])
+            else:
+                columns.append(next(signals))
+        return np.column_stack(columns)
 
     def add_to(self, stage: Stage, u: ca.SX) -> tuple[list[ca.SX], dict[int, ca.SX]]:
         """Add the register to a stage, and return the delayed values at each instant, and the moves before ``u``."""

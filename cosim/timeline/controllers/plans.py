@@ -6,7 +6,6 @@ They are computed once a job has ended, so they count in no latency.
 from __future__ import annotations
 
 import contextlib
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +39,7 @@ class PlanReader:
         self._period = clock.ticks(planner.period)
         self._model = planner.model
         self._evaluator = planner.predictor.evaluator
-        self._slots = problem.dead_times.slots
-        self._ages = [(source, clock.ticks(delay) / self._period) for source, delay in self._model.delays.values()]
+        self._dead_times = problem.dead_times
         first = {label: values[0] for label, values in problem.uncertainty.in_model.items()}
         self._scenario = {i: first[label] for i, label in enumerate(self._model.signals) if label in first}
 
@@ -89,18 +87,9 @@ class PlanReader:
         """The model's p at each stage's start. ``inputs`` begin with the one before the plan."""
         stages = len(inputs)
         starts, *_, ends = situation.signals
-        columns = list(np.vstack((starts[0], ends))[:stages, : len(self._model.signals)].T)
+        signals = np.vstack((starts[0], ends))[:stages, : len(self._model.signals)]
         for i, value in self._scenario.items():
-            columns[i] = np.full(stages, value)
-        if (past := situation.past) is not None:
-            signals = iter(np.vstack((past.signals[0, 0], past.signals[:, -1]))[:stages].T)
-            for source, periods in self._ages:
-                if source >= inputs.shape[1]:
-                    columns.append(next(signals))
-                    continue
-                # The register has each input's past, newest first.
-                earlier = [value for (i, _), value in zip(self._slots, past.register) if i == source][::-1]
-                course = np.concatenate((earlier or inputs[:1, source], inputs[1:, source]))
-                first = max(len(earlier), 1) - max(math.ceil(round(periods, 8)), 1)
-                columns.append(course[first : first + stages])
-        return np.reshape(columns, (-1, stages)).T.copy()
+            signals[:, i] = value
+        if situation.past is None:
+            return signals.copy()
+        return np.hstack((signals, self._dead_times.before_moves(situation.past, inputs)))
