@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import xarray as xr
 
-from .schema import MPC_PROCESSES
+from .controllers import mpc_processes, variable_prefixes
 
 # What the warning calls the jobs of each of the MPC's processes.
 _WORK = {"nlp": "solves", "update": "updates", "estimator": "estimator jobs", "modifiers": "modifier jobs"}
@@ -16,8 +16,14 @@ NO_MEASUREMENT = "no complete measurement"
 def mostly_failed(run: xr.Dataset) -> str:
     """Return a warning if most of a process's jobs failed or most modifier updates lacked readings, else ""."""
     status = run.job_status.values
-    others = [task for task in dict.fromkeys(run.job_task.values.tolist()) if task not in MPC_PROCESSES]
-    for task, work in (_WORK | {task: f"jobs of {task!r}" for task in others}).items():
+    of_mpcs = mpc_processes(run)
+    # The first warning is the only one, so the solves go first.
+    works = {
+        task: work + _of(mpc) for key, work in _WORK.items() for task, (mpc, bare) in of_mpcs.items() if bare == key
+    }
+    for task in run.job_task.values.tolist():
+        works.setdefault(task, f"jobs of {task!r}")
+    for task, work in works.items():
         finished = (run.job_task.values == task) & (status != "skipped")
         failed = finished & (status == "failed")
         if 2 * failed.sum() > finished.sum():
@@ -25,23 +31,29 @@ def mostly_failed(run: xr.Dataset) -> str:
                 f"Most {work} failed ({failed.sum()} of {finished.sum()}), so the run does not show what the "
                 f"controller would do. The first: {run.job_message.values[failed][0]}"
             )
-    return _mostly_unmeasured(run)
+    warnings = (_mostly_unmeasured(run, mpc, prefix) for mpc, prefix in variable_prefixes(run).items())
+    return next(filter(None, warnings), "")
 
 
-def _mostly_unmeasured(run: xr.Dataset) -> str:
-    """Return a warning if most updates of the modifiers had no measurement, else "".
+def _of(mpc: str) -> str:
+    """Return the words that name an MPC in a warning, if it has a name."""
+    return f" of {mpc!r}" if mpc else ""
+
+
+def _mostly_unmeasured(run: xr.Dataset, mpc: str, prefix: str) -> str:
+    """Return a warning if most modifier updates of the MPC whose variables have this prefix had no measurement.
 
     Waiting is normal with a slow or late analyser, so it counts only if no update was ever made.
     """
-    if "modifier_note" not in run:
+    if f"{prefix}modifier_note" not in run:
         return ""
     notes = [NO_MEASUREMENT, "no measurement"]
-    if not run.modifier_accepted.any():
+    if not run[f"{prefix}modifier_accepted"].any():
         notes.append(WAITING)
-    lacking = run.modifier_note.isin(notes).values
+    lacking = run[f"{prefix}modifier_note"].isin(notes).values
     if 2 * lacking.sum() <= lacking.size:
         return ""
     return (
-        f"Most updates of the modifiers had no measurement to use ({lacking.sum()} of {lacking.size}). "
+        f"Most updates of the modifiers{_of(mpc)} had no measurement to use ({lacking.sum()} of {lacking.size}). "
         "Check the sensors' periods, delays and outages."
     )

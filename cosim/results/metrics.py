@@ -16,12 +16,12 @@ import xarray as xr
 
 from ..base import errors
 from ..base.errors import InputError
+from .controllers import at_all_samples, processes
 from .kinds import refuse_study, sweep_summary
-from .schema import MPC_PROCESSES, NO_MPC, SETPOINT
+from .resources import resource_metrics
+from .schema import METRIC_PREFIX, SETPOINT
 
 Metrics = Mapping[str, Callable[[xr.Dataset], Any]]
-# A run stores the metrics that its scenario defines under this prefix.
-PREFIX = "metric_"
 # Joins a dimension's name to a metric's, for a metric that needs a dimension of its own.
 _OWN = "_of_"
 # The variable that holds the plant's true values along each of these dimensions.
@@ -31,7 +31,8 @@ _TRUE_VALUES = {"output": "y_plant", "plant_state": "x_plant", "plant_algebraic"
 def metrics(run: xr.Dataset) -> xr.Dataset:
     """Compute the standard metrics of a run, and add those that its scenario defines.
 
-    Violations are taken on the plant's own time grid, so those between samples count.
+    Violations are taken on the plant's own time grid, so those between samples count. With several MPCs, the counts
+    and the feedback delays are taken over the samples of them all. `select_controller` gives one MPC's own.
 
     Parameters
     ----------
@@ -44,7 +45,9 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
         The accumulated cost, the largest and the integrated constraint violation, the counts of late, failed and
         skipped jobs and of fallback and relaxed inputs, and the median, 95th percentile and maximum of the feedback
         delay. A run with set-points also has its `tracking_errors`. One that was compared with the plant's optimum
-        has ``final_loss``, and ``mean_loss`` over its last third.
+        has ``final_loss``, and ``mean_loss`` over its last third. Each link has ``age_mean`` and ``age_peak`` for its
+        age of information, ``lost_packets`` and ``lost_fraction``. Each `Processor` has ``processor_load``, and each
+        `Bus` has ``bus_load``.
 
     Raises
     ------
@@ -64,29 +67,32 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     time = run.time_plant.values
     status = run.job_status.values
     violation = run.violation.values.max(axis=1) if "violation" in run else 0 * time
-    delays = run.feedback_delay.dropna("time").values
+    sources = at_all_samples(run, "u_source")
+    delays = at_all_samples(run, "feedback_delay")
+    delays = delays[np.isfinite(delays)]
     percentiles = np.percentile(delays, (50, 95, 100)) if delays.size else [np.nan] * 3
     values = {
         "accumulated_cost": run.accumulated_cost.values[-1],
         "max_violation": violation.max(),
         "integrated_violation": np.trapezoid(violation, time),
         **{f"{kind}_jobs": (status == kind).sum() for kind in ("late", "failed", "skipped")},
-        "fallback_inputs": np.isin(run.u_source, ("fallback", "held")).sum(),
-        "relaxed_inputs": (run.u_source.values == "relaxed").sum(),
+        "fallback_inputs": np.isin(sources, ("fallback", "held")).sum(),
+        "relaxed_inputs": (sources == "relaxed").sum(),
         **{f"feedback_delay_{name}": value for name, value in zip(("p50", "p95", "max"), percentiles)},
     }
     if "loss" in run:
         last_third = run.time.values >= 2 / 3 * run.time.values[-1]
         values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[last_third].mean()}
     tracking = dict(tracking_errors(run).data_vars) if setpoints(run) else {}
-    return xr.Dataset({name: float(value) for name, value in values.items()} | tracking | stored_metrics(run))
+    scalars = {name: float(value) for name, value in values.items()}
+    return xr.Dataset(scalars | tracking | resource_metrics(run) | stored_metrics(run))
 
 
 def stored_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:
     """Return the user's metrics that `add_metrics` stored in the run, under their original names and dimensions."""
     found = {}
-    for stored in (str(name) for name in run.data_vars if str(name).startswith(PREFIX)):
-        name = stored.removeprefix(PREFIX)
+    for stored in (str(name) for name in run.data_vars if str(name).startswith(METRIC_PREFIX)):
+        name = stored.removeprefix(METRIC_PREFIX)
         values = run[stored]
         found[name] = values.rename({dim: str(dim).removesuffix(_OWN + name) for dim in values.indexes})
     return found
@@ -107,7 +113,7 @@ def add_metrics(run: xr.Dataset, functions: Metrics) -> None:
             else:
                 fits = sizes.setdefault(dim, size) == size
             values = values if fits else values.rename({dim: f"{dim}{_OWN}{name}"})
-        found[PREFIX + name] = values
+        found[METRIC_PREFIX + name] = values
     run.update(found)
 
 
@@ -129,12 +135,6 @@ def evaluate(name: str, function: Callable[[xr.Dataset], Any], run: xr.Dataset) 
         return xr.DataArray(value.values.astype(float), value.coords, value.dims)
     except Exception as error:
         raise InputError(f"The metric {name!r} gave no number: {type(error).__name__}: {error}") from error
-
-
-def processes(run: xr.Dataset) -> list[str]:
-    """Return the names of a run's processes: the MPC's if it has one, then the other controllers."""
-    names = json.loads(run.attrs["latency"])
-    return [name for name in names if run.attrs["scheme"] != NO_MPC or name not in MPC_PROCESSES]
 
 
 def replay(run: xr.Dataset) -> dict[str, Any]:
@@ -301,9 +301,11 @@ def tracking_errors(run: xr.Dataset, start: float = 0.0, end: float = np.inf) ->
             "This run has no set-points: it has no PID, and its cost is not a cosim.Tracking of names that the plant "
             "has."
         )
-    targets = np.column_stack([values.sel(time_plant=times) for values in wanted.values()])
+    targets = np.column_stack([values.sel(time_plant=times, method="ffill") for values in wanted.values()])
     where = _plant_dimensions(run)
-    actual = [run[_TRUE_VALUES[where[name]]].sel({"time_plant": times, where[name]: name}) for name in wanted]
+    # The plant's grid has every sample of the run. Only the samples of one of several MPCs may lie between its points.
+    trajectories = [run[_TRUE_VALUES[where[name]]].sel({where[name]: name}).values for name in wanted]
+    actual = [np.interp(times, run.time_plant.values, trajectory) for trajectory in trajectories]
     error = np.abs(np.column_stack(actual) - targets)
     sums = {"iae": error, "ise": error**2, "itae": (times - start)[:, None] * error}
     period = run.attrs["period"]

@@ -17,6 +17,8 @@ NO_MPC = "none"
 MPC_PROCESSES = ("estimator", "modifiers", "nlp", "update")
 # In ``input_controller``. No other controller can have the name of one of the MPC's processes.
 UNNAMED_MPC = "nlp"
+# A run stores the metrics that its scenario defines under this prefix.
+METRIC_PREFIX = "metric_"
 # A smaller violation is not reported.
 NEGLIGIBLE_VIOLATION = 1e-6
 
@@ -164,6 +166,6 @@ def check_prefixes(controllers: Sequence[str]) -> None:
     taken = {*VARIABLES, *TABLES, *dimensions, *(f"{dim}_units" for dim in dimensions)}
     for controller in controllers:
         for name in (f"{controller}_{own}" for own in OWN_NAMES):
-            if name in taken or name.startswith("metric_"):
+            if name in taken or name.startswith(METRIC_PREFIX):
                 raise InputError(f"The MPC {controller!r} needs another name, as the variable {name!r} is taken.")
             taken.add(name)

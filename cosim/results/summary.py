@@ -11,11 +11,13 @@ import numpy as np
 import xarray as xr
 
 from ..base.errors import InputError, listing
+from .controllers import at_all_samples, mpc_processes, named_mpcs, processes, select_controller
 from .failures import mostly_failed
 from .kinds import is_estimates, is_margin, is_run, is_sweep, refuse_study, sweep_summary
-from .metrics import metrics, processes, stored_metrics
+from .metrics import metrics, stored_metrics
 from .plots.margin import margin_lines
-from .schema import MPC_PROCESSES, NEGLIGIBLE_VIOLATION, NO_MPC
+from .resources import resource_metrics
+from .schema import NEGLIGIBLE_VIOLATION, NO_MPC
 
 _NO_COST = "not recorded; give cost= in the plant's names"
 
@@ -115,10 +117,7 @@ def _run_text(run: xr.Dataset) -> str:
     }
     if run.sizes["time"]:
         lines["final inputs"] = _named_values(run.u[-1])
-    if "p_hat" in run:
-        known = run.p_hat.dropna("time")
-        if known.size:
-            lines["estimated"] = _parameter_estimates(run, known[-1])
+    lines["estimated"] = _parameter_estimates(run)
     if "loss" in run:
         lines["optimum"] = f"{_named_values(run.u_optimum[-1])}, cost {float(run.cost_optimum[-1]):.6g}"
         late = float(metrics(run).mean_loss)
@@ -130,14 +129,54 @@ def _run_text(run: xr.Dataset) -> str:
     lines["metrics"] = ", ".join(f"{name} = {' '.join(f'{v:.5g}' for v in value.flat)}" for name, value in own.items())
     status = run.job_status.values
     counts = ", ".join(f"{(status == kind).sum()} {kind}" for kind in ("late", "failed", "skipped"))
-    lines["jobs"] = f"{len(status)}: {counts}; {np.isin(run.u_source, ('fallback', 'held')).sum()} fallback inputs"
-    relaxed = (run.u_source.values == "relaxed").sum()
+    sources = at_all_samples(run, "u_source")
+    lines["jobs"] = f"{len(status)}: {counts}; {np.isin(sources, ('fallback', 'held')).sum()} fallback inputs"
+    relaxed = (sources == "relaxed").sum()
     if relaxed:
         lines["jobs"] += f", {relaxed} relaxed inputs"
     if (status == "failed").any():
         job = run.isel(job=int((status == "failed").argmax()))
         lines["first failure"] = f"{job.job_task.item()} at {float(job.job_start):g} {unit}: {job.job_message.item()}"
-    return table(lines)
+    details = [*_mpc_lines(run), *_resource_lines(run, unit)]
+    return "\n".join([table(lines), *(table({title: text}) for title, text in details)])
+
+
+def _mpc_lines(run: xr.Dataset) -> list[tuple[str, str]]:
+    """Return a title and a text for each of several MPCs: how it ran, its own cost, and its parameter estimates."""
+    names = named_mpcs(run)
+    if len(names) < 2:
+        return []
+    lines = []
+    for name in names:
+        part = select_controller(run, name)
+        facts = [_controllers(part), f"{part.sizes['time']} samples"]
+        if f"{name}_accumulated_cost" in run:
+            facts.append(f"cost {float(part.accumulated_cost[-1]):.6g}")
+        estimates = _parameter_estimates(part)
+        if estimates:
+            facts.append(f"estimated {estimates}")
+        lines.append(("MPC", f"{name}: {', '.join(facts)}"))
+    return lines
+
+
+def _resource_lines(run: xr.Dataset, unit: str) -> list[tuple[str, str]]:
+    """Return a title and a text for each link, and for the loads of the processors and buses."""
+    found = xr.Dataset(resource_metrics(run))
+    lines = []
+    for name in found.indexes.get("link", ()):
+        link = found.sel(link=name)
+        losses = f"{int(link.lost_packets)} of {(run.packet_link.values == name).sum()} packets lost"
+        age = f"age {float(link.age_mean):.4g} {unit} on average, {float(link.age_peak):.4g} at most"
+        lines.append(("link", f"{name}: {losses}; {age if link.age_mean.notnull() else 'none arrived'}"))
+    loads = [
+        f"{kind} {number}: {100 * load:.1f} %"
+        for kind in ("processor", "bus")
+        if kind in found.dims
+        for number, load in found[f"{kind}_load"].to_series().items()
+    ]
+    if loads:
+        lines.append(("load", ", ".join(loads)))
+    return lines
 
 
 def _estimates_text(result: xr.Dataset) -> str:
@@ -160,13 +199,14 @@ def _estimates_text(result: xr.Dataset) -> str:
 
 
 def _controllers(run: xr.Dataset) -> str:
-    """Name the MPC's scheme and solver, and any other controllers."""
-    others = listing([name for name in processes(run) if name not in MPC_PROCESSES], 8)
-    if run.attrs["scheme"] == NO_MPC:
-        return f"under {others}"
-    return f"{run.attrs['scheme']} on {_solver(run)}" + (
-        f" with {others}" if len(processes(run)) > len(MPC_PROCESSES) else ""
-    )
+    """Name the scheme and solver of a single MPC, or else the MPCs, and then any other controllers."""
+    of_mpcs = mpc_processes(run)
+    others = [name for name in processes(run) if name not in of_mpcs]
+    mpcs = list(named_mpcs(run))
+    if run.attrs["scheme"] == NO_MPC or len(mpcs) > 1:
+        return f"under {listing(mpcs + others, 8)}"
+    method = f"{run.attrs['scheme']} on {_solver(run)}"
+    return f"{method} with {listing(others, 8)}" if others else method
 
 
 def _cost(run: xr.Dataset) -> str:
@@ -193,8 +233,11 @@ def _named_values(values: xr.DataArray) -> str:
     return listing([f"{name} = {value:.6g} {units}".strip() for name, value, units in entries], 8)
 
 
-def _parameter_estimates(run: xr.Dataset, last: xr.DataArray) -> str:
-    """Format the ``last`` parameter estimates, each with the plant's true value if that is known."""
+def _parameter_estimates(run: xr.Dataset) -> str:
+    """Format the last parameter estimates, if there are any, each with the plant's true value if that is known."""
+    if "p_hat" not in run or not run.p_hat.dropna("time").size:
+        return ""
+    last = run.p_hat.dropna("time")[-1]
     true = run.p_plant.sel(time_plant=last.time, method="ffill").values
     entries = [
         f"{name} = {value:.6g} {units}".strip() + (f" (plant: {actual:.6g})" if np.isfinite(actual) else "")

@@ -16,8 +16,8 @@ import xarray as xr
 
 from ...base import errors
 from ...base.errors import InputError
+from ..controllers import processes
 from ..kinds import is_estimates, is_run, refuse_study
-from ..metrics import processes
 from ..schema import NEGLIGIBLE_VIOLATION
 from .estimates import plot_estimates
 from .panel import choose_panels, draw_panel

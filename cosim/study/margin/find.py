@@ -15,8 +15,9 @@ import xarray as xr
 from ...base import errors
 from ...base.errors import InputError
 from ...results import files
-from ...results.metrics import PREFIX, check_metrics
+from ...results.metrics import check_metrics
 from ...results.progress import bar
+from ...results.schema import METRIC_PREFIX
 from ..cases import Case, check_axes, first_that_builds
 from ..catalog import ScenarioFactory
 from ..cluster.workers import Workers
@@ -151,7 +152,7 @@ def find_delay_margin(
         about = {"scenario": factory.name, "settings": base, "solver": solver or built._solver}
         result = summarise(table, {setting: tried, "seed": seeds}, about, built._time_units)
         # A user's metric must not collide with the variables that are added next.
-        result = result.rename({key: PREFIX + key for key in NAMES if key in result})
+        result = result.rename({key: METRIC_PREFIX + key for key in NAMES if key in result})
         if factory.numbers(setting) is int:
             # A setting in whole numbers may count samples, so it is not given the time units.
             result[setting].attrs.pop("units", None)

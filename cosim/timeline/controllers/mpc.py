@@ -71,7 +71,16 @@ class PredictiveController(Controller):
             *(f"{name} estimate" for name in (*model.states.slices, *model.states.labels, *problem.estimated)),
             *(f"{name} disturbance" for name in (*model.outputs.slices, *model.outputs.labels)),
         ]
-        self.about = {"scheme": type(mpc.scheme).__name__, "solver": mpc.solver, "period": float(self.period)}
+        self.about = {
+            "scheme": type(mpc.scheme).__name__,
+            "solver": mpc.solver,
+            "period": float(self.period),
+            "inputs": list(model.inputs.labels),
+            "outputs": list(model.outputs.labels),
+            "states": [*model.states.labels, *model.algebraics.labels],
+            "signals": list(self.signals),
+            "plans": self.plans,
+        }
         self.problem_size = self.problem.variables
         periods = {"estimator": problem.estimator_period, mpc.scheme.feedback_process: self.period}
         if mpc.scheme.background_process is not None:
