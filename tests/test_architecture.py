@@ -21,18 +21,9 @@ MAY_IMPORT |= {
 }
 MAY_IMPORT["results"] = MAY_IMPORT["modeling"] | {"results"}
 
-# The class names that are still used twice, and the packages that still lack their paragraph.
-PENDING_CLASSES = {
-    "Descent", "Fit", "Kernel", "Memory", "Node", "Path", "Piece", "Process", "Reading", "Record",
-    "Result", "Row", "Rows", "Scales", "Search", "Sizes", "Step", "Table", "Terms", "Variable",
-}  # fmt: skip
+# The packages that still lack their paragraph.
 PENDING_PACKAGES = {
-    "cosim.control", "cosim.control.periodic",
-    "cosim.fitting",
-    "cosim.problems", "cosim.problems.scaling",
-    "cosim.sets", "cosim.signals", "cosim.signals.tables", "cosim.solvers", "cosim.solvers.gekko",
-    "cosim.solvers.integer", "cosim.solvers.qp", "cosim.timeline", "cosim.timeline.processes",
-    "models",
+    "cosim.control.periodic",
 }  # fmt: skip
 
 
@@ -83,7 +74,7 @@ def repeated_class_names():
 
 
 def test_no_class_name_is_used_twice():
-    assert not repeated_class_names() - PENDING_CLASSES
+    assert not repeated_class_names()
 
 
 def packages_without_a_paragraph():

@@ -15,22 +15,8 @@ import cosim
 
 # The names whose docstrings are still to be completed.
 PENDING = {
-    "AdvancedStep", "Collocation", "ControllerState",
-    "Euler",
-    "Fit", "Fit.plot", "InvariantSet", "InvariantSet.bounds",
-    "InvariantSet.contains", "InvariantSet.from_dataset", "InvariantSet.plot", "InvariantSet.to_dataset",
-    "InvariantSet.volume", "MPC", "MPC.prepare", "MPC.start", "MPC.step",
-    "PID",
-    "Polytope",
-    "Polytope.bounds", "Polytope.contains", "Regularization",
-    "Schedule", "Sensor", "Signal", "Signal.from_csv",
-    "Signal.from_function", "Signal.from_netcdf", "Signal.from_xarray", "Signal.uniform", "Soft",
-    "Task", "Tracking", "Tracking.squares", "Zone", "estimate",
-    "fit", "invariant_set",
-    "models.hicks_ray.scenario", "models.quadruple_tank.scenario",
-    "models.reactor_column.scenario", "models.series_cstr.scenario", "models.unstable_cstr.scenario",
-    "models.williams_otto.scenario", "models.wood_berry.scenario", "models.zone_cstr.scenario",
-    "optimal_plan", "simulate",
+    "AdvancedStep", "ControllerState", "MPC", "MPC.prepare", "MPC.start", "MPC.step", "PID", "Schedule", "Task",
+    "Tracking", "Tracking.squares", "optimal_plan",
 }  # fmt: skip
 
 # The built-in estimators, modifier estimators and schemes are settings: only the library calls their methods.

@@ -18,6 +18,7 @@ import tempfile
 import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -87,10 +88,10 @@ def overhead() -> Rows:
         return sum(row[3] for (file, _, name), row in stats.items() for f, n in functions if name == n and f in file)
 
     total = inside(("simulate.py", "simulate"))
-    computing = inside(("timeline", "compute"), ("nlp.py", "_start_up"), ("plan.py", "residual"))
+    computing = inside(("timeline", "compute"), ("control.py", "_start_up"), ("plan.py", "residual"))
     computing += inside(("planner.py", "__init__"), ("steady_loss.py", "annotate"))
     integration = next(row for (file, _, name), row in stats.items() if "integration.py" in file and name == "advance")
-    computing += sum(times[3] for (file, _, _), times in integration[4].items() if "plant.py" in file)
+    computing += sum(times[3] for (file, _, _), times in integration[4].items() if Path(file).parent.name == "plant")
     share = 1 - computing / total
     yield (
         "events and recording",
