@@ -21,11 +21,6 @@ MAY_IMPORT |= {
 }
 MAY_IMPORT["results"] = MAY_IMPORT["modeling"] | {"results"}
 
-# The packages that still lack their paragraph.
-PENDING_PACKAGES = {
-    "cosim.control.periodic",
-}  # fmt: skip
-
 
 def imports(file):
     package = file.relative_to(ROOT).parts[:-1]
@@ -87,7 +82,7 @@ def packages_without_a_paragraph():
 
 
 def test_every_package_opens_with_a_paragraph():
-    assert not packages_without_a_paragraph() - PENDING_PACKAGES
+    assert not packages_without_a_paragraph()
 
 
 @pytest.mark.parametrize("folder", ["models", "experiments"])

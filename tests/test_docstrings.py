@@ -13,12 +13,6 @@ from fmus import lag_fmu
 
 import cosim
 
-# The names whose docstrings are still to be completed.
-PENDING = {
-    "AdvancedStep", "ControllerState", "MPC", "MPC.prepare", "MPC.start", "MPC.step", "PID", "Schedule", "Task",
-    "Tracking", "Tracking.squares", "optimal_plan",
-}  # fmt: skip
-
 # The built-in estimators, modifier estimators and schemes are settings: only the library calls their methods.
 INTERNAL_METHODS = {
     "OutputDisturbance", "AugmentedObserver", "Kalman", "DisturbanceKalmanState", "Tatjewski", "MovingHorizon",
@@ -111,7 +105,7 @@ def omissions(value, class_docstring=None):
     return missing
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in PENDING])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_docstring_is_complete(name):
     owner = PUBLIC.get(name.rpartition(".")[0])
     missing = omissions(PUBLIC[name], owner.__doc__ if owner else None)

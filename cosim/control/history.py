@@ -1,4 +1,9 @@
-"""What has driven a controller's model, for a simulation and for a user's own loop alike. Times are whole ticks."""
+"""Reconstructs the past inputs, signals and delayed values of a controller's model.
+
+A simulation and `MPC.step` each describe what they know as an `InputLog`. `History` turns that into the piecewise
+constant stretches that an estimator predicts over, and into the past inputs with which a horizon starts. Times are
+integer ticks, so that they compare exactly.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,12 @@ from .problem.dead_time import Known
 
 
 class InputLog(NamedTuple):
-    """The inputs that act from a tick on, the ticks strictly between two at which they change, and the signals."""
+    """What a controller knows at the tick ``now``.
+
+    ``inputs(tick)`` is the input that acts from that tick on. ``changes(start, end)`` gives the ticks strictly between
+    the two at which the input may change. ``signals(time, known_at)`` gives the signals, for times in the model's
+    units.
+    """
 
     inputs: Callable[[int], Array]
     changes: Callable[[int, int], Iterable[int]]
@@ -24,9 +34,9 @@ class InputLog(NamedTuple):
 
 
 class History:
-    """Reads a `InputLog` as the model needs it. ``ticks`` and ``time`` convert between the two measures.
+    """Reads an `InputLog` for one model. The functions ``ticks`` and ``time`` convert to and from the model's time.
 
-    ``slots`` are those of the horizon's dead times, for `register`.
+    ``slots`` are those of `DeadTimes`: the (input, age in periods) of each past input that the horizon problem keeps.
     """
 
     def __init__(
@@ -36,9 +46,14 @@ class History:
         time: Callable[[int], float],
         slots: Iterable[tuple[int, int]] = (),
     ) -> None:
-        model, self._time, self._within = predictor.model, time, predictor.within
-        self._period, self._own, self._nu = ticks(predictor.period), len(model.signals), len(model.inputs)
+        model = predictor.model
+        self._time = time
+        self._within = predictor.within
+        self._period = ticks(predictor.period)
+        self._signal_count = len(model.signals)
+        self._input_count = len(model.inputs)
         self._delays = [(source, ticks(dead)) for source, dead in model.delays.values()]
+        # Each slot's input, and how many ticks ago its period starts and ends.
         # Of the oldest period, only the part within the dead time has yet to arrive.
         self._windows = [
             (i, min(age * self._period, max(d for s, d in self._delays if s == i)), (age - 1) * self._period)
@@ -46,23 +61,31 @@ class History:
         ]
 
     def stretches(self, record: InputLog, start: int, end: int) -> list[Stretch]:
-        """The inputs, signals and delayed values between two ticks. Only a sample or ``end`` is not continued."""
+        """Split the time between two ticks into stretches over which the input and the delayed values are constant.
+
+        A stretch is marked as continued unless it ends at a sample or at ``end``, since a discrete-time model steps
+        only there.
+        """
         stops = {end, *self._samples(start, end)}
         cuts = {start, *stops, *record.changes(start, end)}
         for source, delay in self._delays:
-            changes = record.changes if source < self._nu else self._samples
+            changes = record.changes if source < self._input_count else self._samples
             cuts.update(tick + delay for tick in changes(start - delay, end - delay))
         stretches = []
         for begin, finish in pairwise(sorted(cuts)):
-            u, duration = record.inputs(begin), self._time(finish - begin)
+            u = record.inputs(begin)
+            duration = self._time(finish - begin)
             p = self.parameters(record, begin, u, self._within(duration))
             stretches.append(Stretch(duration, u, p, continued=finish not in stops))
         return stretches
 
     def parameters(self, record: InputLog, tick: int, u: Array, ahead: float = 0.0) -> Array:
-        """The model's p at a tick where the input is ``u``, with the signals read some time ``ahead``."""
+        """The model's vector p, its signals and then its delayed values, at a tick where the input is ``u``.
+
+        The signals are read ``ahead`` later, in the model's time, such as at the middle of a stretch.
+        """
         now = self._time(min(tick, record.now))
-        own = record.signals(self._time(tick) + ahead, now)[: self._own]
+        own = record.signals(self._time(tick) + ahead, now)[: self._signal_count]
         if not self._delays:
             return own
 
@@ -76,7 +99,8 @@ class History:
         """For a horizon that starts at ``tick``: the time-weighted mean of an input over each earlier period."""
         means = np.zeros(len(self._windows))
         for slot, (i, oldest, newest) in enumerate(self._windows):
-            start, end = tick - oldest, tick - newest
+            start = tick - oldest
+            end = tick - newest
             for begin, finish in pairwise(sorted({start, end, *record.changes(start, end)})):
                 means[slot] += (finish - begin) / (end - start) * record.inputs(begin)[i]
         return means
@@ -86,4 +110,5 @@ class History:
 
 
 def samples_between(start: int, end: int, period: int) -> range:
+    """The multiples of ``period`` strictly between two ticks."""
     return range((start // period + 1) * period, end, period)

@@ -1,4 +1,8 @@
-"""The decision logic of a predictive controller, for a simulation and for a user's own loop alike."""
+"""What a predictive controller remembers of its plans, and which move it sends.
+
+`ControlLaw` is immutable, and serves a simulation and `MPC.step` alike. It chooses a move from a new plan, or falls
+back on the last good one, and applies the rate limits. The result is a `Command`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from .planning.plan import Plan, Prepared
 
 
 class Command(NamedTuple):
-    """An input to send, what decided it, and the moves that are planned to follow it, one for each period."""
+    """An input ``u`` to send, its ``source`` as recorded in ``u_source``, and the planned moves that follow it."""
 
     u: Array
     source: str
@@ -30,7 +34,7 @@ class Ready(NamedTuple):
 class PlanOrigin(NamedTuple):
     """The ``sample`` that a plan answered, and the ``situation`` at the tick ``start`` that it was solved for.
 
-    The plan allows ``lead`` ticks for each move to reach the plant.
+    The plan assumes that each move takes ``lead`` ticks from being sent to reaching the plant.
     """
 
     sample: int
@@ -40,10 +44,11 @@ class PlanOrigin(NamedTuple):
 
 
 class ControlLaw(NamedTuple):
-    """What decides the input between two jobs. Times are whole ticks, of which ``period`` make a sample.
+    """A controller's plans and modifiers. Times are integer ticks, of which ``period`` make a sample.
 
-    ``plan`` is the last good plan, whose first move was meant for the tick ``start``. ``ready`` holds the plans
-    that the background has prepared, oldest first. ``trail`` is the plans' first move through the modifiers' lag.
+    ``plan`` is the last good plan, whose first move was meant for the tick ``start``, and ``origin`` says what it was
+    solved for. ``ready`` holds the plans that background jobs have prepared, oldest first. ``filtered_move`` is the
+    first move of successive plans, low-pass filtered with the modifiers' time constant, if they have one.
     """
 
     period: int
@@ -52,7 +57,7 @@ class ControlLaw(NamedTuple):
     plan: Plan | None = None
     start: int = 0
     ready: tuple[Ready, ...] = ()
-    trail: Array | None = None
+    filtered_move: Array | None = None
     origin: PlanOrigin | None = None
 
     @property
@@ -61,7 +66,7 @@ class ControlLaw(NamedTuple):
 
     @property
     def probe(self) -> Array | None:
-        """The input that the modifier estimator holds in place of the plan's, if any."""
+        """The input that the modifier estimator applies in place of the plan's to excite the plant, if any."""
         return None if self.modifiers is None else self.modifiers.probe
 
     def age(self, tick: int) -> int:
@@ -69,18 +74,23 @@ class ControlLaw(NamedTuple):
         return max((2 * (tick - self.start) + self.period) // (2 * self.period), 0)
 
     def anchor(self, last: Array) -> Array:
-        """The input about which the modifiers act: the trail, the latest target, or else the input last sent."""
-        if self.trail is not None:
-            return self.trail
+        """The input u₀ in the modifiers' term Λ(u − u₀): the filtered move, the target, or ``last``."""
+        if self.filtered_move is not None:
+            return self.filtered_move
         return last if self.plan is None or self.plan.target is None else self.plan.target["u"][0]
 
     def adopt(self, plan: Plan, start: int) -> ControlLaw:
+        """Make ``plan``, whose first move is meant for the tick ``start``, the last good plan."""
         periods = max(start - self.start, 0) / self.period
-        trail = None if self.modifiers is None else self.modifiers.filtered_anchor(self.trail, plan.moves[0], periods)
-        return self._replace(plan=plan, start=start, trail=trail)
+        filtered_move = (
+            None
+            if self.modifiers is None
+            else self.modifiers.filtered_anchor(self.filtered_move, plan.moves[0], periods)
+        )
+        return self._replace(plan=plan, start=start, filtered_move=filtered_move)
 
     def command(self, last: Array, source: str, stage: int, probe: Array | None) -> Command:
-        """A move of the plan that has just been adopted."""
+        """The move at ``stage`` of the plan that has just been adopted. ``last`` is the input that was sent last."""
         assert self.plan is not None
         moves = self.plan.moves[min(stage, len(self.plan.moves) - 1) :]
         if self.plan.truncated:
@@ -96,14 +106,17 @@ class ControlLaw(NamedTuple):
         return self._allowed(self.plan.moves[self.age(tick) :], last, source, self.probe)
 
     def _allowed(self, moves: Array, last: Array, source: str, probe: Array | None) -> Command:
-        """A modifier estimator's probe overrides any move, and the rate limits hold for both."""
+        """The first of the ``moves``, or else the ``probe``, clipped to the rate limits about the input ``last``."""
         if probe is not None:
             moves = probe[None]
             source = "probe"
         u = moves[0]
         allowed = np.minimum(np.maximum(u, last - self.rate_limit), last + self.rate_limit)
-        if self.plan is not None and (whole := self.plan.horizon.integers).size:
-            before, most = np.rint(last[whole]), np.floor(self.rate_limit[whole])
+        if self.plan is not None and self.plan.horizon.integers.size:
+            whole = self.plan.horizon.integers
+            # Adding zero, below, turns −0 into 0.
+            before = np.rint(last[whole])
+            most = np.floor(self.rate_limit[whole])
             allowed[whole] = np.clip(np.rint(u[whole]), before - most, before + most) + 0.0
         return Command(allowed, source, moves[1:])
 

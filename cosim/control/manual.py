@@ -1,4 +1,10 @@
-"""A controller stepped from someone else's loop, one call for each sample."""
+"""`MPC.start`, `MPC.step` and `MPC.prepare`: a controller in a user's own loop, with one call for each sample.
+
+Nothing is changed in place. All that the controller remembers is a `_Memory`, which each helper takes and returns anew,
+and which the user holds inside a `ControllerState`. A step runs the estimator, the modifier estimator and then the
+scheme, the last through a `_SteppedDriver` in which no time passes. Times are counted in integer ticks, so that they
+compare exactly.
+"""
 
 from __future__ import annotations
 
@@ -71,10 +77,23 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class ControllerState:
-    """A controller after a sample. It never changes: `MPC.step` returns the next one.
+    """A controller after a sample. It is immutable: `MPC.step` returns the next one.
 
-    ``status`` is ``"ok"``, or ``"failed"`` with a ``message``, in which case ``inputs`` is what a simulation falls
-    back on. Beside ``"ok"``, a message tells of a relaxed constraint or a failed background solve.
+    Attributes
+    ----------
+    status : {"ok", "failed"}
+        Whether the step succeeded. After a failure, ``inputs`` is the last good plan's move, or else the held input.
+    message : str
+        The cause of a failure. Beside ``"ok"``, it tells of a relaxed constraint, a truncated solve or a failed
+        background solve.
+
+    Examples
+    --------
+    >>> store = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, step=lambda v: {"x": v.x + v.u}, period=1)
+    >>> controller = cosim.MPC(store, cosim.Tracking({"x": 5}), horizon=3, solver="sqp")
+    >>> state = controller.step(controller.start(), {"x": 2.0})
+    >>> state.status, state.estimate, round(state.inputs["u"], 3)
+    ('ok', {'x': 2.0}, 3.0)
     """
 
     status: str
@@ -103,7 +122,8 @@ class ControllerState:
     @property
     def plan(self) -> xr.Dataset | None:
         """The last good plan by ``stage``: inputs ``u``, end states ``x`` and collocation states ``x_interior``."""
-        planner, plan = self._memory.planner, self._memory.law.plan
+        planner = self._memory.planner
+        plan = self._memory.law.plan
         if plan is None:
             return None
         model = planner.model
@@ -143,6 +163,7 @@ class _SteppedDriver(Driver):
 
 
 def start(owner: object, planner: Planner, scheme: Scheme, trigger: EventTrigger | None) -> ControllerState:
+    """The state before the first sample of ``owner``, which is the `MPC` that made the other arguments."""
     problem = planner.problem
     method = problem.modifiers
     if problem.estimator_period != problem.period:
@@ -186,10 +207,12 @@ def prepare(state: ControllerState, applied: Mapping[str, Any] | None) -> Contro
 
 
 def _applying(memory: _Memory, applied: Mapping[str, Any] | None) -> _Memory:
+    """Replace the inputs that were asked for by those that the user says have acted."""
     return memory._replace(u=memory.planner.model.inputs.vector("applied", applied, memory.u))
 
 
 def _prepare(memory: _Memory) -> _Memory:
+    """Run the scheme's background job for the next sample, unless it has none or has been tried already."""
     has_work = memory.scheme.background_process is not None and memory.background is None
     if not has_work or _has_ended(memory.planner, memory.tick + _TICKS):
         return memory
@@ -208,6 +231,7 @@ def step(
     signals: Mapping[str, Any] | None,
     time: float | None,
 ) -> ControllerState:
+    """Carry out `MPC.step`. A job that fails leaves the memory as it was, and the first failure is reported."""
     planner = state._memory.planner
     y = planner.model.outputs.vector("outputs", _unmasked(errors.mapping("outputs", outputs)), np.nan, _reading)
     for name, value in errors.mapping("signals", signals).items():
@@ -308,7 +332,9 @@ def _estimate(memory: _Memory, period: Observation, on_failure: Callable[[Numeri
 
 
 def _adapt(memory: _Memory, period: Observation) -> _Memory:
-    adapter, adaptation = memory.adapter, memory.adaptation
+    """Update the modifiers from the periods that they have not seen yet."""
+    adapter = memory.adapter
+    adaptation = memory.adaptation
     assert adapter is not None and adaptation is not None
     time = _time(memory, memory.tick)
     signals = _record(memory, memory.tick).signals(time, time)
@@ -323,6 +349,7 @@ def _with_adaptation(memory: _Memory, adaptation: Adaptation) -> _Memory:
 
 
 def _control(memory: _Memory, period: Observation) -> _Memory:
+    """Choose the input for the latest sample. ``period`` is unused: every job of `step` has this signature."""
     driver = _SteppedDriver(memory)
     if not driver.needs_solve():
         return memory._replace(u=memory.law.fallback(memory.u, memory.sample).u)
@@ -348,6 +375,7 @@ def _unmasked(outputs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _overridden(planner: Planner, given: Mapping[str, Any], values: Array) -> Array:
+    """Overwrite, in place, the signals in the last axis of ``values`` with those that the user has ``given``."""
     for name, value in given.items():
         values[..., planner.signals.names.index(name)] = value
     return values
@@ -391,7 +419,9 @@ def _earlier_moves(memory: _Memory, tick: int) -> Array | None:
 
 
 def _situation(memory: _Memory, tick: int, now: int) -> Situation:
-    planner, law = memory.planner, memory.law
+    """The situation for a horizon that starts at ``tick``, with the signals as they are known at the tick ``now``."""
+    planner = memory.planner
+    law = memory.law
     record = _record(memory, now)
     situation = planner.situation(
         memory.estimate,

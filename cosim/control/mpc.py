@@ -1,4 +1,8 @@
-"""The predictive controller."""
+"""`MPC`, the user's description of a predictive controller.
+
+It checks the options of a run itself, and hands all other arguments to a `ControlProblem`. Its methods for stepping
+from a user's own loop are carried out in `manual`.
+"""
 
 from __future__ import annotations
 
@@ -45,65 +49,98 @@ _RUN_OPTIONS = (
 
 @dataclass(frozen=True, eq=False)
 class MPC:
-    """A description of a predictive controller. It holds no state, so it can be used for any number of runs.
+    """A model predictive controller. It holds no state, so it can be used for any number of runs.
 
     Most controllers need only the first group of arguments.
 
     Parameters
     ----------
-    model
-        What the controller believes. It is matched to a plant by the names of its inputs and outputs.
-    cost
-        A function of ``v``, integrated over each interval for an ``ode`` model and summed per step for a
-        ``step`` model. In it, an output's name means the corrected output. Or a `Tracking`. It may be left out
-        if there is a ``terminal_cost``.
-    horizon, period
-        The number of intervals predicted, and the sampling period τ. A step model brings its own period.
-    constraints
+    model : Model
+        The prediction model. It is matched to a plant by the names of its inputs and outputs.
+    cost : callable or Tracking, optional
+        The stage cost, a function of ``v``. It is integrated over each interval for an ``ode`` model, and summed per
+        step for a ``step`` model. In it, an output's name means the corrected output: the model's, plus the estimated
+        disturbance and the modifiers. It may be left out if there is a ``terminal_cost``.
+    horizon : int
+        The number of intervals that are predicted.
+    period : float, optional
+        The sampling period. A step model brings its own.
+    constraints : callable, optional
         Returns a dict or list of comparisons such as ``v.T <= 350``, each of which may be `Soft`.
         Constraints and costs may name earlier moves, with `cosim.math.previous`.
-    parameters
+    parameters : dict, optional
         Numbers or signals, such as prices, that the cost or the constraints use and the model does not.
 
     Other Parameters
     ----------------
-    move_penalty, rate_limit, control_horizon, move_blocks
-        **Moves.** By input, the weight on the square of each change, in the user's units; and the largest change
-        per move, not per unit time, counted from the input actually applied. The input is held after
-        ``control_horizon`` moves; or each move is held for its number of periods in ``move_blocks``.
-    terminal, terminal_weight, terminal_cost, terminal_constraints, end
-        **The horizon's end.** ``terminal="target"`` penalises the distance of the last state from the best steady
-        state, with ``terminal_weight`` (one number, or one for each state); ``"equality"`` demands that it is zero.
-        ``terminal_cost`` and ``terminal_constraints`` are written as ``cost`` and ``constraints`` are. For a batch,
-        the horizon shrinks so that it never passes the time ``end``.
-    zone, regularization
-        **More terms.** A region that the states or outputs should stay in; a quadratic term about a steady state,
-        usually from `gershgorin`.
-    estimator, estimator_period, modifiers
-        **Feedback.** By default, state feedback at each sample. Modifiers estimate how the plant's steady-state
-        gradients differ from the model's.
-    uncertain, branching
-        **A scenario tree.** The values that some parameters may have. The plan meets the constraints for every
-        combination, and minimises their mean cost. The combination may change in each of the first ``branching``
-        intervals, and then stays.
-    discretization, integrate_cost, between_samples
-        **Transcription** of an ``ode`` model: `Collocation` or `Euler`, by default Radau collocation of degree 3.
-        ``integrate_cost=False`` sums the cost at the start of each interval. ``between_samples=True`` holds state
-        bounds and constraints within the intervals too.
-    scheme, solver, time_limit, infeasible
-        **Computing.** When the controller computes; ``"gekko"``, ``"ipopt"`` or ``"sqp"``; and the wall-clock
-        seconds for a whole solve, with its retries. If no plan meets the constraints, ``infeasible="relax"`` sends the
-        move of the one that violates them least. ``"fallback"`` does so only if the violation is slight, and
-        otherwise keeps to the last good plan.
-    trigger
-        **Event-triggered MPC.** By state or output, how far the estimate may be from the plan without a new solve.
-    name, priority, shares
-        **Among other controllers.** The name that goes in front of its processes and variables, which each of several
-        MPCs needs; its priority on a shared processor; and for some states, outputs or inputs, the name under which
-        their planned trajectory is written.
-    guess
+    move_penalty : float or dict, optional
+        By input, the weight on the square of each change, in the user's units.
+    rate_limit : float or dict, optional
+        By input, the largest change per move, not per unit time. It counts from the input that was really applied.
+    control_horizon : int, optional
+        The input is held after so many moves.
+    move_blocks : list of int, optional
+        For each move, the number of periods for which it is held. The last is held to the horizon's end.
+    terminal : {"target", "equality"}, optional
+        Penalise the distance of the last state from the optimal steady state, or demand that it is zero.
+    terminal_weight : float or dict, optional
+        The weight of that penalty, for all states or by state.
+    terminal_cost : callable, optional
+        A cost at the horizon's end, written as ``cost`` is.
+    terminal_constraints : callable, optional
+        Constraints at the horizon's end, written as ``constraints`` are.
+    end : float, optional
+        The end of a batch. The horizon shrinks so that it never passes this time.
+    zone : Zone, optional
+        A region that the states or outputs should stay in.
+    regularization : Regularization, optional
+        A quadratic term about a steady state, usually from `gershgorin`.
+    estimator : estimator, optional
+        A state estimator, such as `Kalman` or a `CustomEstimator`. By default the states are measured.
+    estimator_period : float, optional
+        The estimator's period, by default that of the controller.
+    modifiers : modifier estimator, optional
+        Estimates how the plant's steady-state gradients differ from the model's, as `Broyden` does.
+    uncertain : dict, optional
+        The values that some parameters may have. The plan is then a scenario tree, which meets the constraints for
+        every combination and minimises their mean cost.
+    branching : int
+        The combination may change in each of so many first intervals, and then stays: the robust horizon.
+    discretization : Collocation or Euler, optional
+        How an ``ode`` model is transcribed. The default is Radau collocation of degree 3.
+    integrate_cost : bool
+        If false, the cost of an ``ode`` model is summed at the start of each interval.
+    between_samples : bool
+        If true, state bounds and constraints hold at the collocation points within the intervals too.
+    guess : dict, optional
         Where the first solve starts: a number or a `Signal` for any of the inputs and states. The others start at
         their present values. Where there are several local optima, this chooses among them.
+    scheme : Plain, Compensated, AdvancedStep or RealTimeIteration
+        When the controller computes, relative to its samples. The default is `Plain`.
+    solver : {"gekko", "ipopt", "sqp"}
+        The solver of the nonlinear programs.
+    time_limit : float
+        The wall-clock seconds for a whole solve, with its retries.
+    max_iterations : int, optional
+        Stop the horizon problem's solve after so many iterations, over all its attempts. The iterate's move is sent,
+        within the input's bounds, and the iterate is the next warm start. Such a plan may violate the other
+        constraints, and ``u_source`` calls it ``"truncated"``. Not with integer inputs.
+    infeasible : {"fallback", "relax"}
+        If no plan meets the constraints, ``"relax"`` sends the move of the one that violates them least.
+        ``"fallback"`` does so only if the violation is slight, and otherwise keeps to the last good plan.
+    trigger : dict, optional
+        For event-triggered MPC: by state or output, how far the estimate may be from the plan without a new solve.
+    name : str, optional
+        Goes in front of the names of its processes and variables. Each of several MPCs in a run needs one.
+    priority : int
+        On a shared processor, a higher priority pre-empts a lower.
+    shares : dict, optional
+        By state, output or input, the name under which its planned trajectory is written for other controllers.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid or contradicts another, a function cannot be traced, or the problem is too large.
 
     Examples
     --------
@@ -204,21 +241,39 @@ class MPC:
         )
 
     def _planner(self, seed: int = 0, written: Mapping[str, Signal] | None = None) -> Planner:
-        """New solvers for one run. The arguments are those of `Planner`."""
+        """Set up the solvers for one run. The arguments are those of `Planner`."""
         return Planner(
             self._problem, self.solver, self.time_limit, self.infeasible == "relax", self.max_iterations, seed, written
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, or another process, gets the description and builds the problems anew."""
+        """Leave out the problem when pickling. It is built again when it is first needed."""
         return {name: value for name, value in vars(self).items() if name != "_problem"}
 
     def __deepcopy__(self, memo: Any) -> MPC:
-        """It never changes, and its states must go on belonging to it."""
+        """Return the controller itself: it is immutable, and each `ControllerState` must go on belonging to it."""
         return self
 
     def start(self) -> ControllerState:
-        """The state before the first sample, for stepping the controller from a loop of your own."""
+        """Begin to step the controller from a loop of your own.
+
+        Returns
+        -------
+        ControllerState
+            The state before the first sample, with the model's initial inputs.
+
+        Raises
+        ------
+        InputError
+            If the controller has an ``estimator_period`` of its own, or uses `ExactGradients`.
+
+        Examples
+        --------
+        >>> store = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, step=lambda v: {"x": v.x + v.u}, period=1)
+        >>> controller = cosim.MPC(store, cosim.Tracking({"x": 5}), horizon=3, solver="sqp")
+        >>> controller.start().inputs
+        {'u': 0.0}
+        """
         return manual.start(self, self._planner(), self.scheme, self._trigger)
 
     def step(
@@ -230,24 +285,68 @@ class MPC:
         signals: Mapping[str, Any] | None = None,
         time: float | None = None,
     ) -> ControllerState:
-        """Take one sample's measurements, and return the state whose ``inputs`` are to be applied.
+        """Take one sample's measurements, and compute the inputs to apply.
 
         Parameters
         ----------
-        outputs
+        state : ControllerState
+            The result of the last `step` or `prepare`, or of `start`.
+        outputs : dict
             The measurements by name. One that is left out, None, NaN or masked is missing.
-        applied
+        applied : dict, optional
             The inputs that really acted since the last sample, if not those that were asked for.
-        signals
+        signals : dict, optional
             Present values that replace the named signals from now on.
-        time
+        time : float, optional
             The sample's time, at which signals are read. By default the first is 0, and each is one period after the
             last. Across a gap, the estimator predicts with the held input.
+
+        Returns
+        -------
+        ControllerState
+            The next state. A failed solve raises nothing, and shows in its ``status``.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, the time does not advance, or the state is another controller's.
+
+        Examples
+        --------
+        >>> store = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, step=lambda v: {"x": v.x + v.u}, period=1)
+        >>> controller = cosim.MPC(store, cosim.Tracking({"x": 5}), horizon=3, solver="sqp")
+        >>> state = controller.step(controller.start(), {"x": 2.0})
+        >>> round(state.inputs["u"], 3)
+        3.0
         """
         return manual.step(self._own(state), outputs, applied, signals, time)
 
     def prepare(self, state: ControllerState, *, applied: Mapping[str, Any] | None = None) -> ControllerState:
-        """Do the background work of the next step now, so that `step` has only the update left."""
+        """Do the background work of the next step now, so that `step` has only the update left.
+
+        There is such work under `AdvancedStep` and `RealTimeIteration`.
+
+        Parameters
+        ----------
+        state : ControllerState
+            The result of the last `step`, or of `start`.
+        applied : dict, optional
+            The inputs that really act until the next sample, if not those that were asked for.
+
+        Returns
+        -------
+        ControllerState
+            The state to pass to the next `step`.
+
+        Examples
+        --------
+        >>> store = cosim.Model(states={"x": 0.0}, inputs={"u": 0.0}, step=lambda v: {"x": v.x + v.u}, period=1)
+        >>> scheme = cosim.AdvancedStep()
+        >>> controller = cosim.MPC(store, cosim.Tracking({"x": 5}), horizon=3, solver="sqp", scheme=scheme)
+        >>> state = controller.prepare(controller.start())
+        >>> round(controller.step(state, {"x": 2.0}).inputs["u"], 3)
+        3.0
+        """
         return manual.prepare(self._own(state), applied)
 
     def _own(self, state: ControllerState) -> ControllerState:

@@ -1,4 +1,4 @@
-"""One solve of a controller's problem, without a loop."""
+"""Open-loop optimal control: one solve of a controller's problem, returned as a dataset."""
 
 from __future__ import annotations
 
@@ -18,14 +18,28 @@ from .planning.plan import Plan
 
 
 def optimal_plan(controller: MPC) -> xr.Dataset:
-    """The controller's plan from its model's initial state and input, at time zero.
+    """Solve the controller's problem once, from its model's initial state and input at time zero.
 
-    The result has the inputs ``u`` over ``time``, the start of each interval; the states ``x`` over ``time_state``,
-    which includes the horizon's end; and the scalar ``cost``, with every term of the horizon problem. If there is no
-    plan, a `NumericalError` says why.
+    Parameters
+    ----------
+    controller : MPC
+        Its scheme plays no part.
 
-    Of a scenario tree, ``u`` and ``x`` are the scenario nearest to the model, and ``cost`` is the mean. All are in
-    ``u_tree`` and ``x_tree``, over ``scenario`` too, and ``p_tree`` has their uncertain parameters.
+    Returns
+    -------
+    xarray.Dataset
+        The inputs ``u`` over ``time``, the start of each interval; the states ``x`` over ``time_state``, which
+        includes the horizon's end; and the scalar ``cost``, with every term of the horizon problem.
+
+        Of a scenario tree, ``u`` and ``x`` are the scenario nearest to the model, and ``cost`` is the mean. All are in
+        ``u_tree`` and ``x_tree``, over ``scenario`` too, and ``p_tree`` has their uncertain parameters.
+
+    Raises
+    ------
+    InputError
+        If the controller is no `MPC`.
+    NumericalError
+        If no plan is found. The message says why.
 
     Examples
     --------
@@ -41,7 +55,8 @@ def optimal_plan(controller: MPC) -> xr.Dataset:
     """
     errors.instance("The controller", controller, MPC, "a cosim.MPC")
     planner = controller._planner()
-    model, tree = planner.model, planner.problem.tree
+    model = planner.model
+    tree = planner.problem.tree
     problem = planner.problem.horizon if tree is None else tree.problem
     try:
         with np.errstate(all="ignore"):
@@ -50,7 +65,8 @@ def optimal_plan(controller: MPC) -> xr.Dataset:
         raise NumericalError(f"No plan was found: {explain(error)}") from None
     if plan.note:
         warnings.warn(f"The plan is not the optimum as posed ({plan.note}).", RuntimeWarning, stacklevel=2)
-    times, unit = planner.period * np.arange(len(plan.moves) + 1), {"units": model.time_units}
+    times = planner.period * np.arange(len(plan.moves) + 1)
+    unit = {"units": model.time_units}
     result = xr.Dataset(
         {
             "u": (("time", "input"), plan.moves, {"long_name": "input, held for one period"}),
@@ -71,7 +87,9 @@ def optimal_plan(controller: MPC) -> xr.Dataset:
 
 
 def _scenarios(tree: ScenarioTree, plan: Plan) -> dict[str, Any]:
-    branches, single = tree.branches(len(plan.moves)), tree.single
+    """The dataset's variables with the trajectory of each scenario, from the tree's root to one of its leaves."""
+    branches = tree.branches(len(plan.moves))
+    single = tree.single
     u = tree.inputs(plan.horizon.iterate) * single.scale[single.variables["u"]]
     states = plan.horizon.states[np.pad(branches.paths + 1, ((0, 0), (1, 0)))]
     return {

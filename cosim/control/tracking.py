@@ -1,4 +1,9 @@
-"""The set-point tracking cost (Tuan et al. 2022, Eq. 10)."""
+"""The set-point tracking cost (Tuan et al. 2022, Eq. 10).
+
+`Tracking` holds the user's set-points and weights. `setpoint_signals` checks them and makes each set-point a parameter
+of the problem, and `TrackingTerm` adds the cost to the target and horizon problems. With more inputs than set-points
+the steady-state target is not unique, and `spare_moves` finds the directions in which it is not.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +28,10 @@ from ..problems.stage import Stage
 from ..results.schema import SETPOINT
 from ..signals.signal import Signal, as_signal
 
-# A spare move of one scale costs this share of a typical change in the cost: enough for the solvers to resolve,
-# and so little that a spare input takes over at once from one that has reached its bound.
-_RELUCTANCE = 1e-3
+# A change of the target by one scale, in a direction that the set-points leave free, costs this fraction of a typical
+# change in the cost. That is enough for the solvers to resolve, and so little that a redundant input takes over at once
+# from one that has reached its bound.
+_SPARE_MOVE_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +42,17 @@ class Tracking:
 
     Parameters
     ----------
-    setpoints
+    setpoints : dict
         A number or a `Signal` for each output, state or algebraic variable that is controlled. A vector takes one
         for all its entries or a list of them, and ``"x[1]"`` names one entry.
-    weights
+    weights : float or dict
         On the squared error at every step, Q_y.
-    first_weights
+    first_weights : float or dict
         On the squared error at the first step, in addition, R_y.
-    input_weights
+    input_weights : float or dict
         On the squared distance of each move from the input last applied, Q_u.
-    target_weights
-        On the squared distance of the input from its steady target, at every step. The target is solved for at
+    target_weights : float or dict
+        On the squared distance of the input from its steady-state target, at every step. The target is solved for at
         each sample, with the estimated disturbances, so these weights add no offset.
 
     Examples
@@ -72,6 +78,27 @@ class Tracking:
         return self.squares(v, self.weights, 1.0)
 
     def squares(self, v: Any, weights: Mapping[str, Any] | float, default: float) -> Any:
+        """The weighted sum of the squared errors at one instant.
+
+        Parameters
+        ----------
+        v : mapping
+            The variables by name, and each set-point as ``"NAME setpoint"``.
+        weights : float or dict
+            One weight for all errors, or weights by name.
+        default : float
+            The weight of a name that the dict leaves out.
+
+        Returns
+        -------
+        float
+            The sum. It is symbolic if ``v`` is.
+
+        Examples
+        --------
+        >>> cosim.Tracking({"x": 1}).squares({"x": 3.0, "x setpoint": 1.0}, {"x": 0.5}, 1.0)
+        2.0
+        """
         total = 0.0
         for name in self.setpoints:
             for label, value in _entries(v, name).items():
@@ -103,6 +130,7 @@ def _entries(v: Any, name: str) -> dict[str, Any]:
 
 
 def _weight(weights: Mapping[str, Any] | float, label: str, default: float) -> float:
+    """The weight of one scalar, which may be given for itself, for its vector, or for all."""
     if not isinstance(weights, Mapping):
         return weights
     name, index = (label, 0) if label in weights else _vector_and_index(label)
@@ -139,7 +167,8 @@ def setpoint_signals(tracking: Tracking, model: Equations) -> dict[str, Signal]:
                 raise InputError(f"{label!r} has two set-points.")
             signals[label] = as_signal(f"The set-point of {label!r}", value)
     for what in ("weights", "first_weights"):
-        if not isinstance(weights := getattr(tracking, what), Mapping):
+        weights = getattr(tracking, what)
+        if not isinstance(weights, Mapping):
             model.outputs.vector(what, weights, 0.0, errors.non_negative)
             continue
         for name, weight in weights.items():
@@ -154,27 +183,36 @@ def target_weights(tracking: Tracking, model: Equations) -> Array:
 
 
 class TrackingTerm(Term):
+    """Adds a `Tracking` cost, with all four kinds of weights, to the horizon problem and the target problem."""
+
     def __init__(self, tracking: Tracking, criteria: Criteria) -> None:
         self._every = criteria.cost
         self._first = criteria.function("cost", lambda v: tracking.squares(v, tracking.first_weights, 0.0))
         self._inputs = criteria.model.inputs.vector("input_weights", tracking.input_weights, 0.0, errors.non_negative)
-        self._tracking, self._criteria = tracking, criteria
+        self._tracking = tracking
+        self._criteria = criteria
         self._from_target = target_weights(tracking, criteria.model)
 
     def add_to_target(self, stage: Stage, steady: Instant) -> None:
-        """Spare inputs stay at the previous target. That costs nothing once the target rests, so it adds no offset."""
+        """Penalise the change from the previous target in the directions that the set-points leave free.
+
+        This makes the target unique. The term vanishes once the target is at rest, so it adds no offset.
+        """
         if not self._from_target.any():
             return
-        tracking, criteria, inputs = self._tracking, self._criteria, self._criteria.model.inputs
+        tracking = self._tracking
+        criteria = self._criteria
+        inputs = self._criteria.model.inputs
         tracked = []
         for label in (label for name in tracking.setpoints for label in _labels(criteria.model, name)):
             if _weight(tracking.weights, label, 1.0):
                 tracked.append(label)
             elif _weight(tracking.first_weights, label, 0.0):
                 raise InputError(f"With target_weights, {label!r} needs weights: the target ignores first_weights.")
-        if len(spare := spare_moves(criteria, tracked, self._from_target)):
+        spare = spare_moves(criteria, tracked, self._from_target)
+        if len(spare):
             moved = (steady.u - stage.parameter("anchor", len(inputs))) / inputs.scale
-            stage.cost += _RELUCTANCE * criteria.size * ca.sumsqr(ca.DM(spare) @ moved)
+            stage.cost += _SPARE_MOVE_WEIGHT * criteria.size * ca.sumsqr(ca.DM(spare) @ moved)
 
     def add_to_horizon(self, stage: Stage, end: Instant) -> None:
         stage.cost += self._every(*end) + stage.parameter("first") * self._first(*end)
@@ -185,10 +223,10 @@ class TrackingTerm(Term):
 
 
 def spare_moves(criteria: Criteria, tracked: list[str], weights: Array) -> Array:
-    """Orthonormal rows that take, of a scaled change of the steady inputs, the part that no set-point asks for.
+    """An orthonormal basis, in rows, for the scaled changes of the steady inputs that no set-point asks for.
 
-    A change without such a part is the smallest that has its effect on the ``tracked`` variables: by ``weights``
-    if every input has one, and otherwise by the inputs' scales.
+    A change that is orthogonal to all rows is the smallest one with its effect on the ``tracked`` variables. The norm
+    is weighted by ``weights`` if every input has one, and otherwise by the inputs' scales.
     """
     model = criteria.model
     free = _free_directions(criteria, tracked)[-len(model.inputs) :]
@@ -198,22 +236,25 @@ def spare_moves(criteria: Criteria, tracked: list[str], weights: Array) -> Array
 
 
 def _free_directions(criteria: Criteria, tracked: list[str]) -> Array:
-    """The scaled changes of (x, z, u) that keep the linearised balances and the tracked variables."""
+    """A basis, in columns, for the scaled changes of (x, z, u) that keep the linearised model at a steady state and the
+    tracked variables unchanged.
+    """
     model = criteria.model
     x, z, u, _ = model.arguments
-    point, variables = (x, z, u, model.own(u, ca.SX(criteria.nominal))), ca.vertcat(x, z, u)
+    point = (x, z, u, model.own(u, ca.SX(criteria.nominal)))
+    variables = ca.vertcat(x, z, u)
     rows = ca.vertcat(
         model.rhs(*point) - (0 if model.period is None else x),
         model.residual(*point),
         ca.DM(beyond_control(model).matrix) @ x,
         criteria.lookup(tracked, "setpoints")(x, z, u, criteria.nominal, model.output(*point)),
     )
-    slopes = ca.Function("slopes", [variables], [ca.jacobian(rows, variables)])
+    jacobian = ca.Function("steady_jacobian", [variables], [ca.jacobian(rows, variables)])
     initial, scale = (np.concatenate([getattr(part, key) for part in model.layouts]) for key in ("initial", "scale"))
     spaces = []
-    # A gain may vanish at the initial point, so two less special ones are tried too.
+    # A gain may vanish at the initial point, so two nearby points are tried too, and the highest rank counts.
     for size in (0.0, 0.03, -0.03):
-        matrix = slopes(initial + size * scale * (1.5 + np.sin(np.arange(len(scale))))).full() * scale
+        matrix = jacobian(initial + size * scale * (1.5 + np.sin(np.arange(len(scale))))).full() * scale
         if np.isfinite(matrix).all():
             spaces.append(null_space(matrix / np.abs(matrix).max(axis=1, keepdims=True).clip(1e-300), 1e-10))
     return min(spaces, key=lambda space: space.shape[1], default=np.eye(len(scale)))

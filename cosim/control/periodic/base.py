@@ -1,4 +1,8 @@
-"""What every periodic controller is: a description, stepped with an explicit state."""
+"""The interface between the timeline and a periodic controller.
+
+The controller is immutable. It declares the names that it reads and writes, and the timeline keeps its state and passes
+that to each job. The members start with an underscore because they are not for users.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,8 @@ from .fresh import FreshStart
 class Surroundings(NamedTuple):
     """What a controller may know at the start of a run.
 
-    ``inputs`` has their initial values and bounds. ``loops`` gives the output that each named set-point is for.
+    ``inputs`` has the initial values and bounds of the plant's inputs. For a cascade, ``loops`` maps the name of an
+    inner loop's set-point to the output that this loop controls. ``fresh`` restores the state of users' functions.
     """
 
     inputs: Layout
@@ -28,6 +33,8 @@ class Surroundings(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Periodic(ABC):
+    """A controller with one job in each ``period``. `Task` explains ``name`` and ``priority``."""
+
     period: float
     name: str | None = None
     priority: int = 0

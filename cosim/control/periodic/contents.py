@@ -1,4 +1,8 @@
-"""Reads and rewrites, in place, what a function or a container holds."""
+"""Reads and overwrites the mutable state of a Python object, so that `fresh` can undo a run's changes to it.
+
+`contents` gives a shallow snapshot as a dict, `unchanged` compares an entry of two snapshots, and `put` writes an entry
+back in place. The state of a function is its global variables, its closure and its attributes.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +19,13 @@ import numpy as np
 
 # Stands for a key that is not there. It is still itself after pickling.
 ABSENT = Ellipsis
+# The only key of an object that is saved and restored as a whole.
 _WHOLE = ""
 
 
 @cache
 def is_library(module: str) -> bool:
+    """Whether a module belongs to cosim, the standard library or an installed package, and so is not the user's."""
     package = module.partition(".")[0]
     if package == "cosim" or package in sys.stdlib_module_names:
         return True
@@ -27,7 +33,7 @@ def is_library(module: str) -> bool:
 
 
 def contents(owner: Any) -> dict[Any, Any]:
-    """One level deep, by key. A sequence, an array or a random generator has a single entry."""
+    """A shallow snapshot of an object's state. A sequence, an array or a random generator has a single entry."""
     if isinstance(owner, dict):
         return dict(owner)
     if isinstance(owner, list | deque | set):
@@ -43,11 +49,18 @@ def contents(owner: Any) -> dict[Any, Any]:
 
 
 def put(owner: Any, key: Any, value: Any) -> None:
+    """Set an entry of `contents` in ``owner`` itself, or delete it if the value is `ABSENT`."""
     if isinstance(owner, dict):
-        owner.pop(key) if value is ABSENT else owner.__setitem__(key, value)
-    elif isinstance(owner, list | deque | set):
+        if value is ABSENT:
+            del owner[key]
+        else:
+            owner[key] = value
+    elif isinstance(owner, set):
         owner.clear()
-        owner.update(value) if isinstance(owner, set) else owner.extend(value)
+        owner.update(value)
+    elif isinstance(owner, list | deque):
+        owner.clear()
+        owner.extend(value)
     elif isinstance(owner, np.ndarray):
         owner[...] = value
     elif isinstance(owner, np.random.Generator):
@@ -61,11 +74,14 @@ def put(owner: Any, key: Any, value: Any) -> None:
 
 
 def _put_attribute(owner: Any, name: str, value: Any) -> None:
-    object.__delattr__(owner, name) if value is ABSENT else object.__setattr__(owner, name, value)
+    if value is ABSENT:
+        object.__delattr__(owner, name)
+    else:
+        object.__setattr__(owner, name, value)
 
 
 def same(a: Any, b: Any) -> bool:
-    """Numbers and texts by value, since pickling does not keep their identity."""
+    """Compare numbers and strings by value, since pickling does not keep their identity, and all else by identity."""
     if a is b or type(a) is not type(b):
         return a is b
     if isinstance(a, tuple):
@@ -81,7 +97,7 @@ def unchanged(owner: Any, a: Any, b: Any) -> bool:
 
 
 def _variables(function: FunctionType) -> dict[Any, Any]:
-    """Globals by name, attributes by ``.name``, and the closure by place."""
+    """A function's state: its globals by name, its attributes by ``.name``, and its closure's cells by index."""
     found: dict[Any, Any] = {name: function.__globals__.get(name, ABSENT) for name in _globals(function.__code__)}
     for place, cell in enumerate(function.__closure__ or ()):
         with contextlib.suppress(ValueError):
@@ -90,6 +106,7 @@ def _variables(function: FunctionType) -> dict[Any, Any]:
 
 
 def _globals(code: CodeType) -> Iterator[str]:
+    """The global names that this code, or any function defined within it, refers to."""
     yield from (step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL"))
     for inner in code.co_consts:
         if isinstance(inner, CodeType):

@@ -1,7 +1,8 @@
-"""Gives a task's function the state that it had before any run.
+"""Restores the state of a task's function before each run, so that runs repeat.
 
-An object is reset or copied. What a plain function reaches is not copied, since its user may want to read it after
-the run: the run's changes are noted, and undone when the next run starts.
+A callable object is reset by its method ``reset()`` if it has one, and is otherwise deep-copied. The globals and
+closure of a plain function are not copied, since the user may want to read them after the run, as with a log. Instead
+`FreshStart` records what a run changes in them, and undoes that when the next run starts.
 """
 
 from __future__ import annotations
@@ -24,7 +25,10 @@ _CONTAINERS = (dict, list, deque, set, np.ndarray, np.random.Generator, SimpleNa
 
 
 class Change(NamedTuple):
-    """``owner`` is None for the function itself, which a reference would keep alive."""
+    """One entry of ``owner``'s `contents` before and after a run.
+
+    ``owner`` is None for the function itself, since a reference to it would keep it in `CHANGES` for ever.
+    """
 
     owner: Any
     key: Any
@@ -32,6 +36,7 @@ class Change(NamedTuple):
     after: Any
 
 
+# What the last run changed in the state of each function.
 CHANGES: WeakKeyDictionary[FunctionType, list[Change]] = WeakKeyDictionary()
 
 
@@ -45,7 +50,7 @@ class FreshStart:
         self._before: dict[FunctionType, list[tuple[Any, dict[Any, Any]]]] = {}
 
     def function(self, given: Any) -> Any:
-        """What to call in this run."""
+        """The callable to use in this run: the ``given`` one after a reset, or a deep copy of it."""
         for part in _parts(given):
             if id(part) not in self._copies and not isinstance(part, type) and callable(getattr(part, "reset", None)):
                 part.reset()
@@ -60,6 +65,7 @@ class FreshStart:
         return self._functions[-1]
 
     def begin(self) -> None:
+        """Undo the last run's changes, except where the user has changed the entry since, and take a snapshot."""
         for function in _reached(self._functions, self._in_place):
             for owner, key, before, after in CHANGES.pop(function, ()):
                 owner = function if owner is None else owner
@@ -68,18 +74,23 @@ class FreshStart:
         self._before = _reached(self._functions, self._in_place)
 
     def end(self) -> None:
+        """Record in `CHANGES` what differs from the snapshot that `begin` took."""
         for function, owners in self._before.items():
             CHANGES[function] = changes = []
             for owner, before in owners:
                 after = contents(owner)
                 for key in before | after:
-                    old, new = before.get(key, ABSENT), after.get(key, ABSENT)
+                    old = before.get(key, ABSENT)
+                    new = after.get(key, ABSENT)
                     if not unchanged(owner, old, new):
                         changes.append(Change(None if owner is function else owner, key, old, new))
 
 
 def changes_to_pickle(given: Any) -> dict[FunctionType, list[Change]]:
-    """A function that can be imported is pickled by name, without its state. Any other takes its changes along."""
+    """The recorded changes that must be pickled with a task's function.
+
+    A function that can be imported is pickled by name, without its state, and needs none.
+    """
     return {
         function: CHANGES[function]
         for function in (_reached([given], ()) if CHANGES else ())
@@ -93,22 +104,27 @@ def _importable(function: FunctionType) -> bool:
 
 
 def _parts(given: Any) -> list[Any]:
+    """The objects that may hold a callable's state: a method's instance, or a partial's function and arguments."""
     if isinstance(given, partial):
         return [part for item in (given.func, *given.args, *given.keywords.values()) for part in _parts(item)]
     return [given.__self__ if isinstance(given, MethodType) else given]
 
 
 def _reached(roots: list[Any], skip: Iterable[int]) -> dict[FunctionType, list[tuple[Any, dict[Any, Any]]]]:
-    """The user's functions that the roots lead to, each with the contents of all that it holds."""
+    """Find the user's functions that can be reached from the ``roots``, except through the ids in ``skip``.
+
+    For each, return the mutable objects that it can reach, paired with snapshots of their contents.
+    """
     # A task's own module is the user's, even if it is installed.
     own = {getattr(_parts(root)[0], "__module__", None) for root in roots}
 
-    def users(item: Any) -> bool:
+    def is_user_code(item: Any) -> bool:
         return item.__module__ in own or not is_library(item.__module__ or "__main__")
 
     found: dict[Any, list[tuple[Any, dict[Any, Any]]]] = {None: []}
     waiting: list[tuple[Any, Any]] = [(None, root) for root in roots]
-    skipped, seen = set(skip), {}
+    skipped = set(skip)
+    seen = {}
     while waiting:
         function, item = waiting.pop()
         function = item if isinstance(item, FunctionType) else function
@@ -122,13 +138,13 @@ def _reached(roots: list[Any], skip: Iterable[int]) -> dict[FunctionType, list[t
             inner = [item.__self__, item.__func__]
         elif isinstance(item, partial):
             inner = [item.func, item.args, item.keywords]
-        elif isinstance(item, _CONTAINERS) or users(item if item is function else type(item)):
+        elif isinstance(item, _CONTAINERS) or is_user_code(item if item is function else type(item)):
             held = contents(item)
             found.setdefault(function, []).append((item, held))
             inner = [] if isinstance(item, np.ndarray | np.random.Generator) else list(held.values())
             if item is function:
                 inner += [item.__defaults__, item.__kwdefaults__]
-            classes = filter(users, type(item).__mro__)
+            classes = filter(is_user_code, type(item).__mro__)
             inner += [method for c in classes for method in vars(c).values() if isinstance(method, FunctionType)]
         waiting += [(function, value) for value in inner]
     del found[None]

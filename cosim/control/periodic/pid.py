@@ -1,4 +1,4 @@
-"""The PID controller, in the ideal form."""
+"""The discrete-time PID controller, with conditional integration against windup and a bumpless start."""
 
 from __future__ import annotations
 
@@ -16,11 +16,13 @@ from ...signals.signal import Signal, Signals, as_signal
 from .base import Periodic, Surroundings
 
 
-class _State(NamedTuple):
-    """``rate`` is what the integral term gains per unit time from the last job, which was at ``time``.
+class _PIDState(NamedTuple):
+    """What a PID keeps from one job to the next.
 
-    ``starts_from`` is the name whose value the first move takes, if that is not known before the run.
-    ``whole`` says that the input is an integer.
+    ``integral`` and ``derivative`` are those terms of the input. The last job was at ``time`` and read ``measurement``;
+    since then the integral term grows by ``rate`` per unit time. ``low`` and ``high`` limit the input, and
+    ``is_integer`` says that it is rounded. ``setpoint`` is None if another controller writes it. ``starts_from`` is the
+    name whose value the first move takes, if that is not known before the run.
     """
 
     setpoint: Signals | None
@@ -28,7 +30,7 @@ class _State(NamedTuple):
     high: float
     integral: float
     starts_from: str | None
-    whole: bool = False
+    is_integer: bool = False
     derivative: float = 0.0
     rate: float = 0.0
     time: float | None = None
@@ -37,7 +39,9 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PID(Periodic):
-    """input = gain × (e + ∫e dt / integral_time − derivative_time × d(output)/dt), with e = setpoint − output.
+    """A PID controller in the ideal form, with a derivative filter and anti-windup.
+
+    input = gain × (e + ∫e dt / integral_time − derivative_time × d(output)/dt), with e = setpoint − output.
 
     The derivative acts on the filtered measurement, so a new set-point gives it no kick. The integral stands still
     while it would push the input further past a limit. It starts at the value that makes the first move equal the
@@ -46,23 +50,34 @@ class PID(Periodic):
 
     Parameters
     ----------
-    output, input
-        The names that it reads and writes. The input may be another controller's set-point.
-    setpoint
-        A number, a `Signal`, or a name that another controller writes.
-    gain
+    output : str
+        The name that it reads.
+    input : str
+        The name that it writes, which may be another controller's set-point.
+    setpoint : float, Signal or str
+        A text is a name that another controller writes.
+    gain : float
         Negative if raising the input lowers the output.
-    integral_time, derivative_time
+    integral_time, derivative_time : float, optional
         By default, there is no such action.
-    derivative_filter
+    derivative_filter : float
         The filter's time constant is ``derivative_time`` divided by this.
-    limits
+    limits : tuple, optional
         (low, high), with None for no limit. By default, the bounds of the plant's input.
-    initial
+    initial : float, optional
         The first move, or the bias. By default, the input's initial value; in a cascade, the inner loop's first
         reading; or else zero.
-    name, priority
-        As for `Task`. The default name is ``pid_INPUT``.
+    period : float
+        The time between its jobs.
+    name : str, optional
+        The process's name in ``latency=``, ``overrun=`` and ``job_task``. The default is ``pid_INPUT``.
+    priority : int
+        On shared processors, a higher one pre-empts a lower. Among equals, the shorter period does.
+
+    Raises
+    ------
+    InputError
+        If a name is invalid, a number is out of range, or the limits are crossed.
 
     Examples
     --------
@@ -134,59 +149,74 @@ class PID(Periodic):
     def _default_name(self) -> str:
         return f"pid_{self.input}"
 
-    def _start(self, surroundings: Surroundings) -> _State:
-        inputs, (initial, low, high) = surroundings.inputs, (0.0, -math.inf, math.inf)
-        whole = False
+    def _start(self, surroundings: Surroundings) -> _PIDState:
+        inputs = surroundings.inputs
+        initial = 0.0
+        low = -math.inf
+        high = math.inf
+        is_integer = False
         if self.input in inputs.labels:
             i = inputs.labels.index(self.input)
-            initial, low, high = float(inputs.initial[i]), float(inputs.lower[i]), float(inputs.upper[i])
-            whole = bool(inputs.integer[i])
-        low, high = (low, high) if self.limits is None else _checked_limits(self.limits)
-        if whole:
-            low, high = float(np.ceil(low)), float(np.floor(high))
+            initial = float(inputs.initial[i])
+            low = float(inputs.lower[i])
+            high = float(inputs.upper[i])
+            is_integer = bool(inputs.integer[i])
+        if self.limits is not None:
+            low, high = _checked_limits(self.limits)
+        if is_integer:
+            low = float(np.ceil(low))
+            high = float(np.floor(high))
             if low > high:
                 raise InputError(f"The limits {self.limits} hold no whole value for the integer input {self.input!r}.")
         setpoint = Signals(self._signals, surroundings.time_units, surroundings.seed) if self._signals else None
         if self.initial is not None or self.input in inputs.labels:
-            return _State(setpoint, low, high, initial if self.initial is None else self.initial, None, whole)
-        return _State(setpoint, low, high, initial, surroundings.loops.get(self.input, self.input))
+            return _PIDState(setpoint, low, high, initial if self.initial is None else self.initial, None, is_integer)
+        return _PIDState(setpoint, low, high, initial, surroundings.loops.get(self.input, self.input))
 
-    def _step(self, state: _State, time: float, values: Mapping[str, Any]) -> tuple[_State, Mapping[str, Any]]:
+    def _step(self, state: _PIDState, time: float, values: Mapping[str, Any]) -> tuple[_PIDState, Mapping[str, Any]]:
         measurement = values[self.output]
         wanted = values[str(self.setpoint)] if state.setpoint is None else state.setpoint.now(time)[0]
         proportional = self.gain * (wanted - measurement)
         integral = state.integral
         if state.time is None:
             first = integral if state.starts_from is None else values[state.starts_from]
-            first = integral if math.isnan(first) and state.starts_from == self.input else first
+            if math.isnan(first) and state.starts_from == self.input:
+                # Nobody has written the name yet, so there is no value to start from.
+                first = integral
             integral = float(np.clip(first, state.low, state.high))
         if math.isnan(proportional + integral):
             # Neither a reading nor a set-point has to be there at the very start.
             return state, {}
-        integral_time, derivative = self.integral_time or math.inf, 0.0
+        integral_time = self.integral_time or math.inf
+        derivative = 0.0
         if state.time is not None:
             integral += state.rate * (time - state.time)
             derivative = self._derivative(state, time - state.time, measurement)
         elif integral_time < math.inf:
+            # A bumpless start: the first move is the initial value, whatever the error.
             integral -= proportional
         demand = proportional + integral + derivative
-        u, rate = min(max(demand, state.low), state.high), proportional / integral_time
+        u = min(max(demand, state.low), state.high)
+        rate = proportional / integral_time
         if (demand - u) * rate > 0:
+            # Anti-windup: integrating would push the demand further past its limit.
             rate = 0.0
         following = state._replace(
             integral=integral, derivative=derivative, rate=rate, time=time, measurement=measurement
         )
-        return following, {self.input: float(round(u)) if state.whole else u}
+        return following, {self.input: float(round(u)) if state.is_integer else u}
 
-    def _derivative(self, state: _State, elapsed: float, measurement: float) -> float:
-        """Backward differences, which are stable for any period."""
+    def _derivative(self, state: _PIDState, elapsed: float, measurement: float) -> float:
+        """The filtered derivative term, by backward differences, which are stable for any period."""
         if not self.derivative_time:
             return 0.0
-        lag, change = self.derivative_time / self.derivative_filter, measurement - state.measurement
+        lag = self.derivative_time / self.derivative_filter
+        change = measurement - state.measurement
         return (lag * state.derivative - self.gain * self.derivative_time * change) / (lag + elapsed)
 
 
 def _checked_limits(given: Any) -> tuple[float, float]:
+    """The user's limits as two numbers, with an infinity for None."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"limits must be a pair (low, high), not {given!r}.")
     low, high = (

@@ -1,4 +1,4 @@
-"""Open-loop control."""
+"""`Schedule`, the open-loop controller for step tests and recorded inputs."""
 
 from __future__ import annotations
 
@@ -16,9 +16,23 @@ from .base import Periodic, Surroundings
 
 @dataclass(frozen=True, eq=False)
 class Schedule(Periodic):
-    """Writes given values, whatever the plant does: a number or a `Signal` for each name, read once in each period.
+    """An open-loop controller, which writes given values whatever the plant does.
 
-    A vector takes one for all entries, or a list. ``name`` and ``priority`` are as for `Task`.
+    Parameters
+    ----------
+    values : dict
+        A number or a `Signal` for each name, read once in each period. A vector takes one for all entries, or a list.
+    period : float
+        The time between its jobs.
+    name : str, optional
+        The process's name in ``latency=``, ``overrun=`` and ``job_task``. The default is ``schedule``.
+    priority : int
+        On shared processors, a higher one pre-empts a lower. Among equals, the shorter period does.
+
+    Raises
+    ------
+    InputError
+        If there is no value, or one is neither a number nor a signal.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Any function as a controller."""
+"""`Task`, which makes a user's function a periodic controller."""
 
 from __future__ import annotations
 
@@ -23,20 +23,27 @@ class Task(Periodic):
 
     Parameters
     ----------
-    function
+    function : callable
         ``function(time, values)`` returns a dict by name. ``values`` holds the latest reading of each output and
         the latest value of each written name, NaN before the first. State that the function or its object keeps
         starts afresh in each run.
-    writes
+    writes : list of str
         Inputs of the plant, set-points of a `PID`, parameters of an `MPC`, its set-points as ``"NAME setpoint"``,
         or names for other tasks to read.
-    reads
+    reads : list of str, optional
         The names that ``values`` holds. The task then runs after those of their writers that have no latency. Here it
         may also name an MPC's latest estimate, as ``"T estimate"``, ``"T disturbance"`` or ``"boiler.T estimate"``.
-    name
-        The process's name in ``latency=``, ``overrun=`` and ``job_task``.
-    priority
+    period : float
+        The time between its jobs.
+    name : str, optional
+        The process's name in ``latency=``, ``overrun=`` and ``job_task``. The default is ``task``.
+    priority : int
         On shared processors, a higher one pre-empts a lower. Among equals, the shorter period does.
+
+    Raises
+    ------
+    InputError
+        If the function cannot be called, or ``writes`` or ``reads`` is no list of names.
 
     Examples
     --------
@@ -67,6 +74,7 @@ class Task(Periodic):
             object.__setattr__(self, "reads", tuple(errors.label("a value that is read", name) for name in self.reads))
 
     def __getstate__(self) -> tuple[dict[str, Any], Any]:
+        """Pickle what the last run changed in the function's state too, so that another process can undo it."""
         return vars(self), changes_to_pickle(self.function)
 
     def __setstate__(self, state: tuple[dict[str, Any], Any]) -> None:

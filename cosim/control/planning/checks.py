@@ -1,4 +1,10 @@
-"""Warns when a controller's discretisation cannot follow its own model, or its scales are far too large."""
+"""Checks of a converged plan that do not rely on the solver.
+
+A solver sees only the rows that were made of the user's constraints: split into smooth pieces, scaled, and spread over
+a scenario tree. `ConstraintCheck` evaluates the user's own expressions, so that a mistake on that way cannot pass for a
+solution. `AccuracyCheck` warns if the discretisation is too coarse for the model, and `ScaleCheck` if the states are
+far smaller than their scales.
+"""
 
 from __future__ import annotations
 
@@ -20,27 +26,35 @@ from ...solvers.safeguards.refinement import rounding
 from ..problem.dead_time import DeadTimes
 from .instances import Situation
 
-# The error that counts as far, as a share of the state's movement.
-_FAR = 0.1
-# As shares of its scale, a state is taken to move by at least the first, and as far as any other up to the second.
-_LEAST_MOVEMENT, _BESIDE_OTHERS = 0.01, 0.1
-# A plan that stays below this share of every scale is lost in the solvers' tolerances.
-_LOST = 1e-5
+# The largest discretisation error without a warning, as a fraction of the state's movement over the interval.
+_LARGEST_ERROR = 0.1
+# A state that hardly moves would have a large relative error. So its scaled movement counts as at least the first
+# number, and as at least that of any other state, up to the second number.
+_LEAST_MOVEMENT = 0.01
+_BESIDE_OTHERS = 0.1
+# A plan that stays below this fraction of every scale is not resolved by the solvers' tolerances.
+_UNRESOLVED = 1e-5
 
 
 class ScaleCheck:
-    """Warns once if a plan is lost in the tolerances, and Newton steps could not make up for it."""
+    """Warns once if all states are so small that the solver's tolerance swamps them, even after refinement.
+
+    ``unsized`` has the indices of the states whose scale is only the default.
+    """
 
     def __init__(self, states: Layout, unsized: Array) -> None:
-        self._states, self._unsized, self._warned = states, unsized, False
+        self._states = states
+        self._unsized = unsized
+        self._warned = False
 
     def check(self, solution: Point) -> None:
         sizes = np.abs(solution.stages[:, : len(self._states)]).max(axis=0)
-        if self._warned or not 0 < sizes.max() < _LOST:
+        if self._warned or not 0 < sizes.max() < _UNRESOLVED:
             return
         if solution.residual < max(sizes.max() / 1000, rounding(solution)):
             return
-        self._warned, i = True, self._unsized[sizes[self._unsized].argmax()]
+        self._warned = True
+        i = self._unsized[sizes[self._unsized].argmax()]
         warnings.warn(
             f"The state {self._states.labels[i]!r} stays below {sizes[i]:.3g}, and nothing in the model tells that it "
             "is this small, so the moves may be inexact. Give its Var a scale=.",
@@ -58,22 +72,28 @@ class AccuracyCheck:
     def __init__(
         self, predictor: Predictor, problem: StageProblem, method: Discretization, dead_times: DeadTimes
     ) -> None:
-        self._predictor, self._problem, self._method, self._dead_times = predictor, problem, method, dead_times
-        # Whoever asks for a single point expects a rough answer, or means that discrete model.
+        self._predictor = predictor
+        self._problem = problem
+        self._method = method
+        self._dead_times = dead_times
+        # A user who chooses a first-order method expects a rough answer, or wants exactly that discrete-time model.
         exempt = predictor.model.period is not None or isinstance(method, Euler) or method.degree == 1
         self._checked_up_to = np.inf if exempt else 0.0
         places = [problem.variables[name] for name in ("interior", "x") if name in problem.variables]
+        # The indices of the states at the collocation points and at the stage's end, with a row for each point.
         self._path = np.r_[tuple(places)].reshape(-1, len(predictor.model.states))
 
     def check(self, situation: Situation, solution: Point) -> None:
         if self._checked_up_to == np.inf:
             return
-        states, (x, z, *_) = self._predictor.model.states, situation.estimate
+        states = self._predictor.model.states
+        x, z, *_ = situation.estimate
         path = solution.iterate.w[0, self._path]
         movement = np.abs(path - x / states.scale)
         if movement.max() <= 2 * self._checked_up_to:
             return
-        path, movement = path * states.scale, np.maximum(movement.max(axis=0), _LEAST_MOVEMENT)
+        path = path * states.scale
+        movement = np.maximum(movement.max(axis=0), _LEAST_MOVEMENT)
         self._checked_up_to = movement.max()
         movement = np.maximum(movement, min(movement.max(), _BESIDE_OTHERS))
         u = self._problem.value(solution.iterate, "u")[0]
@@ -81,7 +101,8 @@ class AccuracyCheck:
         with stopped(), contextlib.suppress(NumericalError):
             accurate = self._predictor.advance(x, z, stretches, situation.estimate.state_offset)[0]
             share = np.abs(path[-1] - accurate) / np.maximum(movement * states.scale, np.abs(accurate - x))
-            if share[i := share.argmax()] > _FAR:
+            i = share.argmax()
+            if share[i] > _LARGEST_ERROR:
                 self._checked_up_to = np.inf
                 self._warn(f"{states.labels[i]!r} is {path[-1, i]:.4g} by the plan, but {accurate[i]:.4g} by the model")
 
@@ -101,7 +122,8 @@ class ConstraintCheck:
     def __init__(self, problem: StageProblem, stages: int) -> None:
         self._problem = problem
         self._stages = stages
-        if (written := problem.as_written) is not None:
+        written = problem.as_written
+        if written is not None:
             self._violations = BufferedFunction(written.function, stages)
             self._rows = np.concatenate(written.rows)
             self._starts = np.cumsum([0, *map(len, written.rows[:-1])])
@@ -111,7 +133,8 @@ class ConstraintCheck:
 
         One that is a larger share of its constraint's scale than is ``tolerated`` raises `NumericalError`.
         """
-        if (written := self._problem.as_written) is None:
+        written = self._problem.as_written
+        if written is None:
             return ""
         data = solution.data
         arguments = [solution.stages, data.p]

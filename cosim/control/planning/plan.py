@@ -1,4 +1,8 @@
-"""A controller's plan: its moves, and the solutions behind them."""
+"""The results of a planner.
+
+A `Plan` has the moves in the user's units, and a `ProblemResult` for each of the target and horizon problems, in the
+solver's scaled variables. A `Prepared` plan also has the factorised QPs from which an update starts.
+"""
 
 from __future__ import annotations
 
@@ -22,10 +26,12 @@ Lineariser = Callable[[Any, Point], Linearization]
 
 
 class ProblemResult:
-    """A problem's solution or update. What the first input does not need is worked out when asked for.
+    """The solution or the update of one problem.
 
-    ``relaxed``, ``remark`` and ``iterations`` are as in `Answer`. An update has the point that it started from as its
-    ``origin``.
+    ``source`` is a solver's point, or an update's QP step. Of a step, only the ``free`` variables, such as the inputs,
+    are computed at once, so that the move can be sent sooner. The states and multipliers follow on demand. ``origin``
+    is the point that an update started from. ``relaxed``, ``remark``, ``iterations`` and ``truncated`` are as in
+    `Answer`.
     """
 
     def __init__(
@@ -48,7 +54,8 @@ class ProblemResult:
         self._origin = origin
         self._point = None if isinstance(source, QPStep) else source
         self.free = source.free if isinstance(source, QPStep) else source.iterate.w[:, : solver.problem.nu].copy()
-        self.remark, self.integers = remark, solver.problem.integers
+        self.remark = remark
+        self.integers = solver.problem.integers
         if self.integers.size:
             # Adding zero turns −0 into 0.
             self.free[:, self.integers] = np.rint(self.free[:, self.integers]) + 0.0
@@ -76,13 +83,16 @@ class ProblemResult:
         return self._point
 
     def made_progress(self) -> bool:
+        """False for an update that lowered neither the KKT residual nor the merit function."""
         return self._origin is None or makes_progress(self._solver.derivatives, self._origin.iterate, self.point)
 
 
 class Plan(NamedTuple):
-    """The moves over the horizon, one row each. A ``broken`` plan is one that could not be updated.
+    """The ``moves`` over the horizon, one row each, and the results that they come from.
 
-    Of a scenario tree, the moves and the states are the first scenario's.
+    ``solver`` names what computed the plan, and ``remark`` is for the job's message. A plan is ``broken`` once an
+    update has failed, so that a real-time iteration restarts with a full solve. Of a scenario tree, the moves and the
+    states are the first scenario's.
     """
 
     moves: Array
@@ -113,6 +123,7 @@ class Plan(NamedTuple):
 
     @property
     def note(self) -> str:
+        """All remarks and relaxations, as one message."""
         notes = [self.remark, *(note for result in self.results for note in (result.relaxed, result.remark))]
         return "; ".join(filter(None, notes))
 
@@ -124,6 +135,7 @@ class Plan(NamedTuple):
         return not self.broken and all(result.made_progress() for result in self.results)
 
     def residual(self) -> float:
+        """The larger of the two problems' scaled KKT residuals."""
         return max(self.horizon.point.residual, 0.0 if self.target is None else self.target.point.residual)
 
 
@@ -138,7 +150,10 @@ class Prepared(NamedTuple):
 
 
 def moves(free: Array, ranges: Array) -> Array:
-    """The inputs among scaled free variables, given rows of their scales, lower bounds and upper bounds."""
+    """The inputs in the user's units, clipped to their bounds. They are the first columns of the scaled ``free``.
+
+    ``ranges`` has three rows: the inputs' scales, lower bounds and upper bounds.
+    """
     result = np.empty((len(free), ranges.shape[1]))
     if not _unscale(free, ranges, result):
         raise NumericalError("the plan is not finite")
@@ -147,6 +162,7 @@ def moves(free: Array, ranges: Array) -> Array:
 
 @kernel
 def _unscale(free: Array, ranges: Array, result: Array) -> bool:
+    """result = clip(free × scale, lower, upper). Returns false if an input is not finite."""
     for k in range(result.shape[0]):
         for i in range(result.shape[1]):
             if not np.isfinite(free[k, i]):

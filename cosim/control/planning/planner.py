@@ -1,4 +1,9 @@
-"""Solves, prepares and updates a controller's plans. It keeps no state from one call to the next."""
+"""The solvers of one MPC in one run.
+
+A `Planner` makes a `Plan` in three ways. `solve` solves the target problem and then the horizon problem. `shift` only
+moves an old plan forward in time. `update` corrects a plan for a new situation with a few QPs, which `prepare` has
+factorised beforehand. The planner keeps no plan itself: its caller passes the previous one as the warm start.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +32,9 @@ from .checks import AccuracyCheck, ConstraintCheck, ScaleCheck
 from .instances import Instances, Situation
 from .plan import Lineariser, Plan, Prepared, ProblemResult, moves
 
-# An old plan that misses the model's equations by this many scales may be a worse guess than holding still.
+# A warm start whose scaled residuals exceed this may be a worse guess than holding the present state and input.
 _POOR_WARM_START = 10.0
-# In place of a solver, for a plan that was only moved forward.
+# The name in ``job_solver`` for a plan that was only shifted.
 _SHIFTED = "linearisation"
 _ONE_STEP = PathFollowing()
 
@@ -45,11 +50,16 @@ class Planner:
         seed: int = 0,
         written: Mapping[str, Signal] | None = None,
     ) -> None:
-        """``written`` takes the place of those signals that other controllers write."""
+        """``relax`` says that any violation of an infeasible problem's constraints is tolerated, not only a slight one.
+
+        ``seed`` is that of random signals. ``written`` replaces those signals that other controllers write. The other
+        arguments are as in `MPC`.
+        """
         self.problem = problem
         self._time_limit = time_limit
         self._max_iterations = max_iterations
-        self.model, self.period = problem.model, problem.period
+        self.model = problem.model
+        self.period = problem.period
         self.predictor = Predictor(problem.model, problem.period)
         self.estimator = EstimatorRunner(problem.estimator, self.predictor)
         self.signals = Signals(
@@ -60,15 +70,17 @@ class Planner:
         self.initial = problem.estimator.init(self.predictor, solver, time_limit)
         self._tolerated = np.inf if relax else SLIGHT
         self._accuracy = AccuracyCheck(self.predictor, problem.horizon, problem.discretization, problem.dead_times)
-        # The states whose scale of 1 is a mere guess.
+        # The states that have the default scale of 1, since nothing tells their size.
         self._unsized = np.flatnonzero(self.model.states.unsized & (self.model.states.scale == 1))
         self._scale_check = ScaleCheck(self.model.states, self._unsized)
+        # The times from the horizon's start at which signals are read, arranged as `Situation.signals` is.
         offsets = np.array([0.0, self.predictor.within(1.0), *problem.times_within, 1.0])[:, None] * self.period
         self._reading_times = offsets + problem.period * np.arange(problem.stages)
         self._no_modifier = np.zeros((len(self.model.outputs), len(self.model.inputs)))
         self.batch = problem.batch
         self._estimated = [self.signals.names.index(label) for label in problem.estimated]
         varies = self.signals.followed or self.batch or self._estimated
+        # Signals that never change are tabulated once.
         self._fixed = None if varies else self.signals.seen(0.0, self._reading_times, 0.0)
         self.instances = Instances(problem, self._fixed)
         start = self.situation(self.initial, 0.0, 0.0, problem.model.inputs.initial)
@@ -76,7 +88,8 @@ class Planner:
         if problem.target is not None:
             self._target = Solver(problem.target, self.instances.target(start), solver, time_limit)
         data = self.instances.horizon(start, None)
-        self._tree, options = problem.tree, (data, solver, time_limit)
+        self._tree = problem.tree
+        options = (data, solver, time_limit)
         self._horizon = Solver(problem.horizon, *options) if self._tree is None else TreeSolver(self._tree, *options)
         self._constraint_check = ConstraintCheck(self._horizon.problem, len(data.p))
         inputs = problem.model.inputs
@@ -94,10 +107,10 @@ class Planner:
         known: Known | None = None,
         earlier: Array | None = None,
     ) -> Situation:
-        """The situation for a horizon that starts at ``time``, with the signals as they are known ``now``.
+        """The `Situation` for a horizon that starts at ``time``, with the signals as they are known ``now``.
 
-        For dead times, ``register`` has the past inputs, if not ``last_input``, and ``known`` the past signals, if not
-        the model's. ``earlier`` is as in `Situation`.
+        For a model with dead times, ``register`` has the past inputs, which by default all equal ``last_input``, and
+        ``known`` gives the past signals, by default the model's own. The other arguments are as in `Situation`.
         """
         signals = self.signals.seen(time, self._reading_times, now) if self._fixed is None else self._fixed
         if self._estimated:
@@ -105,7 +118,8 @@ class Planner:
         if self.batch is not None:
             signals = signals[:, : max(self.batch - round(time / self.period), 1)]
         modifier = self._no_modifier if modifiers is None else modifiers.matrix
-        past, dead_times = None, self.problem.dead_times
+        past = None
+        dead_times = self.problem.dead_times
         if self.model.delays:
             delayed = dead_times.signals(known or self.signals.known, time, now, signals.shape[1])
             past = Past(last_input[dead_times.sources] if register is None else register, delayed)
@@ -118,7 +132,11 @@ class Planner:
         return self.batch is not None and sample >= self.batch
 
     def solve(self, situation: Situation, previous: Plan | None, elapsed: int, use_sqp: bool = False) -> Plan:
-        """The target, then the horizon problem, from a plan ``elapsed`` periods old. They share one time limit."""
+        """Solve the target problem and then the horizon problem, under one time limit.
+
+        The warm start is the ``previous`` plan, which is ``elapsed`` periods old. ``use_sqp`` overrides the chosen
+        solver.
+        """
         budget = Budget(self._time_limit)
         target = None
         solvers = []
@@ -191,21 +209,22 @@ class Planner:
     def shift(self, situation: Situation, previous: Plan, elapsed: int) -> Plan:
         """A plan ``elapsed`` periods old, moved forward to the situation without being solved again."""
 
-        def run(solver: Solver, data: Data, old: ProblemResult, by: int) -> ProblemResult:
+        def shifted(solver: Solver, data: Data, old: ProblemResult, by: int) -> ProblemResult:
             return ProblemResult(solver, data, solver.advance(old.iterate, data, by))
 
         target = None
         if self._target is not None and previous.target is not None:
-            target = run(self._target, self.instances.target(situation), previous.target, 0)
+            target = shifted(self._target, self.instances.target(situation), previous.target, 0)
         data = self.instances.horizon(situation, target)
-        return self._plan(target, run(self._horizon, data, previous.horizon, elapsed), _SHIFTED)
+        return self._plan(target, shifted(self._horizon, data, previous.horizon, elapsed), _SHIFTED)
 
     def prepare(
         self, plan: Plan, samples: int = 1, options: PathFollowing | None = None, linearise: Lineariser | None = None
     ) -> Prepared:
-        """Do all that the updates of the next ``samples`` can do without their measurements.
+        """Linearise and factorise a plan for the updates of the next ``samples``, before their measurements arrive.
 
-        The updates will follow the ``options``. By default, the problem is linearised as their method needs it.
+        The updates will follow the ``options``. ``linearise`` replaces the linearisation that their method would
+        choose.
         """
         prepared = Prepared(plan, None, {}, options or _ONE_STEP, linearise)
         target = None
@@ -243,7 +262,9 @@ class Planner:
             raise
 
     def _tail(self, prepared: Prepared, skip: int) -> Linearization:
-        derivatives, point = self._horizon.derivatives, prepared.plan.horizon.point
+        """The linearisation of what is left of a prepared plan after ``skip`` stages."""
+        derivatives = self._horizon.derivatives
+        point = prepared.plan.horizon.point
         if skip:
             point = derivatives.point(*self.instances.tail(point, skip))
             if self._tree is not None and prepared.linearise is None:
@@ -263,5 +284,5 @@ def _linearised(prepared: Prepared, solver: Solver, point: Point) -> Linearizati
 
 
 def _model_error(point: Point) -> float:
-    """How far a guess is from obeying the model."""
+    """The largest scaled residual of the model's equations at a guess."""
     return largest(point.defect) if np.isfinite(point.residual) else np.inf

@@ -1,4 +1,10 @@
-"""The control problem."""
+"""An MPC's arguments, checked and transcribed into its two optimisation problems (Vaccari et al. 2021, Eq. 15–26).
+
+The target problem finds the optimal steady state, and exists only if something refers to it. The horizon problem finds
+the moves. Each is written as one symbolic `Stage`, which a solver repeats over the horizon. What differs from stage to
+stage is therefore data: a parameter such as "last" switches a cost on, and infinite bounds switch a constraint off.
+`blank_horizon` sets those, and `Instances` adds the rest at each sample.
+"""
 
 from __future__ import annotations
 
@@ -42,6 +48,40 @@ from .uncertainty import Uncertainty
 
 
 class ControlProblem:
+    """The checked and transcribed problem of an `MPC`. It knows nothing of schemes, solvers or runs.
+
+    Attributes
+    ----------
+    given : SimpleNamespace
+        The arguments of `MPC` that define the problem.
+    snapshot : object
+        What those held when the problem was built, for `reuse`.
+    model : Equations
+        The scaled model, in which the estimated and uncertain parameters are signals.
+    criteria : Criteria
+        The traced cost and constraints. ``terms`` has the optional parts, such as a zone.
+    stages, edges : int
+        The number of intervals in the horizon, and of those in the whole scenario tree.
+    stage_length : float
+        What a constant cost of 1 adds up to in one stage: the period if the cost is integrated, and else 1.
+    moving : array of bool
+        By stage, whether the input may change.
+    batch : int or None
+        The number of periods in a batch.
+    estimated : list of str
+        The parameters that the estimator estimates. ``offsets`` says which kinds of disturbance it estimates.
+    uncontrollable : UncontrollableModes or None
+        The modes that no input can influence, if there is a target problem.
+    target, horizon : StageProblem
+        The two problems. The target may be None.
+    tree : ScenarioTree or None
+        The horizon problem over the scenarios, if any parameter is uncertain.
+    influence : Influence or None
+        How soon a move reaches each constraint, if there are dead times or earlier moves.
+    variables : int
+        The size of the horizon problem, or of the tree.
+    """
+
     def __init__(self, given: SimpleNamespace) -> None:
         self.given = given
         self.snapshot: object = None
@@ -49,6 +89,7 @@ class ControlProblem:
         self._transcribe()
 
     def _check(self, given: SimpleNamespace) -> None:
+        """Check the arguments, trace the user's functions, and turn the options into numbers."""
         self.model = equations(errors.instance("The model", given.model, Model, "a cosim.Model"))
         self._check_parts()
         self.estimator = as_estimator(given.estimator or StateFeedback())
@@ -60,7 +101,7 @@ class ControlProblem:
         if model.period not in (None, self.period):
             raise InputError(f"The period {self.period:g} differs from the step model's, {model.period:g}.")
         self.estimator_period = self._period("estimator_period", given.estimator_period, self.period)
-        self.cost = _nothing if given.cost is None else given.cost
+        self.cost = _zero_cost if given.cost is None else given.cost
         summed = model.period is not None or isinstance(given.cost, Tracking) or not given.integrate_cost
         self.stage_length = 1.0 if summed else self.period
         weighs_target = isinstance(given.cost, Tracking) and target_weights(given.cost, model).any()
@@ -77,10 +118,10 @@ class ControlProblem:
         tracking = given.cost if isinstance(given.cost, Tracking) else None
         self.parameters |= {} if tracking is None else setpoint_signals(tracking, model)
         self.integrates_cost = tracking is None
-        aims = partial(_scaling_hints, given, self.period, self.stage_length)
+        hints = partial(_scaling_hints, given, self.period, self.stage_length)
         own = set_free(self.parameters, uncertainty.own)
         terminal = (given.terminal_cost, given.terminal_constraints)
-        criteria = Criteria(model, self.cost, given.constraints, own, aims, transient=True, terminal=terminal)
+        criteria = Criteria(model, self.cost, given.constraints, own, hints, transient=True, terminal=terminal)
         self.criteria = criteria
         self.model = model = criteria.model
         self.dead_times = DeadTimes(model, self.period)
@@ -134,6 +175,7 @@ class ControlProblem:
             self.modifiers.check(model)
 
     def _check_parts(self) -> None:
+        """Refuse arguments of the wrong type, and combinations that contradict each other."""
         given = self.given
         for name, kind, example in (
             ("estimator", Estimator | CustomEstimator | None, "an estimator such as cosim.OutputDisturbance()"),
@@ -176,6 +218,7 @@ class ControlProblem:
         return period
 
     def _earlier_moves(self) -> EarlierMoves:
+        """The past moves to keep as states: one for a move penalty or limit, and more if `previous` needs them."""
         depths = [int(self.weighs_moves or self.limits_moves)] * len(self.model.inputs)
         for i, age in self.criteria.earlier:
             depths[i] = max(depths[i], age)
@@ -194,11 +237,12 @@ class ControlProblem:
         limits.VARIABLES.check(variables, "The horizon problem has at least", advice)
 
     def _transcribe(self) -> None:
+        """Build the target problem, the horizon problem and the scenario tree."""
         self._corrected = self.offsets.output or self.given.modifiers is not None
-        self.pins = beyond_control(self.model) if self.needs_target else None
-        self.target = None if self.pins is None else self._target()
+        self.uncontrollable = beyond_control(self.model) if self.needs_target else None
+        self.target = None if self.uncontrollable is None else self._target()
         self.influence: Influence | None = None
-        # The shares of a period at which the parameters "signals within 0", 1... are read.
+        # The fractions of a period at which the parameters "signals within 0", 1... are read.
         self.times_within: list[float] = []
         self.horizon = self._horizon()
         self.tree = self._tree() if self.uncertainty.labels else None
@@ -206,6 +250,7 @@ class ControlProblem:
         self._check_size(self.variables)
 
     def warn_if_out_of_reach(self) -> None:
+        """Warn of a constraint that no move can affect within the horizon."""
         horizon = self.stages
         if self.influence is None or self.influence.waits.max() < horizon:
             return
@@ -218,18 +263,21 @@ class ControlProblem:
         )
 
     def _correct(self, stage: Stage, y: ca.SX, u: ca.SX) -> ca.SX:
-        """Eq. 17 and 23."""
-        ny, nu = y.numel(), u.numel()
+        """The corrected output: y + output disturbance + modifier × (u − anchor), as in Eq. 17 and 23."""
+        ny = y.numel()
+        nu = u.numel()
         if self.offsets.output:
             y = y + stage.parameter("output offset", ny)
         if self.given.modifiers is not None:
             y = y + ca.reshape(stage.parameter("modifier", ny * nu), nu, ny).T @ (u - stage.parameter("anchor", nu))
         return y
 
-    def _charge(self, stage: Stage, cost: ca.Function, at: Instant) -> ca.SX:
+    def _cost_at(self, stage: Stage, cost: ca.Function, at: Instant) -> ca.SX:
+        """The value of a stage cost or terminal cost at an instant, with slack variables in place of its kinks."""
         return self.criteria.charge(stage, cost, at, self._correct(stage, ca.SX.zeros(at.y.numel()), at.u))
 
     def _drift(self, stage: Stage) -> ca.SX | float:
+        """The estimated state disturbance, as a term of the model's right-hand side."""
         model = self.model
         if not self.offsets.state:
             return 0.0
@@ -238,25 +286,30 @@ class ControlProblem:
     def _target(self) -> StageProblem:
         stage = Stage()
         correct = (lambda y, u: self._correct(stage, y, u)) if self._corrected else None
-        instant = steady_stage(stage, self.criteria, correct, self._drift(stage), pins=self.pins)
+        instant = steady_stage(stage, self.criteria, correct, self._drift(stage), pins=self.uncontrollable)
         for term in self.terms:
             term.add_to_target(stage, instant)
         return stage.finish(self.criteria.cost_scale(1.0))
 
     def _horizon(self) -> StageProblem:
+        """One stage of the horizon problem: its variables, dynamics, constraints and cost."""
         stage = Stage()
-        model, criteria = self.model, self.criteria
-        states, inputs = model.states, model.inputs
+        model = self.model
+        criteria = self.criteria
+        states = model.states
+        inputs = model.inputs
         u = stage.free("u", inputs.scale, inputs.initial)
         x, following = stage.state("x", states.scale, states.initial)
         p = stage.parameter("signals", len(criteria.signals))
         (at_start, *pieces, at_end), latest = self.dead_times.add_to(stage, u)
         earlier = self.earlier_moves.add_to(stage, u)
 
-        def own(p: ca.SX, delayed: ca.SX) -> ca.SX:
+        def model_parameters(p: ca.SX, delayed: ca.SX) -> ca.SX:
             return column([*(p[i] for i in range(len(model.signals))), delayed])
 
-        ps, shares = [own(p, delayed) for delayed in pieces], self.dead_times.shares
+        # The interval is split into pieces wherever a delayed value changes.
+        ps = [model_parameters(p, delayed) for delayed in pieces]
+        shares = self.dead_times.shares
         interval = SplitInterval(
             stage, model, self.discretization, self.period, x, following, u, ps, shares, self._drift(stage)
         )
@@ -266,17 +319,21 @@ class ControlProblem:
             return Instant(node.x, node.z, u, criteria.with_past(u, p, node.p, earlier), self._correct(stage, y, u))
 
         def at_sample(side: str, state: ca.SX, node: Callable[[], Node]) -> Instant:
-            """Outputs and algebraic variables follow a signal at once, so they take its value at the sample."""
+            """The instant at the stage's "start" or "end", with the signals' values at that sample.
+
+            Algebraic variables that depend on a signal follow it at once, so they are solved for again there.
+            """
             p = stage.parameter(f"signals at {side}", len(criteria.signals))
-            there = own(p, at_start if side == "start" else at_end)
+            there = model_parameters(p, at_start if side == "start" else at_end)
             if not model.residual.jac_sparsity(0, 3).nnz():
                 return at(node()._replace(p=there), p)
             return at(Node(state, define_algebraics(stage, model, side, state, u, there), there), p)
 
         def between(time: float, node: Node) -> Instant:
+            """The instant at a fraction ``time`` of the period, with its own values of the signals."""
             p = stage.parameter(f"signals within {len(self.times_within)}", len(criteria.signals))
             self.times_within.append(time)
-            return at(node._replace(p=own(p, column(ca.vertsplit(node.p)[len(model.signals) :]))), p)
+            return at(node._replace(p=model_parameters(p, column(ca.vertsplit(node.p)[len(model.signals) :]))), p)
 
         end = at_sample("end", following, interval.last)
         stage.make_integer("u", inputs.integer)
@@ -285,12 +342,13 @@ class ControlProblem:
         within = [between(*point) for point in interval.within()] if self.given.between_samples else []
         for instant in within[:-1]:
             criteria.bound_states(stage, None, instant, self._corrected)
+        # The instant at the start may add variables to the stage, so it is made only if something needs it.
         start = cache(lambda: at_sample("start", x, interval.first))
         criteria.impose(stage, start, end, self.stage_length, within)
         if not self.given.integrate_cost:
-            stage.cost += self._charge(stage, criteria.cost, start())
+            stage.cost += self._cost_at(stage, criteria.cost, start())
         elif self.integrates_cost:
-            stage.cost += interval.integral(lambda node: self._charge(stage, criteria.cost, at(node)))
+            stage.cost += interval.integral(lambda node: self._cost_at(stage, criteria.cost, at(node)))
         for term in self.terms:
             term.add_to_horizon(stage, end)
         if self.weighs_moves or self.limits_moves:
@@ -308,12 +366,15 @@ class ControlProblem:
         return stage.finish(cost_scale)
 
     def _tree(self) -> ScenarioTree:
-        uncertainty, signals = self.uncertainty, list(self.criteria.signals)
+        """The scenario tree, which overwrites the uncertain parameters in each of the stage's tables of signals."""
+        uncertainty = self.uncertainty
+        signals = list(self.criteria.signals)
         starts = [place.start for name, place in self.horizon.parameters.items() if name.startswith("signals")]
         columns = np.add.outer(starts, [signals.index(label) for label in uncertainty.labels])
         return ScenarioTree(self.horizon, uncertainty.labels, columns, uncertainty.values, uncertainty.levels)
 
     def _add_moves(self, stage: Stage, change: ca.SX) -> None:
+        """Add the move penalty, and rows for the ``change`` of the inputs that `blank_horizon` will bound."""
         inputs = self.model.inputs
         stage.cost += ca.dot(self.move_penalty, change**2)
         if self.limits_moves:
@@ -321,9 +382,10 @@ class ControlProblem:
             stage.constrain("moves", labels, change, -np.inf, np.inf, inputs.scale)
 
     def _add_terminal(self, stage: Stage, end: Instant) -> None:
+        """Add the terminal costs, and rows for the terminal equality that `blank_horizon` will bound."""
         states = self.model.states
         if self.terminal_cost is not None:
-            stage.cost += stage.parameter("last") * self._charge(stage, self.terminal_cost, end)
+            stage.cost += stage.parameter("last") * self._cost_at(stage, self.terminal_cost, end)
         if self.given.terminal == "target":
             miss = end.x - stage.parameter("target", len(states))
             stage.cost += stage.parameter("last") * ca.dot(self.terminal_weight, miss**2)
@@ -338,9 +400,10 @@ class ControlProblem:
                 stage.constrain("in transit", labels, miss, -np.inf, np.inf, inputs.scale)
 
     def blank_horizon(self, stages: int) -> Data:
-        """The bounds, and the parameters that depend on the stage alone."""
+        """The data of a horizon of so many ``stages``, with only the bounds and the parameters that never change."""
         stage = np.arange(stages)[:, None]
-        last, moving = stage == stages - 1, self.moving[:stages, None]
+        last = stage == stages - 1
+        moving = self.moving[:stages, None]
         bounds = {} if self.terminal_constraints is None else self.terminal_constraints.bounds(last)
         if self.limits_moves:
             limit = np.where(moving, self.rate_limit, 0.0)
@@ -348,9 +411,9 @@ class ControlProblem:
             # A held input needs no bounds of its own, which would only repeat those of the last move.
             bounds["u"] = self._bounds_where(moving)
         if self.given.terminal == "equality":
-            assert self.pins is not None
+            assert self.uncontrollable is not None
             # An equality that no input can influence would be either redundant or impossible.
-            held = last & ~np.isin(np.arange(len(self.model.states)), self.pins.replaced)
+            held = last & ~np.isin(np.arange(len(self.model.states)), self.uncontrollable.replaced)
             bounds["terminal"] = (np.where(held, 0.0, -np.inf), np.where(held, 0.0, np.inf))
             if self.dead_times.size:
                 bounds |= self._in_transit(stage, moving)
@@ -361,11 +424,15 @@ class ControlProblem:
         return self.released(data)
 
     def _bounds_where(self, free: Array) -> tuple[Array, Array]:
+        """The inputs' bounds at the stages where ``free`` is true, and no bounds at the others."""
         lower, upper = self.criteria.input_range
         return np.where(free, lower, -np.inf), np.where(free, upper, np.inf)
 
     def _in_transit(self, stage: Array, moving: Array) -> dict[str, tuple[Array, Array]]:
-        """The state stays at the target only if the inputs that are still on their way are the target's too."""
+        """Bounds that fix the last moves at the target input, for a terminal equality with dead times.
+
+        Those moves act after the horizon's end, and would otherwise drive the state away from the target.
+        """
         first = np.maximum(len(stage) - np.array(self.dead_times.depths), 0)
         fixed = (stage == first) | ((stage > first) & moving)
         free = moving & (stage < first)
@@ -375,17 +442,18 @@ class ControlProblem:
         }
 
     def released(self, data: Data) -> Data:
-        """A horizon or its tail, without the constraints that the past has put beyond the reach of its moves."""
+        """The data without bounds on those constraints that no move can affect in time."""
         return data if self.influence is None else self.influence.released(data)
 
 
-def _nothing(v: Any) -> float:
+def _zero_cost(v: Any) -> float:
     return 0.0
 
 
 def _moving(given: SimpleNamespace) -> Array:
     """By stage, whether the input may change."""
-    stages, blocks = np.arange(given.horizon), given.move_blocks
+    stages = np.arange(given.horizon)
+    blocks = given.move_blocks
     if blocks is None:
         moves = (
             given.horizon if given.control_horizon is None else errors.count("control_horizon", given.control_horizon)
@@ -406,6 +474,7 @@ def _moving(given: SimpleNamespace) -> Array:
 def _check_integers(
     given: SimpleNamespace, modifiers: ModifierEstimator | None, inputs: Layout, rate_limit: Array
 ) -> None:
+    """Refuse the options that cannot work with an integer input."""
     for i in np.flatnonzero(inputs.integer):
         name = inputs.labels[i]
         if modifiers is not None and not modifiers.reads_plant:
@@ -423,10 +492,14 @@ def _check_integers(
 def _scaling_hints(
     given: SimpleNamespace, period: float, stage_length: float, criteria: Criteria, at: Instant
 ) -> ScalingHints:
-    states, inputs = criteria.model.states, criteria.model.inputs
-    cost, rows = ca.SX(0), []
+    """The weights, terminal conditions and zone as expressions of ``at``, for the automatic scaling to consider."""
+    states = criteria.model.states
+    inputs = criteria.model.inputs
+    cost = ca.SX(0)
+    rows = []
     weights = inputs.vector("move_penalty", given.move_penalty, 0.0, errors.non_negative)
-    if isinstance(tracking := given.cost, Tracking):
+    tracking = given.cost
+    if isinstance(tracking, Tracking):
         cost += criteria.function("cost", lambda v: tracking.squares(v, tracking.first_weights, 0.0))(*at)
         weights += inputs.vector("input_weights", tracking.input_weights, 0.0, errors.non_negative)
         weights += target_weights(tracking, criteria.model)
@@ -438,12 +511,13 @@ def _scaling_hints(
     terminal = states.vector("terminal_weight", given.terminal_weight, 0.0, errors.non_negative)
     effort = ca.dot(weights, (at.u - inputs.initial) ** 2)
     penalty = ca.dot(terminal, (at.x - states.initial) ** 2)
-    if (zone := given.zone) is not None:
+    zone = given.zone
+    if zone is not None:
         for region in (zone.target, zone.region):
             assert isinstance(region, Polytope)
             values = criteria.lookup(region.names, "the zone")
             rows.append(ca.sparsify(ca.DM(region.normals)) @ values(*at) - region.offsets)
-        way = values(*at) - np.nan_to_num(criteria.initial_value(values))
-        penalty += stage_length * (zone.l2 * ca.sumsqr(way) + zone.l1 * ca.sum1(way))
+        distance = values(*at) - np.nan_to_num(criteria.initial_value(values))
+        penalty += stage_length * (zone.l2 * ca.sumsqr(distance) + zone.l1 * ca.sum1(distance))
     times = (period, period * given.horizon)
     return ScalingHints(times, cost / stage_length, column(rows), effort / stage_length, penalty / stage_length)

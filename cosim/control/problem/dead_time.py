@@ -1,4 +1,9 @@
-"""Dead time in the horizon problem: past moves are states, and an interval is split where a delayed value changes."""
+"""Past inputs as extra states of the horizon problem, in shift registers.
+
+`DeadTimes` keeps the inputs that have acted on the plant and are still within a dead time. If a dead time is no whole
+number of periods, its delayed value changes within an interval, and `SplitInterval` discretises the pieces separately.
+`EarlierMoves` keeps the moves as they were sent, for rate limits, move penalties and `previous`.
+"""
 
 from __future__ import annotations
 
@@ -20,44 +25,55 @@ from ...modeling.variables import Layout
 from ...problems.stage import Stage
 from ...problems.transcription import Discretization, Interval, Node, interior_points
 
-# A dead time counts to this many decimals of a period, so that 0.3 is three periods of 0.1.
+# A dead time is rounded to this many decimals of a period, so that 0.3 is three periods of 0.1.
 _DECIMALS = 8
-# A signal is read this share of a piece before its end, where one that jumps there still has its old value.
+# A signal is read this fraction of a piece before its end, where one that jumps there still has its old value.
 _JUST_BEFORE = 1e-7
 
-# The signals at a time, as they are known at another.
+# A function of (time, now): the signals at ``time``, as far as they are known ``now``.
 Known = Callable[[float, float], Array]
 
 
 class Past(NamedTuple):
-    """What is on its way through the dead times. ``signals`` has the delayed ones by stage, instant and name."""
+    """The values that are within the dead times when a horizon starts.
+
+    ``register`` has the past inputs, as `DeadTimes.slots` lists them. ``signals`` has the delayed signals, by stage,
+    instant and delay.
+    """
 
     register: Array
     signals: Array
 
 
 class DeadTimes:
-    """A model's delays on a controller's grid.
+    """A model's dead times, measured in a controller's periods.
 
-    The register holds the inputs of earlier periods, and ``slots`` says which input and how many periods ago. A
-    stage's instants are its start, each of the pieces whose lengths are ``shares`` of the period, and its end.
+    The register is the vector of past inputs. It reaches back ``depths`` periods for each input, and has ``size``
+    entries. A period is split into pieces, whose lengths are the fractions ``shares``, wherever a delayed value
+    changes. The instants of a stage are its start, one in each piece, and its end.
     """
 
     def __init__(self, model: Equations, period: float) -> None:
-        self._model, self._period, nu = model, period, len(model.inputs)
+        self._model = model
+        self._period = period
+        nu = len(model.inputs)
         for name, (_, dead) in model.delays.items():
             if math.isinf(dead / period):
                 limits.DEAD_TIME_PERIODS.check(math.inf, f"The dead time {name!r} spans", "lengthen the period")
+        # A source is an index into the inputs followed by the signals. Each dead time, n below, is in periods.
         delays = [(source, round(dead / period, _DECIMALS)) for source, dead in model.delays.values()]
         self.depths = [math.ceil(max((n for source, n in delays if source == i), default=0)) for i in range(nu)]
         self.size = sum(self.depths)
         self._signals = [(source - nu, n) for source, n in delays if source >= nu]
-        self._delays, cuts = delays, sorted({0.0, 1.0, *(round(n % 1, _DECIMALS) for _, n in delays)})
-        self.shares, self._middles = np.diff(cuts), [(a + b) / 2 for a, b in pairwise(cuts)]
+        self._delays = delays
+        cuts = sorted({0.0, 1.0, *(round(n % 1, _DECIMALS) for _, n in delays)})
+        self.shares = np.diff(cuts)
+        self._middles = [(a + b) / 2 for a, b in pairwise(cuts)]
         self._read_at = [0.0, *(self._middles if model.period is None else cuts[:-1]), 1.0]
 
     @property
     def slots(self) -> list[tuple[int, int]]:
+        """For each entry of the register, the index of its input and its age in periods."""
         return [(i, age) for i, depth in enumerate(self.depths) for age in range(1, depth + 1)]
 
     @property
@@ -65,7 +81,7 @@ class DeadTimes:
         return [i for i, _ in self.slots]
 
     def check(self, horizon: int, ends_at_rest: bool) -> None:
-        """Refuse a horizon within which an input does nothing, or has no move left to choose."""
+        """Refuse a horizon within which an input has no effect, or a terminal equality leaves it no free move."""
         model = self._model
         equations = column(function(*model.arguments) for function in (model.rhs, model.residual, model.output))
         for i, name in enumerate(model.inputs.labels):
@@ -82,7 +98,9 @@ class DeadTimes:
                 )
 
     def signals(self, known: Known, time: float, now: float, stages: int) -> Array:
-        """The table for `Past`. Before time zero a signal has its first value, as for a plant."""
+        """`Past.signals` for a horizon from ``time``, as known ``now``. Before time zero a signal has its value at
+        zero.
+        """
         table = np.empty((stages, len(self._read_at), len(self._signals)))
         if not self._signals:
             return table
@@ -98,10 +116,13 @@ class DeadTimes:
         return table
 
     def held(self, past: Past | None, u: Array, signals: Array) -> list[Stretch]:
-        """What drives the model if ``u`` is held for one period for each row of ``signals``."""
+        """The stretches to predict over if the input stays at ``u``, with one period for each row of ``signals``."""
         if past is None:
             return [Stretch(self._period, u, own) for own in signals[:, : len(self._model.signals)]]
-        stretches, register, places, shift = [], past.register, self._places()[1:-1], self._shift()
+        stretches = []
+        register = past.register
+        places = self._places()[1:-1]
+        shift = self._shift()
         for own, delayed in zip(signals[:, : len(self._model.signals)], past.signals):
             values = np.concatenate((u, register, delayed.ravel()))
             for share, place in zip(self.shares, places):
@@ -131,8 +152,13 @@ class DeadTimes:
         return np.column_stack(columns)
 
     def add_to(self, stage: Stage, u: ca.SX) -> tuple[list[ca.SX], dict[int, ca.SX]]:
-        """Add the register to a stage, and return the delayed values at each instant, and the moves before ``u``."""
-        inputs, sources, values = self._model.inputs, self.sources, u
+        """Add the register to a stage whose input is ``u``.
+
+        Returns the delayed values at each instant, and for each delayed input its value in the period before.
+        """
+        inputs = self._model.inputs
+        sources = self.sources
+        values = u
         if sources:
             register, following = stage.state("register", inputs.scale[sources], inputs.initial[sources])
             values = ca.vertcat(u, register)
@@ -144,10 +170,11 @@ class DeadTimes:
         return [column(values[i] for i in place) for place in self._places()], latest
 
     def _place(self, source: int, age: int) -> int:
-        """Where an input of some periods ago is, among the inputs followed by the register."""
+        """The index of an input of ``age`` periods ago, in the vector of the inputs followed by the register."""
         return len(self.depths) + sum(self.depths[:source]) + age - 1 if age > 0 else source
 
     def _shift(self) -> list[int]:
+        """For each entry of the next stage's register, the `_place` that it is copied from."""
         return [self._place(source, age - 1) for source, age in self.slots]
 
     def _places(self) -> list[list[int]]:
@@ -164,9 +191,11 @@ class DeadTimes:
 
 
 class SplitInterval:
-    """An `Interval` whose p is one of ``ps`` for each of the ``shares`` of its duration.
+    """One control interval as a chain of `Interval` pieces, with the model's vector p constant in each.
 
-    A step model takes their mean, as a plant does.
+    ``ps`` has that vector for each piece, and ``shares`` the pieces' fractions of the ``duration``. The other arguments
+    are those of `Interval`. A discrete-time model cannot be split, and takes the time-weighted mean of p, as a plant
+    does.
     """
 
     def __init__(
@@ -187,11 +216,13 @@ class SplitInterval:
             self._pieces = [Interval(stage, model, method, duration, start, end, u, mean, drift)]
             self._shares = [1.0]
             return
-        states, each = model.states, interior_points(method) + 1
+        states = model.states
+        each = interior_points(method) + 1
         count = each * len(ps) - 1
         interior = stage.dependent("interior", np.tile(states.scale, count), np.tile(states.initial, count))
         points = [start, *ca.vertsplit(interior, len(states)), end]
-        self._pieces, self._shares = [], shares.tolist()
+        self._pieces = []
+        self._shares = shares.tolist()
         for i, (share, p) in enumerate(zip(shares.tolist(), ps)):
             first, *inner, last = points[i * each : (i + 1) * each + 1]
             self._pieces.append(
@@ -205,7 +236,7 @@ class SplitInterval:
         return self._pieces[-1].last()
 
     def within(self) -> list[tuple[float, Node]]:
-        """As `Interval.inner`, with the end of each piece. The interval's own end is the last."""
+        """The collocation points and the end of each piece, each with its time as a fraction of the whole interval."""
         return [
             (begin + share * time, node)
             for piece, share, begin in zip(self._pieces, self._shares, accumulate([0.0, *self._shares]))

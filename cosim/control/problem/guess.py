@@ -1,4 +1,4 @@
-"""Where a controller's first solve starts, if the user says so."""
+"""The user's initial guess for a controller's first solve."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ class Guess:
             self.signals |= {label: as_signal(f"The guess of {label!r}", item) for label, item in zip(labels, values)}
 
     def trajectory(self, x: Array, u: Array, time: float, stages: int) -> tuple[Array, Array]:
-        """A row for each stage from ``time`` on, of its last state and of its input. Unnamed ones stay at x and u."""
+        """The guessed states at the end of each stage, and inputs during it, for a horizon that starts at ``time``.
+
+        Those that the guess does not name stay at the present values ``x`` and ``u``.
+        """
         model = self._model
         values = Signals(self.signals, model.time_units).actual(time + self._period * np.arange(stages + 1))
         states = np.tile(x, (stages, 1))

@@ -1,4 +1,4 @@
-"""A controller's ``uncertain`` parameters, checked and combined."""
+"""Checks ``MPC(uncertain=, branching=)``, and lists the combinations of values at which a scenario tree branches."""
 
 from __future__ import annotations
 
@@ -21,12 +21,14 @@ _FEWER_SCENARIOS = "give uncertain= fewer parameters or values, or lower branchi
 class Uncertainty:
     """``values`` has a row for each combination, and a column for each of the scalars in ``labels``.
 
-    The first combination is the nearest to the controller's own values. ``in_model`` and ``own`` hold the values of
-    the model's parameters and of the controller's.
+    The tree branches in so many ``ways`` at each of its first ``levels`` stages. The first combination is the nearest
+    to the nominal values. ``in_model`` and ``own`` hold the columns by label, for the parameters of the model and for
+    those of ``MPC(parameters=)``.
     """
 
     def __init__(self, mpc: SimpleNamespace, estimated: Collection[str]) -> None:
-        given, own = errors.mapping("uncertain", mpc.uncertain), errors.mapping("parameters", mpc.parameters)
+        given = errors.mapping("uncertain", mpc.uncertain)
+        own = errors.mapping("parameters", mpc.parameters)
         self.levels = errors.count("branching", mpc.branching)
         if self.levels > 1 and not given:
             raise InputError("branching= is the number of stages at which a scenario tree splits: give uncertain= too.")
@@ -59,7 +61,7 @@ class Uncertainty:
 
 
 def _table(name: str, listed: Any, size: int) -> Array:
-    """A row for each listed value."""
+    """The checked values of one parameter with ``size`` entries, as a row for each."""
     what = f"uncertain[{name!r}]"
     values = listed.tolist() if hasattr(listed, "tolist") else listed
     if not isinstance(values, list | tuple | range) or not values:
@@ -72,6 +74,7 @@ def _table(name: str, listed: Any, size: int) -> Array:
 
 
 def _nearest_first(table: Array, nominal: Array) -> Array:
+    """Sort the rows by their distance from ``nominal``, with each column measured in its own range."""
     spread = np.ptp(table, axis=0)
     distance = (np.abs(table - nominal) / np.where(spread > 0, spread, 1.0)).sum(axis=1)
     return table[np.argsort(distance, kind="stable")]

@@ -88,6 +88,11 @@ class AdvancedStep(PreparedInBackground):
     update : PathFollowing
         How the solution is corrected. By default, with one predictor-corrector QP.
 
+    Raises
+    ------
+    InputError
+        If ``update`` is no `PathFollowing`.
+
     Examples
     --------
     Each solve takes 0.8 of a sample, but the input waits only for the update.
