@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from ..base.errors import InputError
-from .common import ScenarioName, Settings, SolverName, messages, pairs, save_picture, unused_name
+from .common import ControllerName, ScenarioName, Settings, SolverName, messages, pairs, save_picture, unused_name
 from .fit import fit
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -85,13 +85,14 @@ def run(
     earlier: Annotated[
         Path | None, typer.Option("--replay", metavar="FILE.nc", help="Take this run's latencies, settings and seed.")
     ] = None,
-    plans: Annotated[bool, typer.Option("--plans", help="Store the MPC's plan at each sample too.")] = False,
+    plans: Annotated[bool, typer.Option("--plans", help="Store each MPC's plan at each sample too.")] = False,
 ) -> None:
     """Simulate a scenario, save it and summarise it."""
     from ..results import files
     from ..results.metrics import replay
-    from ..results.schema import MPC_PROCESSES, NO_MPC
+    from ..results.schema import MPC_PROCESSES
     from ..results.summary import summary, table
+    from ..solvers.solver import BACKENDS
     from ..study.catalog import ScenarioFactory
 
     with messages():
@@ -101,7 +102,8 @@ def run(
         if earlier is not None:
             past = files.load(earlier)
             options = {"latency": replay(past), "seed": int(past.attrs["seed"])}
-            if past.attrs["solver"] != NO_MPC:
+            # MPCs that ran on different solvers each ran on the scenario's own.
+            if past.attrs["solver"] in BACKENDS:
                 options["solver"] = past.attrs["solver"]
             if past.attrs["scenario"] not in ("", factory.name):
                 raise InputError(f"{earlier} is a run of {past.attrs['scenario']}, not of {factory.name}.")
@@ -112,7 +114,8 @@ def run(
         built = factory.build(factory.settings(given), options.get("seed", 0))
         if "latency" in options:
             # A setting may have changed the controllers. Those that the earlier run lacked keep their latencies.
-            present = [*MPC_PROCESSES, *built._periodic]
+            named = [f"{mpc.name}.{process}" for mpc in built._mpcs if mpc.name for process in MPC_PROCESSES]
+            present = [*MPC_PROCESSES, *named, *built._periodic]
             taken = {task: value for task, value in options["latency"].items() if task in present}
             options["latency"] = dict(built.options.get("latency") or {}) | taken
         out = out or unused_name(factory.name, ".nc")
@@ -154,9 +157,9 @@ def margin(
     within: Annotated[
         float, typer.Option(metavar="X", help="How far the metric may rise from zero latency: 0.1 is 10 %.")
     ],
-    up_to: Annotated[float, typer.Option(metavar="LATENCY", help="The largest latency to try.")],
+    up_to: Annotated[float, typer.Option(metavar="LATENCY", help="The largest value to try.")],
     metric: Annotated[str, typer.Option(metavar="NAME", help="Such as iae, or iae[T].")] = "accumulated_cost",
-    setting: Annotated[str, typer.Option(metavar="KEY", help="The latency or delay to search.")] = "nlp_latency",
+    setting: Annotated[str, typer.Option(metavar="KEY", help="The latency, delay or loss to search.")] = "nlp_latency",
     absolute: Annotated[bool, typer.Option("--absolute", help="Take --within in the metric's own units.")] = False,
     settings: Settings = None,
     seeds: Annotated[int, typer.Option(metavar="N", help="Run each latency with the seeds 0 to N - 1.")] = 1,
@@ -197,15 +200,22 @@ def margin(
 app.command()(fit)
 
 
+def _load(path: Path, controller: str | None) -> Any:
+    """Return a stored result, or with a ``controller`` that MPC's part of a stored run."""
+    from ..results.controllers import select_controller
+    from ..study.reading.load import load
+
+    return load(path) if controller is None else select_controller(load(path), controller)
+
+
 @app.command()
-def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")]) -> None:
+def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")], controller: ControllerName = None) -> None:
     """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder even if it is unfinished."""
     from ..fitting.result import report
     from ..results.summary import summary, table
-    from ..study.reading.load import load
 
     with messages():
-        dataset = load(file)
+        dataset = _load(file, controller)
         text = report(dataset) if "y_fit" in dataset else summary(dataset)
         typer.echo(f"{text}\n{table({'file': str(file)})}")
 
@@ -224,6 +234,7 @@ def plot(
     second: Annotated[
         str | None, typer.Option("--y", metavar="KEY", help="For a sweep: the second setting of a map.")
     ] = None,
+    controller: ControllerName = None,
 ) -> None:
     """Draw runs on top of each other, with their job timelines; or a sweep, fit, estimates or invariant sets."""
     import matplotlib.pyplot
@@ -233,12 +244,11 @@ def plot(
     from ..results.plots.style import literal
     from ..results.plots.sweep import plot_sweep
     from ..sets.cells import InvariantSet
-    from ..study.reading.load import load
 
     matplotlib.use("agg")
     with messages():
         stems = [path.stem for path in paths]
-        datasets = {path.stem if stems.count(path.stem) == 1 else str(path): load(path) for path in paths}
+        datasets = {path.stem if stems.count(path.stem) == 1 else str(path): _load(path, controller) for path in paths}
         out = out or unused_name(paths[0].stem, ".png")
         figure: Any
         # An invariant set is known by its variable "inside", a fit by "y_fit", and a sweep by the dimension "seed".

@@ -17,6 +17,7 @@ from ..base.errors import InputError, NumericalError
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A name from 'cosim list', or file.py:function.")]
 Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting. Repeat for more.")]
+ControllerName = Annotated[str | None, typer.Option(metavar="NAME", help="For a run: only the part of this MPC.")]
 SolverName = Annotated[str | None, typer.Option(metavar="NAME", help="gekko (the default), ipopt or sqp.")]
 
 

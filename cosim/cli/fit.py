@@ -84,6 +84,8 @@ def _model(source: str, settings: dict[str, str], plant: bool) -> Any:
     factory = ScenarioFactory(source)
     found = factory.call(factory.settings(settings))
     if isinstance(found, Scenario):
+        if len(found._mpcs) > 1 and not plant:
+            raise InputError(f"{factory.name} has several MPCs. Give --plant, or a function that returns one model.")
         found = found.plant if plant or found._mpc is None else found._mpc.model
     if not isinstance(found, Model):
         raise InputError(f"{factory.name} gives no cosim.Model to fit, but a {type(found).__name__}.")

@@ -181,7 +181,9 @@ def _set_after_measurement(run: xr.Dataset, times: pd.Index, title: str, values:
     if title not in run.input or "job_end" not in run:
         return np.zeros(len(times), bool)
     ends = run.job_end.to_numpy()
-    instant_control_jobs = (run.job_start.to_numpy() == ends) & ~np.isin(run.job_task, ("estimator", "modifiers"))
+    # The processes of a named MPC are called "boiler.estimator" and so on.
+    processes = [task.rpartition(".")[2] for task in run.job_task.to_numpy().tolist()]
+    instant_control_jobs = (run.job_start.to_numpy() == ends) & ~np.isin(processes, ("estimator", "modifiers"))
     # ``written`` has what a PID, a schedule or a task sent, and ``u`` what the MPC sent.
     if "written" in run and title in run.written_name:
         sent = run.written.sel(written_name=title).to_pandas()

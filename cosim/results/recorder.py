@@ -80,7 +80,10 @@ class DatasetBuilder:
             }
 
         self._included |= renamed(other._variables())
-        self._coordinates |= renamed(other._coordinates)
+        for name, entry in renamed(other._coordinates).items():
+            # A file lists the coordinates that are no dimensions with spaces between them, so these can have none.
+            is_storable = " " not in name or entry[0] == (name,)
+            (self._coordinates if is_storable else self._included)[name] = entry
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
         base = {"format_version": FORMAT_VERSION, "scenario": "", "settings": {}, "versions": versions()}

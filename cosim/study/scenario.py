@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -89,7 +89,7 @@ class Scenario:
         self.options: dict[str, Any] = {"until": errors.positive("until", until)} | options
 
     def with_timing(self, scheme: str, nlp_latency: Any = _NOT_GIVEN, update_latency: Any = _NOT_GIVEN) -> Scenario:
-        """Return the same scenario with its MPC, if it has one, under a named scheme and with these latencies.
+        """Return the same scenario with all its MPCs under a named scheme and with these latencies.
 
         Parameters
         ----------
@@ -97,8 +97,9 @@ class Scenario:
             ``"ideal"`` is ``"plain"`` with no latency in any process. An MPC that already has the named scheme keeps
             that scheme's options.
         nlp_latency, update_latency : float, str or distribution, optional
-            The computing times of the full solve and of the fast update, in any form that `simulate` takes. One that is
-            not given keeps the scenario's value, or else is zero.
+            The computing times of the full solve and of the fast update, in any form that `simulate` takes. Each
+            applies to every MPC, also to one with an entry of its own such as ``"boiler.nlp"``. One that is not given
+            keeps the scenario's values, or else is zero.
 
         Returns
         -------
@@ -115,15 +116,16 @@ class Scenario:
         for task, given in (("nlp", nlp_latency), ("update", update_latency)):
             if given is not _NOT_GIVEN:
                 latency[task] = given
+                for mpc in self._mpcs:
+                    latency.pop(f"{mpc.name}.{task}", None)
             elif task in latency:
                 latency.kept += (task,)
             else:
                 latency[task] = 0.0
         for task, given in latency.items():
             check_latency(task, given, self._time_units)
-        changed = self
-        if self._mpc is not None and not isinstance(self._mpc.scheme, SCHEMES[scheme]):
-            changed = self._with_mpc(scheme=SCHEMES[scheme]())
+        wanted = SCHEMES[scheme]
+        changed = self._with_mpcs(lambda mpc: mpc if isinstance(mpc.scheme, wanted) else replace(mpc, scheme=wanted()))
         return changed._with(latency={} if scheme == "ideal" else latency)
 
     def run(self, *, solver: str | None = None, **options: Any) -> xr.Dataset:
@@ -132,7 +134,7 @@ class Scenario:
         Parameters
         ----------
         solver : {"gekko", "ipopt", "sqp"}, optional
-            A solver to use in place of the MPC's own.
+            A solver to use in place of each MPC's own.
         **options : dict
             Keyword arguments of `simulate`, which replace the scenario's for this run.
 
@@ -149,12 +151,17 @@ class Scenario:
         changed = self
         if solver not in (None, self._solver):
             errors.choice("solver", solver, BACKENDS)
-            changed = self._with_mpc(solver=solver)
+            changed = self._with_mpcs(lambda mpc: mpc if mpc.solver == solver else replace(mpc, solver=solver))
         return simulate(self.plant, changed.controller, **self._with(**options).options)
 
     @property
+    def _mpcs(self) -> list[MPC]:
+        return [item for item in descriptions(self.controller) if isinstance(item, MPC)]
+
+    @property
     def _mpc(self) -> MPC | None:
-        return next((item for item in descriptions(self.controller) if isinstance(item, MPC)), None)
+        """The first MPC. The releases allowed no second one."""
+        return next(iter(self._mpcs), None)
 
     @property
     def _periodic(self) -> dict[str, Periodic]:
@@ -163,7 +170,8 @@ class Scenario:
 
     @property
     def _solver(self) -> str:
-        return NO_MPC if self._mpc is None else self._mpc.solver
+        """The solvers, as the attribute of a run names them."""
+        return " + ".join(dict.fromkeys(mpc.solver for mpc in self._mpcs)) or NO_MPC
 
     @property
     def _time_units(self) -> str:
@@ -172,6 +180,7 @@ class Scenario:
     def _with(self, **options: Any) -> Scenario:
         return Scenario(self.plant, self.controller, **self.options | options)
 
-    def _with_mpc(self, **changes: Any) -> Scenario:
-        found = [replace(item, **changes) if isinstance(item, MPC) else item for item in descriptions(self.controller)]
+    def _with_mpcs(self, change: Callable[[MPC], MPC]) -> Scenario:
+        """Return a copy in which each MPC is replaced by what ``change`` returns for it."""
+        found = [change(item) if isinstance(item, MPC) else item for item in descriptions(self.controller)]
         return Scenario(self.plant, found if isinstance(self.controller, list | tuple) else found[0], **self.options)

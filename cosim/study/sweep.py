@@ -62,7 +62,7 @@ def sweep(
         How many, counting from zero; or the seeds themselves. If the scenario has an argument ``seed`` that
         ``settings`` does not set, it gets each run's seed.
     solver : {"gekko", "ipopt", "sqp"}, optional
-        A solver to use in place of the MPC's own.
+        A solver to use in place of each MPC's own.
     metrics : dict, optional
         More metrics: for each name, a function of the run. They can be added without running anything again.
     scheduler : str or distributed.Client, optional

@@ -90,6 +90,8 @@ def _assemble(rows: list[dict[str, Any]], axes: Mapping[str, list[Any]]) -> xr.D
                 found = found.reindex({dim: labels[dim] for dim in found.indexes})
                 if found.shape == example.shape:
                     values[i] = found.values
+        # A swept setting may be called "link" or "processor" too, and keeps its name.
+        example = example.rename({dim: f"{dim}_name" for dim in example.dims if dim in dims})
         summary[name] = xr.DataArray(values.reshape(shape + example.shape), example.coords, dims + example.dims)
     for name in ("status", "message", "file"):
         summary[name] = (dims, text([row[name] for row in rows]).reshape(shape))
@@ -97,7 +99,7 @@ def _assemble(rows: list[dict[str, Any]], axes: Mapping[str, list[Any]]) -> xr.D
 
 
 def _labels(rows: list[dict[str, Any]]) -> dict[Any, Any]:
-    """Return all labels along each dimension of the metrics, since cases may differ in their outputs."""
+    """Return all labels along each dimension of the metrics, since cases may differ in their outputs or links."""
     labels: dict[Any, Any] = {}
     for row in rows:
         for metric in row["metrics"].values():

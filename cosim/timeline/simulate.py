@@ -21,6 +21,7 @@ from ..results.files import check_attribute
 from ..results.metrics import Metrics, check_metrics
 from ..results.progress import run_progress
 from ..results.recorder import storable
+from ..results.schema import NO_MPC
 from ..solvers.gekko.process import is_usable, one_notice
 from .conditions import Conditions
 from .controllers.structure import ControlStructure, Description
@@ -149,13 +150,21 @@ def simulate(
         run = Run(stack.enter_context(opened(plant, lambda: structure.interface(plant), seed)), structure, conditions)
         annotate = SteadyStateLoss(run.plant.model, run.objective, seed).annotate if optimum else lambda run: run
         about = _with_own_attributes(run.attributes(), attrs)
-        variables = max(controller.problem_size for controller in structure.controllers)
-        show = stack.enter_context(run_progress(until, run.period, about["solver"], variables, progress, is_usable))
+        show = stack.enter_context(run_progress(until, *_slowest_solves(structure, run.period), progress, is_usable))
         result = execute(run, about, saver, show, annotate, metrics)
     trouble = f"{result.attrs['message']} {mostly_failed(result)}".strip()
     if trouble:
         warnings.warn(trouble, RuntimeWarning, stacklevel=2)
     return result
+
+
+def _slowest_solves(structure: ControlStructure, period: float) -> tuple[float, str, int]:
+    """The period, solver and problem size of the MPC that will take longest. Without one, the run's ``period``."""
+    if not structure.modelled:
+        return period, NO_MPC, 0
+    slowest_first = ("gekko", "ipopt", "sqp")
+    mpc = min(structure.modelled, key=lambda mpc: (slowest_first.index(mpc.about["solver"]), -mpc.problem_size))
+    return mpc.period, mpc.about["solver"], mpc.problem_size
 
 
 def _with_own_attributes(about: dict[str, Any], attrs: Mapping[str, Any] | None) -> dict[str, Any]:

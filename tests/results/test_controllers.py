@@ -2,6 +2,7 @@
 
 import functools
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -138,3 +139,31 @@ def test_several_mpcs_are_replayed():
 
     first = run({"east.nlp": "iterations:0.05:0.1", "west.nlp": "measured*20"})
     assert run(cosim.replay(first)).x_plant.equals(first.x_plant)
+
+
+@pytest.mark.parametrize(("x", "name"), [("a", "east"), ("b", "west")])
+def test_estimate_repeats_a_part_whose_link_lost_packets(x, name):
+    part = cosim.select_controller(together(), name)
+    found = cosim.estimate(lags(x), mpc(x, name).estimator, part)
+    np.testing.assert_allclose(found.x_hat, part.x_hat, atol=1e-8)
+
+
+def test_estimate_takes_a_written_parameter_from_its_arrival():
+    writer = cosim.Task(lambda time, values: {"ka": 1 + time / 5}, period=1, writes=["ka"])
+    links = {"ka": Link(delay=[0.25, 1.75, 0.25], loss=[False, False, False, True])}
+    run = cosim.simulate(lags("a"), [mpc("a", None), writer], until=5, links=links)
+    found = cosim.estimate(lags("a").with_parameters(ka=cosim.Signal([0], [1.0])), cosim.OutputDisturbance(), run)
+    np.testing.assert_allclose(found.x_hat, run.x_hat, atol=1e-6)
+
+
+def test_the_plot_has_each_mpcs_estimates_and_plans_and_a_lane_for_everything():
+    figure = cosim.plot(together())
+    plt.close(figure)
+    assert {"west.kb", "east.disturbance of a"} <= {ax.get_ylabel() for ax in figure.axes}
+    assert {"plans of east", "plans of west", "lost packet"} <= {text.get_text() for text in figure.legends[0].texts}
+    chart = figure.axes[-2]
+    lanes = [label.get_text() for label in chart.get_yticklabels()]
+    processes = ["east.estimator", "east.nlp", "west.estimator", "west.nlp"]
+    assert lanes == [*processes, "processor 0", "processor 1", "link ua", "link b"]
+    crosses = [line.get_xdata().tolist() for line in chart.lines if line.get_marker() == "x"]
+    assert crosses == [[1.125, 2.625, 4.125, 5.625], [0.75, 2.25, 3.75, 5.25]]

@@ -1,7 +1,8 @@
 """One variable's panel in the figure of runs.
 
 `choose_panels` decides which variables get one. `draw_panel` draws the variable's trajectory in each run, and adds its
-set-point or other reference, marks on fallback and relaxed inputs, the MPC's plans, and the bounds.
+set-point or other reference, marks on fallback and relaxed inputs, the MPC's plans, and the bounds. What belongs to
+one MPC is taken from that MPC's part of the run.
 """
 
 from __future__ import annotations
@@ -15,10 +16,11 @@ import xarray as xr
 
 from ...base import errors
 from ...base.arrays import Array
+from ..controllers import named_mpcs, select_controller
 from ..metrics import setpoints
 from ..schema import UNNAMED_MPC
 from .bounds import draw_bounds, draw_zones, mark_violations
-from .style import AMBER, COLOURS, REFERENCE, Legend, run_colour, with_units
+from .style import AMBER, COLOURS, REFERENCE, Legend, literal, run_colour, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +34,11 @@ _SOURCES = {
     "parameter": "p_hat",
     "signal": "signals",
     "written_name": "written",
+    "disturbance": "disturbances",
+    "modifier_entry": "modifier_entries",
 }
+# The dimensions that `_with_corrections` adds.
+_CORRECTIONS = ("disturbance", "modifier_entry")
 _UNMEASURED = ("plant_state", "plant_algebraic")
 _SETPOINT: Any = REFERENCE | {"linestyle": ":", "linewidth": 1.1}
 # For each kind of marked input, the values of ``u_source`` that it covers and the marker's style.
@@ -57,45 +63,98 @@ class Panel(NamedTuple):
     name: str
 
 
-def choose_panels(runs: Sequence[xr.Dataset], names: Sequence[str]) -> list[Panel]:
+class PlottedRun(NamedTuple):
+    """A ``whole`` run, and the ``parts`` that `select_controller` gives for its MPCs, by name.
+
+    A run that has no MPC with a name is its own only part.
+    """
+
+    whole: xr.Dataset
+    parts: dict[str, xr.Dataset]
+
+
+def with_mpc_parts(run: xr.Dataset) -> PlottedRun:
+    """Return the run with its parts. With several MPCs, the label of each estimate begins with its MPC's name."""
+    parts = {name: select_controller(run, name) for name in named_mpcs(run)} or {"": run}
+    for name, part in parts.items():
+        part = _with_corrections(part)
+        if len(parts) > 1:
+            estimated = [dim for dim in ("parameter", *_CORRECTIONS) if dim in part.dims]
+            part = part.assign_coords({dim: [f"{name}.{label}" for label in part[dim].values] for dim in estimated})
+        parts[name] = part
+    return PlottedRun(run, parts)
+
+
+def _with_corrections(run: xr.Dataset) -> xr.Dataset:
+    """Add the MPC's disturbance estimates and modifiers along dimensions whose labels can name panels.
+
+    These are "disturbance of OUTPUT" and "modifier of OUTPUT by INPUT". One that is always zero is left out.
+    """
+    series: dict[str, dict[str, xr.DataArray]] = {dim: {} for dim in _CORRECTIONS}
+    for output in run.output.values if "d_hat" in run else ():
+        series["disturbance"][f"disturbance of {output}"] = run.d_hat.sel(output=output, drop=True)
+        for name in run.input.values if run.sizes.get("time_modifier") else ():
+            modifier = run.modifier.sel(output=output, input=name, drop=True)
+            series["modifier_entry"][f"modifier of {output} by {name}"] = modifier
+    for dim, by_label in series.items():
+        nonzero = {label: values for label, values in by_label.items() if np.nan_to_num(values.values).any()}
+        if nonzero:
+            run = run.assign({_SOURCES[dim]: xr.Dataset(nonzero).to_dataarray(dim)})
+            run = run.assign_coords({f"{dim}_units": (dim, [""] * len(nonzero))})
+    return run
+
+
+def choose_panels(plotted: Sequence[PlottedRun], names: Sequence[str]) -> list[Panel]:
     """Return a panel for each of ``names``.
 
     Without names, return the first few each of the inputs, the outputs, the other variables with a set-point, and the
-    estimated parameters.
+    estimated parameters. With several MPCs, their disturbance estimates and modifiers follow.
     """
+    runs = [run for whole, parts in plotted for run in (whole, *parts.values())]
     found = [Panel(dim, str(name)) for dim in _SOURCES for run in runs if dim in run.dims for name in run[dim].values]
     found = list(dict.fromkeys(found))
     dimension = {name: dim for dim, name in reversed(found)}
     if not names:
-        inputs, outputs, parameters = (
-            [panel for panel in found if panel.dimension == dim] for dim in ("input", "output", "parameter")
+        inputs, outputs, parameters, *corrections = (
+            [panel for panel in found if panel.dimension == dim]
+            for dim in ("input", "output", "parameter", *_CORRECTIONS)
         )
         tracked = dict.fromkeys(name for run in runs for name in setpoints(run))
         others = [Panel(dimension[name], name) for name in tracked if dimension[name] in _UNMEASURED]
-        return [panel for group in (inputs, outputs, others, parameters) for panel in group[:_MOST_PANELS]]
+        groups = [inputs, outputs, others, parameters]
+        if any(len(run.parts) > 1 for run in plotted):
+            groups += corrections
+        return [panel for group in groups for panel in group[:_MOST_PANELS]]
     for name in names:
         errors.choice("signal", name, dimension)
     return [Panel(dimension[name], name) for name in names]
 
 
-def draw_panel(ax: Axes, runs: Sequence[xr.Dataset], panel: Panel, legend: Legend) -> None:
+def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legend) -> None:
     """Draw one variable from all the runs that have it."""
+    # For each run that has the variable: the dataset that holds it, its dimension there, the colour, and the parts.
     shown = []
-    for index, run in enumerate(runs):
-        dimension = _dimension(run, panel)
-        if dimension is not None:
-            shown.append((run, dimension, run_colour(index)))
+    for index, (whole, parts) in enumerate(runs):
+        for run in (whole, *parts.values()):
+            dimension = _dimension(run, panel)
+            if dimension is not None:
+                shown.append((run, dimension, run_colour(index), parts))
+                break
     alone = len(runs) == 1
     name = panel.name
-    trajectories = [_trajectory(run, dimension, name) for run, dimension, _ in shown]
-    for (run, dimension, colour), (times, values) in zip(shown, trajectories):
+    trajectories = [_trajectory(run, dimension, name) for run, dimension, _, _ in shown]
+    for (run, dimension, colour, parts), (times, values) in zip(shown, trajectories):
         held = dimension not in ("output", *_UNMEASURED)
         ax.plot(times, values, color=colour, linewidth=1.2, drawstyle="steps-post" if held else "default")
         _draw_references(ax, run, Panel(dimension, name), None if alone else colour, legend)
         if dimension == "output":
-            ax.plot(run.time, run.y.sel(output=name), ".", color=colour, markersize=2, alpha=0.4)
-        if dimension == "input":
-            _mark_moves(ax, run, name, legend)
+            # Each of several MPCs has its readings at its own samples.
+            readers = [part for part in parts.values() if len(parts) > 1 and name in part.output.values]
+            for reader in readers or [run]:
+                ax.plot(reader.time, reader.y.sel(output=name), ".", color=colour, markersize=2, alpha=0.4)
+        for part in parts.values():
+            if dimension == "input" and name in part.input.values:
+                _mark_moves(ax, part, name, legend)
         units = run[f"{dimension}_units"].sel({dimension: name}).item()
         if units or not ax.get_ylabel():
             ax.set_ylabel(with_units(name, units))
@@ -109,12 +168,18 @@ def draw_panel(ax: Axes, runs: Sequence[xr.Dataset], panel: Panel, legend: Legen
         high += 0.01 * abs(high)
         ax.update_datalim([(0, low), (0, high)])
         ax.autoscale_view()
-    for (run, dimension, colour), (_, values) in zip(shown, trajectories):
-        _draw_plans(ax, run, dimension, name, COLOURS[1] if alone else colour, (low, high), legend)
+    zoned = []
+    for (run, dimension, colour, parts), (_, values) in zip(shown, trajectories):
+        for number, (mpc, part) in enumerate(parts.items()):
+            # The plans of a single run have a colour for each MPC, which is never that of the trajectory.
+            own_colour = COLOURS[1 + number % (len(COLOURS) - 1)] if alone else colour
+            label = literal(f"plans of {mpc}") if alone and len(parts) > 1 else "plans"
+            _draw_plans(ax, part, Panel(dimension, name), label, own_colour, (low, high), legend)
+        zoned += [(part, colour) for part in parts.values() if name in part.indexes.get("zoned", ())] or [(run, colour)]
         if dimension in ("output", *_UNMEASURED, "input"):
             mark_violations(ax, run, name, values, legend)
-    for draw in (draw_zones, draw_bounds):
-        draw(ax, [(run, colour) for run, _, colour in shown], name, (low, high), legend)
+    draw_zones(ax, zoned, name, (low, high), legend)
+    draw_bounds(ax, [(run, colour) for run, _, colour, _ in shown], name, (low, high), legend)
 
 
 def _dimension(run: xr.Dataset, panel: Panel) -> str | None:
@@ -191,16 +256,17 @@ def _mark_moves(ax: Axes, run: xr.Dataset, name: str, legend: Legend) -> None:
 
 
 def _draw_plans(
-    ax: Axes, run: xr.Dataset, dimension: str, name: str, colour: str, extent: tuple[float, float], legend: Legend
+    ax: Axes, run: xr.Dataset, panel: Panel, label: str, colour: str, extent: tuple[float, float], legend: Legend
 ) -> None:
     """Draw the MPC's open-loop predictions of the variable as thin lines, if the run has stored them.
 
-    ``extent`` is the lowest and highest value of the trajectories. The plans may widen the y-axis by at most that range
-    on either side.
+    ``label`` is their entry in the legend. ``extent`` is the lowest and highest value of the trajectories. The plans
+    may widen the y-axis by at most that range on either side.
     """
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
+    dimension, name = panel
     variable, along = _PLANS.get(dimension, ("", ""))
     if variable not in run or name not in run[along].values:
         return
@@ -219,7 +285,7 @@ def _draw_plans(
         values = values.repeat(2, axis=1)[:, :-2]
     lines = [line[np.isfinite(line).all(axis=1)] for line in np.stack((times, values), axis=2)]
     ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.8, alpha=0.5, zorder=1.8), autolim=False)
-    legend["plans"] = Line2D([], [], color=colour, linewidth=0.8, alpha=0.5)
+    legend[label] = Line2D([], [], color=colour, linewidth=0.8, alpha=0.5)
     shown = values[times <= float(run.time_plant[-1])]
     if dimension == "plant_state":
         # The plans start from the model's state, which a disturbance or a wrong model keeps apart from the plant's.

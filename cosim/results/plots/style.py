@@ -33,6 +33,11 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def shortened(label: str, longest: int) -> str:
+    """Cut the middle out of a label of more than ``longest`` characters, since it would squeeze every panel."""
+    return label if len(label) <= longest else f"{label[: longest - 8]}…{label[-7:]}"
+
+
 def with_units(name: object, units: object) -> str:
     """Return an axis label: the name, with its units in parentheses if it has any."""
     return literal(f"{name} ({units})" if units else name)

@@ -14,6 +14,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ..kinds import is_margin, sweep_summary
 from ..metrics import metric_names
+from ..resources import RESOURCES
 from .margin import plot_margin
 from .style import RED, STYLE, literal, run_colour, with_units
 
@@ -131,7 +132,12 @@ def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
                 label=literal(label),
             )
             ax.fill_between(across, seeds.min(axis=1), seeds.max(axis=1), color=colour, alpha=0.2, linewidth=0)
-            failed = across[np.isnan(mean)]
+            is_failed = np.isnan(mean)
+            if any(str(dim).removesuffix("_name") in RESOURCES for dim in others):
+                # A case that merely lacks this link, bus or processor has not failed.
+                status = summary["status"].broadcast_like(values).sel({x: values[x], **dict(zip(others, line))})
+                is_failed &= (status != "complete").transpose(x, ...).values.reshape(len(across), -1).any(axis=1)
+            failed = across[is_failed]
             ax.plot(
                 failed, np.full(len(failed), 0.97 - 0.03 * i), "x", color=colour, transform=ax.get_xaxis_transform()
             )

@@ -89,7 +89,19 @@ def identify(scenario: Scenario, solver: str | None = None) -> Record:
     for name, value in _with_traces(options, models, [mpc.parameters for mpc in mpcs]).items():
         if name not in NO_RESULT:
             add(f"{name}=", value)
+    sharing = _links_by_bus(options.get("links"))
+    if sharing:
+        add("which links share a bus", sharing)
     return record
+
+
+def _links_by_bus(links: Any) -> set[frozenset[Any]]:
+    """Return the keys of the links on each bus. The links' own digests cannot tell one bus from two equal ones."""
+    on_bus: dict[int, set[Any]] = {}
+    for key, link in links.items() if isinstance(links, Mapping) else ():
+        if getattr(link, "bus", None) is not None:
+            on_bus.setdefault(id(link.bus), set()).add(key)
+    return {frozenset(keys) for keys in on_bus.values()}
 
 
 def changes(before: Record, build: Callable[[], Record]) -> tuple[list[str], Record]:

@@ -106,7 +106,7 @@ def _with_unfitted_dead_times(scenario: Scenario) -> Scenario:
     if not isinstance(model, ReducedModel) or model.by_channel is None:
         return scenario
     delays = {name: model.by_channel.delays.get(name, delay) for name, delay in model.delays.items()}
-    return scenario if delays == model.delays else scenario._with_mpc(model=dataclasses.replace(model, delays=delays))
+    return scenario if delays == model.delays else _with_mpc_model(scenario, dataclasses.replace(model, delays=delays))
 
 
 def _with_first_realisation(scenario: Scenario) -> Scenario:
@@ -125,8 +125,12 @@ def _with_models(scenario: Scenario, convert: Callable[[Model], Model]) -> Scena
         model = plant if scenario._mpc.model is scenario.plant else convert(scenario._mpc.model)
         if model is not scenario._mpc.model:
             with contextlib.suppress(InputError):
-                scenario = scenario._with_mpc(model=model)
+                scenario = _with_mpc_model(scenario, model)
     return scenario if plant is scenario.plant else Scenario(plant, scenario.controller, **scenario.options)
+
+
+def _with_mpc_model(scenario: Scenario, model: Model) -> Scenario:
+    return scenario._with_mpcs(lambda mpc: dataclasses.replace(mpc, model=model))
 
 
 def changed_digests(stored: Mapping[str, str], build: Build, of_case: bool) -> list[str]:

@@ -62,11 +62,11 @@ def find_delay_margin(
     within : float
         How far the metric may rise above its value at zero latency.
     up_to : float
-        The largest latency to try.
+        The largest value of the setting to try.
     metric : str or callable
         A name, or a function of the run. With ``"iae"`` every output must keep its bound, and with ``"iae[T]"`` one.
     setting : str
-        The scenario's setting to search: the latency of any controller, or a delay.
+        The scenario's setting to search: the latency of any controller, a delay, or the loss of a link.
     relative : bool
         Whether ``within`` is a fraction of the metric's size at zero latency, or else in the metric's own units.
     settings : dict, optional
@@ -74,7 +74,7 @@ def find_delay_margin(
     seeds : int or list of int
         How many, counting from zero; or the seeds themselves.
     solver : {"gekko", "ipopt", "sqp"}, optional
-        A solver to use in place of the MPC's own.
+        A solver to use in place of each MPC's own.
     out : str or Path, optional
         A folder for the runs and ``margin.nc``. Another search there, with any bound, metric, range or seeds, makes
         only the runs that are missing. By default nothing is kept.

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import collections
 import functools
+import json
 import uuid
 import warnings
 from collections.abc import Mapping
@@ -210,7 +211,7 @@ class RunInventory:
         self._units: dict[str, dict[str, dict[str, None]]] = collections.defaultdict(dict)
         # For each sampling period, the latest time that a run with it reached.
         self._ends: dict[float, float] = {}
-        # The end times of the complete runs, which the common time grid must include.
+        # What the common time grid must include too: the ends of complete runs, and the samples of several MPCs.
         self._instants: set[float] = set()
 
     def add(self, run: RunFile, attrs: dict[str, Any]) -> None:
@@ -223,6 +224,8 @@ class RunInventory:
         self._ends[attrs["period"]] = max(end, self._ends.get(attrs["period"], end))
         if attrs["status"] == "complete":
             self._instants.add(end)
+        for mpc in json.loads(attrs.get("mpcs", "{}")):
+            self._instants.update(labels.get(f"{mpc}_time", ()))
         self.time_units[run.attrs(PLANT_TIME).get("units", "")] = None
         for dim, found in labels.items():
             self._labels[dim][tuple(found) if found.dtype == TEXT else found.tobytes()] = found

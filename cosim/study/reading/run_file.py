@@ -143,7 +143,7 @@ def _held(run: RunFile, name: str, columns: Array) -> Array | bool:
         return _held_signals(run)
     if _has_discrete_plant(run):
         return True
-    if name in ("x_plant", "accumulated_cost"):
+    if name == "x_plant" or name.endswith("accumulated_cost"):
         return False
     # Outputs, costs and the like may jump when an input or a held signal switches. A run records only the value after
     # the jump, so interpolation would smear it over the interval before. An entry that is seen to jump at any switch

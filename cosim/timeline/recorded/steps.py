@@ -10,11 +10,12 @@ stretch, unless the stretch is marked as ``continued``.
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...base import limits
@@ -24,6 +25,8 @@ from ...dynamics.playback import Playback, RecordedData
 from ...dynamics.prediction import Predictor, Stretch
 from ...estimation.records import on_steps
 from ...modeling.equations import Equations
+from ...results.controllers import carries
+from ...results.resources import packets_by_link
 from ...signals.signal import Signal, Signals
 from ...signals.written import WrittenSignal
 from ..scheduling.clock import Clock
@@ -102,6 +105,7 @@ def run_steps(predictor: Predictor, record: RecordedData, run: xr.Dataset) -> It
     Its estimator runs at the *releases*, which are the same unless it has a period of its own.
     """
     model = predictor.model
+    record = _without_lost_readings(record, model, run)
     period = float(run.attrs["period"])
     has_own_period = "time_estimator" in run.dims
     estimator_period = np.diff(run.time_estimator).min(initial=np.inf) if has_own_period else period
@@ -155,6 +159,22 @@ def run_steps(predictor: Predictor, record: RecordedData, run: xr.Dataset) -> It
                 yield step(tick, sample, ("time",), forecast_only=True)
 
 
+def _packets(run: xr.Dataset, name: str) -> pd.DataFrame | None:
+    """The packets of the link that carries this name, or None if it has no link."""
+    by_link = packets_by_link(run) if "link" in run.dims else {}
+    return next((packets for link, packets in by_link.items() if carries(link, name)), None)
+
+
+def _without_lost_readings(record: RecordedData, model: Equations, run: xr.Dataset) -> RecordedData:
+    """A run stores every reading that was taken, but the MPC never got those that a link lost."""
+    y = record.y.copy()
+    for column, output in enumerate(model.outputs.labels):
+        packets = _packets(run, output)
+        if packets is not None:
+            y[np.isin(record.times, packets["sent"][packets["lost"]]), column] = np.nan
+    return record._replace(y=y)
+
+
 def _ticks(clock: Clock, run: xr.Dataset, dimension: str) -> set[int]:
     """The times on one of the run's axes, if it has that axis."""
     return {clock.ticks(time) for time in run[dimension].values.tolist()} if dimension in run.dims else set()
@@ -176,6 +196,18 @@ def _signals(model: Equations, run: xr.Dataset) -> dict[str, Signal]:
     names = run.written_name.values.tolist() if "written" in run else []
     for name in signals.keys() & set(names) - set(run.input.values.tolist()):
         signals[name] = written = WrittenSignal(signals[name].nominal)
-        for time, value in run.written.sel(written_name=name).dropna("time_written").to_series().items():
+        for time, value in _received(run, name):
             written.write(time, value)
     return signals
+
+
+def _received(run: xr.Dataset, name: str) -> Iterable[tuple[Any, float]]:
+    """The time and the value of each write of this name that reached its readers, unless it had been overtaken."""
+    sent = run.written.sel(written_name=name).dropna("time_written").to_series()
+    packets = _packets(run, name)
+    if packets is None:
+        return sent.items()
+    arrived = packets.dropna().sort_values(["arrival", "sent"])
+    arrived = arrived[arrived["sent"].isin(sent.index)]
+    newest = arrived[arrived["sent"] == arrived["sent"].cummax()]
+    return zip(newest["arrival"], sent.loc[newest["sent"]])
