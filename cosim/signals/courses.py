@@ -108,7 +108,7 @@ class Uniform(Waveform):
 
     def value(self, time: float) -> float:
         block, place = divmod(int(max(time, 0) * _ROUNDING / self.period), _BLOCK_SIZE)
-        return self.low + (self.high - self.low) * _random_block(self.seed, self.name, block)[place]
+        return self.low + (self.high - self.low) * _random_block(self.seed, self.name, block).item(place)
 
     def breaks(self, start: float, end: float) -> list[float]:
         return [self.period * draw for draw in range(math.ceil(start / self.period), math.ceil(end / self.period))]

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import simpy
 import xarray as xr
 
 from ..base.errors import InputError
@@ -163,13 +162,10 @@ class Run:
         Jobs that are under way at the end are allowed to finish, so the last sample gets its input too.
         """
         clock = self.clock
-        environment = clock.environment
+        until = self._scheduler.until
         self._fresh.begin()
         try:
-            while (following := environment.peek()) < simpy.core.Infinity:
-                if following > clock.now:
-                    watch(clock.time(min(clock.now, self._scheduler.until)))
-                environment.step()
+            clock.run(lambda: watch(clock.time(min(clock.now, until))))
         finally:
             self._fresh.end()
 

@@ -64,10 +64,18 @@ class Clock:
             self._ticks_per_unit *= 10
         self._period_ticks = round(exact[0] * self._ticks_per_unit)
         self.environment = simpy.Environment()
+        # SimPy's own time. It is read so often that a copy is worth keeping.
+        self.now = 0
 
-    @property
-    def now(self) -> int:
-        return self.environment.now  # type: ignore[return-value]
+    def run(self, instant_is_over: Callable[[], None]) -> None:
+        """Process every event, and call ``instant_is_over`` before each step in time."""
+        next_tick = self.environment.peek
+        step = self.environment.step
+        while (tick := next_tick()) != simpy.core.Infinity:
+            if tick != self.now:
+                instant_is_over()
+                self.now = tick  # type: ignore[assignment]
+            step()
 
     def ticks(self, duration: float) -> int:
         """A duration that a user has typed, which is taken to be the simple fraction or decimal nearest to it."""
@@ -87,11 +95,11 @@ class Clock:
 
     def at(self, tick: int, priority: int) -> simpy.Event:
         """The event of a tick, for a process to wait for."""
-        return _PriorityTimeout(self.environment, tick - self.environment.now, priority)
+        return _PriorityTimeout(self.environment, tick - self.now, priority, [])
 
     def call(self, tick: int, priority: int, action: Callable[[], None]) -> None:
         """Have ``action`` called at a tick."""
-        self.at(tick, priority).callbacks.append(lambda _: action())
+        _PriorityTimeout(self.environment, tick - self.now, priority, [lambda _: action()])
 
     def _exact(self, duration: float) -> Fraction:
         ratio = float(duration) / self._period
@@ -103,11 +111,12 @@ class Clock:
 class _PriorityTimeout(simpy.Event):
     """A timeout with a priority, which SimPy's own `Timeout` does not take."""
 
-    def __init__(self, environment: simpy.Environment, delay: float, priority: int) -> None:
+    _ok = True
+    _value = None
+
+    def __init__(self, environment: simpy.Environment, delay: float, priority: int, callbacks: list[Any]) -> None:
         self.env = environment
-        self.callbacks = []
-        self._ok = True
-        self._value = None
+        self.callbacks = callbacks
         environment.schedule(self, priority, delay)  # type: ignore[arg-type]
 
 
