@@ -232,13 +232,26 @@ class Solver:
                 raise failure from None
             if violation.size > tolerated:
                 raise InfeasibleQP(f"{failure}: at best, {violation.describe()}") from None
-            # Only the predictor-corrector's QP has all the constraints, whose bounds are now widened.
-            full_qp = start if start.method == "predictor-corrector" else Linearization(self.derivatives, start.point)
             for margin in _MARGINS:
+                widened = violation.widened(margin)
                 with contextlib.suppress(InfeasibleQP):
-                    path = follow(PathFollowing(), full_qp, violation.widened(margin), budget)
+                    path = follow(PathFollowing(), self._full_qp(start, widened), widened, budget)
                     return path._replace(solves=budget.iterations), _relaxation_note(violation)
             raise
+
+    def _full_qp(self, start: Linearization, widened: Data) -> Linearization:
+        """The predictor-corrector's QP at the point of ``start``, since only that has all the ``widened`` bounds."""
+        point = start.point
+        data = point.data
+        # A QP holds the equalities of its own point, so one that has been widened must be an inequality there too.
+        opened = (data.lower == data.upper) & (widened.lower < widened.upper)
+        if opened.any():
+            lower = np.where(opened, widened.lower, data.lower)
+            upper = np.where(opened, widened.upper, data.upper)
+            point = self.derivatives.point(point.iterate, data._replace(lower=lower, upper=upper))
+        elif start.method == "predictor-corrector":
+            return start
+        return Linearization(self.derivatives, point)
 
     def advance(self, previous: Iterate, data: Data, by: int) -> Point:
         """A warm start for ``data``, from the solution of ``by`` stages earlier.

@@ -74,6 +74,5 @@ def test_an_update_of_which_only_tiny_steps_are_feasible_does_not_count_as_stall
     assert not any("stalled" in message for message in cornered.job_message.values)
 
 
-@pytest.mark.xfail(strict=True, reason="The relaxed QP is not convex, and is taken for infeasible.")
-def test_a_relaxed_update_sends_a_move_when_its_qp_is_not_convex(cornered):
+def test_a_relaxed_update_sends_a_move_when_an_equality_has_to_be_widened(cornered):
     assert cornered.u_source[2] == "relaxed"
