@@ -21,7 +21,7 @@ RESOURCES = ("link", "bus", "processor")
 def resource_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:
     """Return the metrics along ``link``, ``bus`` and ``processor``, for those of them that the run has."""
     end = float(run.time_plant[-1])
-    found = {}
+    found: dict[str, xr.DataArray] = {}
     if "link" in run.dims:
         rows = [_link_metrics(packets, end) for packets in packets_by_link(run).values()]
         found |= {name: xr.DataArray([row[name] for row in rows], {"link": run.link.values}) for name in rows[0]}

@@ -159,7 +159,7 @@ def test_estimate_takes_a_written_parameter_from_its_arrival():
 def test_the_plot_has_each_mpcs_estimates_and_plans_and_a_lane_for_everything():
     figure = cosim.plot(together())
     plt.close(figure)
-    assert {"west.kb", "east.disturbance of a"} <= {ax.get_ylabel() for ax in figure.axes}
+    assert {"west.kb", "east.disturbance\nof a"} <= {ax.get_ylabel() for ax in figure.axes}
     assert {"plans of east", "plans of west", "lost packet"} <= {text.get_text() for text in figure.legends[0].texts}
     chart = figure.axes[-2]
     lanes = [label.get_text() for label in chart.get_yticklabels()]

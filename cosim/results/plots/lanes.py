@@ -156,7 +156,7 @@ def _zoom(detail: Axes, whole: Axes, run: xr.Dataset) -> None:
     end = whole.get_xlim()[1]
     releases = run.job_release.values
     modifiers = [process for process, (_, bare) in mpc_processes(run).items() if bare == "modifiers"]
-    notable = [
+    notable: list[Any] = [
         releases[run.job_status.values != "ok"],
         run.packet_sent.values[run.packet_lost.values] if "link" in run.dims else [],
         releases[np.isin(run.job_task.values, modifiers)],

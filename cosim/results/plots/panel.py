@@ -93,7 +93,7 @@ def _with_corrections(run: xr.Dataset) -> xr.Dataset:
     series: dict[str, dict[str, xr.DataArray]] = {dim: {} for dim in _CORRECTIONS}
     for output in run.output.values if "d_hat" in run else ():
         series["disturbance"][f"disturbance of {output}"] = run.d_hat.sel(output=output, drop=True)
-        for name in run.input.values if run.sizes.get("time_modifier") else ():
+        for name in run.input.values if "modifier" in run and run.modifier.size else ():
             modifier = run.modifier.sel(output=output, input=name, drop=True)
             series["modifier_entry"][f"modifier of {output} by {name}"] = modifier
     for dim, by_label in series.items():
@@ -157,7 +157,8 @@ def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legen
                 _mark_moves(ax, part, name, legend)
         units = run[f"{dimension}_units"].sel({dimension: name}).item()
         if units or not ax.get_ylabel():
-            ax.set_ylabel(with_units(name, units))
+            # The name of a correction is longer than a panel is high.
+            ax.set_ylabel(with_units(name.replace(" of ", "\nof ", 1) if dimension in _CORRECTIONS else name, units))
     # The y-axis is scaled to the trajectories. Plans and bounds may widen it, but only by a limited fraction.
     low, high = ax.dataLim.intervaly
     if not np.isfinite(high - low):
