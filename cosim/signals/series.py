@@ -49,6 +49,7 @@ def read_columns(data: Any, options: ReadOptions, held: Collection[str], model_t
     """
     with naming_source(data):
         table = _table(data, options)
+        table.model_time_units = model_time_units
         # A model may count its time in anything, such as samples. A column in that very unit needs no conversion.
         if table.time_column().units == model_time_units:
             table.time_units = table.time_units or model_time_units
@@ -68,10 +69,9 @@ def read_column(path: PathLike, options: ReadOptions) -> TimeSeries:
 
 
 def read_variable(path: PathLike, name: str, options: ReadOptions) -> TimeSeries:
-    """One variable of a NetCDF file, along its own coordinate."""
+    """One variable of a NetCDF file."""
     with naming_source(path), datasets.open_netcdf(path) as dataset:
-        errors.choice("variable", name, [str(title) for title in dataset.data_vars])
-        table = datasets.array_table(dataset[name])
+        table = datasets.variable_table(dataset, name, options)
     # The file is closed first, so that an error in the values is not reported as a damaged file.
     with naming_source(path):
         return _single_series(table, options)
@@ -80,7 +80,7 @@ def read_variable(path: PathLike, name: str, options: ReadOptions) -> TimeSeries
 def read_array(array: Any, options: ReadOptions) -> TimeSeries:
     """A DataArray along its coordinate, or a Series along its index."""
     with naming_source(array):
-        return _single_series(datasets.array_table(array), options)
+        return _single_series(datasets.array_table(array, options), options)
 
 
 def read_netcdf(path: PathLike) -> xr.Dataset:

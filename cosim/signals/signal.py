@@ -24,7 +24,7 @@ from .tables.columns import ReadOptions
 
 Known = Literal["ahead", "now", "hidden"]
 # The keyword options of `Signal.from_xarray` that are meant for the reader. The others are those of `Signal`.
-_READ_OPTIONS = ("missing", "timezone", "dayfirst", "decimal", "time_units")
+_READ_OPTIONS = ("time", "missing", "timezone", "dayfirst", "decimal", "time_units")
 
 
 class Signal:
@@ -188,7 +188,8 @@ class Signal:
         start : number, duration, date-time or str, optional
             The time in the data that is the run's time zero. By default, the first date-time, or else zero.
         **options : optional
-            The options of `Signal`, and ``missing``, ``timezone``, ``dayfirst`` and ``decimal`` as for `from_csv`.
+            The options of `Signal`, and ``time``, ``missing``, ``timezone``, ``dayfirst`` and ``decimal`` as for
+            `from_csv`. ``time`` names a coordinate or, in a file, any variable along the same dimension.
 
         Returns
         -------
@@ -217,7 +218,7 @@ class Signal:
         path : str or path
             The file.
         variable : str
-            The name of a variable that has one time coordinate.
+            The name of a variable that has one dimension, the time's.
         start : number, duration, date-time or str, optional
             The time in the data that is the run's time zero, as for `from_xarray`.
         **options : optional

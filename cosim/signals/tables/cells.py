@@ -124,6 +124,13 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, float) and not np.isnan(cell)
 
 
+def may_number_rows(cells: pd.Series) -> bool:
+    """Whether the cells are whole numbers, as row numbers are even after some rows have been dropped."""
+    if is_text(cells):
+        return all(map(str.isdigit, cells))
+    return cells.dtype.kind in "iuf" and bool((cells % 1 == 0).all())
+
+
 def decimal_mark(cells: pd.Series, delimiter: str) -> str:
     """The decimal mark that the numbers use. 1,5 or 1.234,5 settles it, but 1,234 alone does not."""
     cells = _with_ascii_minus(cells)

@@ -19,16 +19,25 @@ import pandas as pd
 from ...base import errors
 from ...base.errors import InputError
 from ...base.units import time_unit_in
-from .cells import TableColumn, as_text, is_number
+from .cells import TableColumn, as_text, is_number, is_text, may_number_rows
 from .time_text import beginning
-from .titles import find, is_time_like, is_usual_time_title, matches, named_time_columns, places, split, words
+from .titles import (
+    ROW_NUMBER,
+    find,
+    is_only_time,
+    is_time_like,
+    is_usual_time_title,
+    matches,
+    named_time_columns,
+    places,
+    split,
+    words,
+)
 
 # The start and the end of an interval, and a time of day that may stand beside a date.
 _START = re.compile(r"start|begin|\bfrom\b|\bvon\b")
 _END = re.compile(r"\bend|endtime|\bto\b|\bbis\b|\buntil\b")
 _TIME_OF_DAY = re.compile(r"hour|\bhr\b|^he$|time|period|interval|\bmtu\b|zeit|stunde|heure|hora|" + _START.pattern)
-# A column that numbers the rows. It may have no title at all.
-_ROW_NUMBER = re.compile(r"|(.* )?(id|index|ndx|no|nr|row)|tagid")
 # Columns of text that surely hold tags, that may hold tags, and that hold something else.
 _TAG = re.compile(r"(pi |ip )?(tag|point) ?(name|path|id)?|settlement point( name)?|p?node( id| name)?")
 _PERHAPS_TAG = re.compile(
@@ -105,6 +114,10 @@ class DataTable:
         Those that the file format declares.
     unread
         The titles of a Dataset's variables that were not loaded, for messages.
+    unread_times
+        Those among them that lie along the same dimension, and could be the time too.
+    model_time_units
+        The unit of the model that the table is read for. A `Signal` does not know its model yet.
     """
 
     titles: list[str]
@@ -117,6 +130,8 @@ class DataTable:
     timezone: str | None = None
     time_units: str | None = None
     unread: list[str] = field(default_factory=list)
+    unread_times: list[str] = field(default_factory=list)
+    model_time_units: str | None = None
 
     def column(self, index: int) -> TableColumn:
         return TableColumn(split(self.titles[index])[0], self.units[index], self.frame[index])
@@ -128,6 +143,13 @@ class DataTable:
             return first
         joined = sum((" " + self.frame[i] for i in self.time_columns[1:]), first.cells)
         return first._replace(cells=joined.str.strip())
+
+    def other_times(self) -> list[str]:
+        """The titles of the unused columns that could be the time, by their title or because they begin with a date."""
+        used = {*self.time_columns, *self.wanted.values()}
+        unused = [i for i in range(len(self.titles)) if i not in used]
+        others = [self.titles[i] for i in unused if could_be_time(self.titles[i], self.frame[i].iloc[0])]
+        return others + self.unread_times
 
     def refuse_interleaved(self, times: pd.Series) -> None:
         """Refuse times that repeat or go back because the table is long: a label sorts them into orderly series."""
@@ -190,6 +212,11 @@ class DataTable:
         )
 
 
+def could_be_time(title: str, first_cell: Any) -> bool:
+    """Whether a column's title or its first cell suggests a time."""
+    return is_time_like(title) or (not is_number(first_cell) and beginning(first_cell) is not None)
+
+
 def arrange(
     titles: list[str], units: list[str], frame: pd.DataFrame, delimiter: str | None, options: ReadOptions
 ) -> DataTable:
@@ -202,8 +229,8 @@ def arrange(
     wanted = places(["" if i in time_columns else title for i, title in enumerate(titles)], options.names)
 
     needed = [*(time_columns or [0]), *wanted.values()] if wanted else list(frame.columns)
-    while delimiter and len(frame) and _is_row_of_units(frame.iloc[0], needed):
-        units = [old or new.strip("[]()") for old, new in zip(units, frame.iloc[0])]
+    while len(frame) and is_text(frame[needed[0]]) and _is_row_of_units(frame.iloc[0].map(as_text), needed):
+        units = [old or new.strip("[]()") for old, new in zip(units, frame.iloc[0].map(as_text))]
         frame = frame.iloc[1:]
     if not len(frame):
         raise InputError("there are no rows under its header.")
@@ -249,9 +276,11 @@ def _time_of_day(cell: Any) -> str:
 def _is_row_of_units(row: pd.Series, needed: list[int]) -> bool:
     """Whether a row under the header holds units or descriptions, and not data.
 
-    It does if it has no date with a year, and none of the ``needed`` cells starts as a number or a spreadsheet's error
-    does. A unit such as 1/min does not count as a number.
+    It does if it has no date with a year, and none of the ``needed`` cells is a time, or starts as a number or a
+    spreadsheet's error does. A unit such as 1/min does not count as a number.
     """
+    if any(beginning(row[i]) for i in needed):
+        return False
     has_date = any(time and time.date and time.date.has_year for time in map(beginning, row))
     return not has_date and not any(re.match(r"#|[-+−.,]*\d+(?!/[a-zA-Z])", row[i]) for i in needed)
 
@@ -311,11 +340,13 @@ def _untitled_time_column(
     """The time column if no title names it: as a rule the first column, or else one of those that are ``dated``."""
     names = [words(title) for title in titles]
     hour_beside_date = re.search(r"hour|^he$", names[0]) and any("date" in names[i] for i in dated)
-    first_is_elapsed = is_number(frame[0].iloc[0]) and not _ROW_NUMBER.fullmatch(names[0]) and not hour_beside_date
+    first_is_elapsed = is_number(frame[0].iloc[0]) and not ROW_NUMBER.fullmatch(names[0]) and not hour_beside_date
     first_is_date = 0 in dated and not _END.search(names[0])
     index = 0
     if dated and not (first_is_elapsed or first_is_date):
         index = next((i for i in dated if _START.search(names[i])), dated[0])
+    elif ROW_NUMBER.fullmatch(names[0]) and may_number_rows(frame[0]):
+        index = next((i for i in free if is_only_time(titles[i])), 0)
 
     # If nothing confirms that choice, a column called T is a rival, though it may be a temperature.
     rival = next((i for i in matches(titles, "T") if i in free and i != index), None)

@@ -23,8 +23,9 @@ from ...base.errors import InputError
 from ...base.netcdf import opened_netcdf
 from ...base.units import time_unit_in
 from . import titles as column_titles
-from .columns import DataTable, ReadOptions
-from .frames import typed_table
+from .cells import may_number_rows
+from .columns import DataTable, ReadOptions, could_be_time
+from .frames import are_date_and_time_of_day, typed_table
 
 _NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 # A second dimension that is longer than this is a spatial grid, and not a list of series.
@@ -69,23 +70,36 @@ def open_netcdf(path: str | os.PathLike[str], whole: bool = False) -> Iterator[x
         raise InputError(f"it is not a NetCDF file, or it is damaged ({reason}).") from None
 
 
-def array_table(array: Any) -> DataTable:
-    """The table of a DataArray along one coordinate, or of a Series."""
+def variable_table(dataset: xr.Dataset, name: str, options: ReadOptions) -> DataTable:
+    """The table of one variable. Any other variable along the same dimension may hold its times."""
+    errors.choice("variable", name, [str(title) for title in dataset.data_vars])
+    others = [title for title, array in dataset.data_vars.items() if array.ndim == 1 and title != name]
+    return array_table(dataset.set_coords(others)[name], options)
+
+
+def array_table(array: Any, options: ReadOptions) -> DataTable:
+    """The table of a DataArray along one dimension, or of a Series."""
     name = "values" if getattr(array, "name", None) is None else str(array.name)
     if isinstance(array, pd.Series) and array.index.nlevels == 1:
         titles = ["index" if array.index.name in (None, name) else str(array.index.name), name]
-        table = typed_table(titles, [array.index, array], ["", ""], ReadOptions([name], time=titles[0]))
+        table = typed_table(titles, [array.index, array], ["", ""], ReadOptions([name], options.time or titles[0]))
     else:
         if isinstance(array, xr.DataArray) and sum(size > 1 for size in array.shape) == 1:
             array = array.squeeze(drop=True)
-        if not (isinstance(array, xr.DataArray) and array.ndim == 1 and array.dims[0] in array.coords):
+        if not (isinstance(array, xr.DataArray) and array.ndim == 1):
             found = f"one with the dimensions {array.dims}" if isinstance(array, xr.DataArray) else type(array).__name__
             raise InputError(
                 f"a signal needs a DataArray along one time coordinate, not {found}. Select the others first."
             )
-        name = "values" if name == array.dims[0] else name
-        table = _table(array[array.dims[0]], [name], [array.variable], ReadOptions([name]))
-    table.units[1] = str(array.attrs.get("units", ""))
+        coordinates = array.coords.to_dataset()
+        dimension = str(array.dims[0])
+        if options.time is None and dimension in coordinates and not _numbers_the_rows(coordinates[dimension]):
+            times = [dimension]
+        else:
+            times = _time_names(coordinates, options)
+        name = "values" if name in times else name
+        table = _table(coordinates, times, [name], [array.variable], ReadOptions([name]))
+    table.units[-1] = str(array.attrs.get("units", ""))
     return table
 
 
@@ -95,13 +109,14 @@ def dataset_table(dataset: xr.Dataset, options: ReadOptions) -> DataTable:
     A variable with a second dimension offers a column for each entry. Its title is the entry's label if that is text,
     and ``name[i]`` otherwise.
     """
-    time = dataset[_time_name(dataset, options)]
+    times = _time_names(dataset, options)
+    time = dataset[times[0]]
     time_dimension = time.dims[0]
     titles: list[str] = []
     # For each title, its variable and the indices that select the series from it.
     sources: list[tuple[xr.Variable, dict[Any, int]]] = []
     for name, array in dataset.data_vars.items():
-        if name == time.name or not array.ndim:
+        if name in times or not array.ndim:
             continue
         others = [dim for dim in array.dims if dim != time_dimension]
         if time_dimension in array.dims and len(others) == 1 and array.sizes[others[0]] <= _MAX_LABELS:
@@ -119,7 +134,7 @@ def dataset_table(dataset: xr.Dataset, options: ReadOptions) -> DataTable:
     asked = [*options.names, *options.where_titles()]
     read = sorted(set(column_titles.places(titles, asked).values()))
     variables = [sources[i][0].isel(sources[i][1]) for i in read]
-    table = _table(time, [titles[i] for i in read], variables, options)
+    table = _table(dataset, times, [titles[i] for i in read], variables, options)
     table.unread = [title for title in titles if title not in table.titles]
     return table
 
@@ -129,39 +144,84 @@ def _has_label(array: xr.DataArray, options: ReadOptions) -> bool:
     return any(index.dtype.kind == "O" and index.isin(options.names).any() for index in array.indexes.values())
 
 
-def _time_name(dataset: xr.Dataset, options: ReadOptions) -> str:
-    """The variable that holds the times: the one given, one with a usual title, or the requested series' only index."""
+def _time_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
+    """The variable that holds the times, or the two that hold the date and the time of day.
+
+    It is the one given, one with a usual title, or the requested series' only index unless that numbers the rows.
+    """
     axes = [str(name) for name, variable in dataset.variables.items() if variable.ndim == 1]
-    if options.time is not None:
-        errors.choice("coordinate", options.time, axes)
-        return str(options.time)
+    given = options.time_titles()
+    if given:
+        for name in given:
+            errors.choice("coordinate", name, axes)
+        if len({dataset[name].dims for name in given}) > 1:
+            raise InputError(f"the parts of the time, {errors.listing(given)}, lie along different dimensions.")
+        return given
     named = [axes[i] for i in column_titles.named_time_columns(axes, options.names)]
+    if len(named) == 2 and dataset[named[0]].dims == dataset[named[1]].dims and dataset[named[0]].size:
+        dates, clocks = (dataset[name] for name in named)
+        if clocks.dtype.kind in "OU" and are_date_and_time_of_day(pd.Series(_times(dates)), pd.Series(_times(clocks))):
+            return named
     used = {dim for name in options.names if name in dataset for dim in dataset[name].dims}
     indexes = [str(name) for name in dataset.indexes if name in used or not used]
     # Weather services call the temperature t, beside a coordinate such as valid_time.
     if named == ["t"] and "t" in dataset.data_vars:
         named = [name for name in indexes if column_titles.is_time_like(name)][:1] or named
     if named and column_titles.is_usual_time_title(named[-1]):
-        return named[-1]
-    if len(indexes) != 1 and not named:
-        raise InputError("the Dataset needs a coordinate called time. Name another with time=.")
-    return indexes[0] if len(indexes) == 1 else named[-1]
+        return named[-1:]
+    along = [name for name in axes if name not in options.names and (not used or dataset[name].dims[0] in used)]
+    named = named or [name for name in along if column_titles.is_only_time(name)][:1]
+    if len(indexes) == 1:
+        index = dataset[indexes[0]]
+        is_anonymous = column_titles.ROW_NUMBER.fullmatch(column_titles.words(indexes[0]))
+        if not (named and is_anonymous and _numbers_the_rows(index) and dataset[named[-1]].dims == index.dims):
+            return indexes
+    if not named:
+        raise InputError(
+            f"it needs a coordinate called time. There are: {errors.listing(axes) or 'none'}. Name one with time=."
+        )
+    return named[-1:]
 
 
-def _table(time: xr.DataArray, titles: list[str], variables: list[xr.Variable], options: ReadOptions) -> DataTable:
-    """The table of some variables along the coordinate ``time``."""
+def _numbers_the_rows(index: xr.DataArray) -> bool:
+    """Whether a coordinate is whole numbers, with nothing in its name or its units to say that they are times."""
+    is_time = column_titles.is_time_like(str(index.name)) or _units(index)
+    return not is_time and index.dtype.kind in "iuf" and may_number_rows(pd.Series(index.to_numpy()))
+
+
+def _units(array: xr.DataArray) -> str:
+    return str(array.attrs.get("units") or array.encoding.get("units") or "")
+
+
+def _times(time: xr.DataArray) -> Any:
+    """The values of a variable of times, as dates if its units say so."""
+    is_encoded = " since " in _units(time) and time.dtype.kind in "iuf"
+    return _dates(time, _units(time)) if is_encoded else _masked_values(time.variable)
+
+
+def _table(
+    dataset: xr.Dataset, time_names: list[str], titles: list[str], variables: list[xr.Variable], options: ReadOptions
+) -> DataTable:
+    """The table of some variables, along the times that the Dataset has under ``time_names``."""
+    time = dataset[time_names[0]]
     limits.TABLE_CELLS.check(time.size * (1 + len(variables)), "the series have")
-    time_units = str(time.attrs.get("units") or time.encoding.get("units") or "")
+    time_units = _units(time)
     has_dates = " since " in time_units
-    times = _dates(time, time_units) if has_dates and time.dtype.kind in "iuf" else _masked_values(time.variable)
+    times = _times(time)
     # CF dates are in UTC, and so is a start= without a zone. But if the units end in a nonzero offset, such a start
     # could mean either zone. The times are then marked as UTC one by one, which makes start= need a zone of its own.
     has_offset = has_dates and re.search(r":[\d.]+ ?[-+]0*:?0*[1-9][\d:]*$", time_units)
     if has_offset and times.dtype.kind == "M":
         times = pd.DatetimeIndex(times, tz="UTC")
-    units = ["", *(str(variable.attrs.get("units", "")) for variable in variables)]
-    columns = [times, *map(_masked_values, variables)]
-    table = typed_table([str(time.name), *titles], columns, units, options._replace(time=str(time.name)))
+    units = [""] * len(time_names) + [str(variable.attrs.get("units", "")) for variable in variables]
+    columns = [times, *(_times(dataset[name]) for name in time_names[1:]), *map(_masked_values, variables)]
+    table = typed_table([*time_names, *titles], columns, units, options._replace(time=time_names))
+    for name, other in dataset.variables.items():
+        if other.dims == time.dims and name not in table.titles:
+            first = other[0].item() if other.dtype.kind in "OU" else None
+            has_dates_too = other.dtype.kind == "M" or " since " in str(other.attrs.get("units"))
+            if has_dates_too or could_be_time(str(name), first):
+                table.unread_times.append(str(name))
     table.time_units = None if has_dates else time_unit_in(time_units) or time_units or None
     table.timezone = "UTC" if has_dates and not has_offset else None
     return table

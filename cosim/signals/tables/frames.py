@@ -13,6 +13,7 @@ from ...base.errors import InputError
 from . import titles as column_titles
 from .cells import as_text, is_calendar
 from .columns import DataTable, ReadOptions, arrange
+from .time_text import beginning
 
 
 def frame_table(data: pd.DataFrame | Mapping[str, Any], options: ReadOptions) -> DataTable:
@@ -22,6 +23,11 @@ def frame_table(data: pd.DataFrame | Mapping[str, Any], options: ReadOptions) ->
     except (TypeError, ValueError):
         raise InputError("a dict needs flat sequences of one length.") from None
     titles = [str(title) for title in frame.columns]
+    levels = [str(name) for name in frame.index.names]
+    if len(levels) > 1 and not set(levels) & set(titles) and column_titles.named_time_columns(levels, options.names):
+        # The time is among the levels of the index, which a file would have as its first columns.
+        frame = frame.reset_index()
+        titles = [str(title) for title in frame.columns]
     columns = [frame.iloc[:, i] for i in range(len(titles))]
     index_title = "index" if frame.index.name is None else str(frame.index.name)
     if options.time is None:
@@ -34,9 +40,17 @@ def frame_table(data: pd.DataFrame | Mapping[str, Any], options: ReadOptions) ->
     return table
 
 
-def _time_title(frame: pd.DataFrame, titles: list[str], index_title: str, names: Sequence[str]) -> str | None:
-    """The title of the column or index that holds the times, or None to leave the choice to the rules for files."""
+def _time_title(
+    frame: pd.DataFrame, titles: list[str], index_title: str, names: Sequence[str]
+) -> str | list[str] | None:
+    """The titles of the columns or index that hold the times, or None to leave the choice to the rules for files."""
     named = column_titles.named_time_columns(titles, names)
+    if len(named) == 1 and len(frame):
+        column = frame.iloc[:, named[0]]
+        if are_date_and_time_of_day(frame.index, column):
+            return [index_title, titles[named[0]]]
+        if are_date_and_time_of_day(column, frame.index):
+            return [titles[named[0]], index_title]
     if len(named) == 2:
         # There is a date and a time. If the time is a number that never starts again, it needs no date.
         times = frame.iloc[:, named[1]]
@@ -54,7 +68,24 @@ def _time_title(frame: pd.DataFrame, titles: list[str], index_title: str, names:
         return index_title
     if named or (titles and titles[0] not in names and _may_be_time(titles[0], frame.iloc[:, 0])):
         return None
-    raise InputError(f"it needs a column or an index called time. There are: {errors.listing(titles)}.")
+    plain_times = [title for title in titles if title not in names and column_titles.is_only_time(title)]
+    if plain_times:
+        return plain_times[0]
+    raise InputError(
+        f"it needs a column or an index called time. There are: {errors.listing(titles)}. Name one with time=."
+    )
+
+
+def are_date_and_time_of_day(dates: Any, clocks: Any) -> bool:
+    """Whether one array begins with a date at midnight, and the other with a time of day that is no duration."""
+    if dates.dtype.kind not in "MO" or clocks.dtype.kind != "O":
+        return False
+    date = beginning(next(iter(dates)))
+    clock = beginning(next(iter(clocks)))
+    if not (date and date.date and clock and not clock.date):
+        return False
+    # Date-times that merely begin at midnight are complete by themselves.
+    return not any(":" in as_text(cell) for cell in pd.Series(dates).drop_duplicates())
 
 
 def _may_be_time(title: str, cells: pd.Series) -> bool:

@@ -20,16 +20,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base import units
+from ...base import errors, units
 from ...base.errors import InputError
 from . import time_text, time_zones
 from .cells import TableColumn, as_text, is_calendar, is_number, numbers, require
 from .columns import DataTable, ReadOptions
 from .time_text import DAY, HOUR, SECOND, ParsedTime, date_of
-from .titles import time_unit, words
+from .titles import ROW_NUMBER, is_time_like, is_usual_time_title, time_unit, words
 
-# Times that are all above this number may be dates: a spreadsheet's days since 1900, or Unix seconds.
+# A file's times that are all above this number may be dates whose format was lost.
 _SERIAL_DATES_FROM = 20_000
+# For each unit in which dates are written as numbers: the range of recent dates, and what such numbers are called.
+_SERIAL_DATES = {
+    "d": (32_000, 55_000, "a spreadsheet's days"),
+    "s": (6e8, 2.6e9, "Unix seconds"),
+    "ms": (6e11, 2.6e12, "Unix milliseconds"),
+    "us": (6e14, 2.6e15, "Unix microseconds"),
+    "ns": (6e17, 2.6e18, "Unix nanoseconds"),
+}
 # A date without a year is put in the year 1. Its local time is therefore below this one.
 _NO_YEAR = (datetime.date(2, 1, 2) - datetime.date(1970, 1, 1)).days * DAY
 _NOT_A_TIME = "is not a time, or not of the same kind as the first"
@@ -82,9 +90,10 @@ def _from_numbers(table: DataTable, options: ReadOptions, decimal: str) -> tuple
     start = options.start
     times = numbers(column.cells, decimal)
     require(times.notna(), column, _NOT_A_TIME)
-    # A spreadsheet writes a date as a number if its format is lost. A DataFrame's numbers are meant as numbers.
-    if start is None and table.delimiter and times.min() > _SERIAL_DATES_FROM:
-        require([False] * len(times), column, "looks like a date as a number. Give start=, and time_units= such as 'd'")
+    title = table.titles[table.time_columns[0]]
+    unit = table.time_units or units.time_unit_in(column.units) or time_unit(title)
+    if start is None:
+        _check_serial_dates(table, times, unit or options.time_units)
     try:
         # float() would silently turn these into nanoseconds.
         if isinstance(start, np.datetime64 | np.timedelta64):
@@ -96,10 +105,10 @@ def _from_numbers(table: DataTable, options: ReadOptions, decimal: str) -> tuple
     except (TypeError, ValueError):
         raise InputError(f"the times are numbers, and cannot be counted from start={start!r}.") from None
 
-    title = table.titles[table.time_columns[0]]
     if _HOUR_ENDING.search(words(title)):
         return times - origin - 1, "h"
-    unit = table.time_units or units.time_unit_in(column.units) or time_unit(title)
+    if unit is None and options.time is None:
+        _check_row_numbers(table, times, options)
     if unit is None and options.time_units is None and re.search(r"[^\W\d]", column.units):
         warnings.warn(
             f"The times {title!r} are in {column.units!r}, which is no known unit of time, so they are taken to be in "
@@ -108,6 +117,55 @@ def _from_numbers(table: DataTable, options: ReadOptions, decimal: str) -> tuple
             stacklevel=2,
         )
     return times - origin, unit
+
+
+def _check_serial_dates(table: DataTable, times: pd.Series, unit: str | None) -> None:
+    """Object to numbers that look like dates, since their zero is not the start of a run. ``unit`` is the declared one.
+
+    A file's are refused, as a spreadsheet writes a date so when its format is lost. Numbers from other sources may be
+    meant as they are, and give a warning. But Unix times are refused if the model would read them in a longer unit.
+    """
+    column = table.time_column()
+    earliest = times.min()
+    serial_unit = next((name for name, (low, high, _) in _SERIAL_DATES.items() if low < earliest < high), None)
+    if serial_unit is None or (unit and not units.same_time_unit(unit, serial_unit)):
+        if table.delimiter and earliest > _SERIAL_DATES_FROM:
+            complaint = f"looks like a date as a number. Give start=, such as {earliest:.15g} or 0"
+            require([False] * len(times), column, complaint if unit else f"{complaint}, and time_units=")
+        return
+    advice = f"Give start=, such as {earliest:.15g}" + ("" if unit else f", and time_units={serial_unit!r}")
+    complaint = f"looks like a date as a number, in {_SERIAL_DATES[serial_unit][2]}"
+    model_unit = unit or table.model_time_units
+    ratio = units.factor(model_unit, serial_unit) if model_unit else None
+    if table.delimiter or (serial_unit != "d" and ratio and ratio > 1):
+        require([False] * len(times), column, f"{complaint}. {advice}")
+    reading = f"in {model_unit!r}" if model_unit else "in the model's unit"
+    warnings.warn(
+        f"The time {earliest:.15g} in the column {column.title!r} {complaint}, but is taken as it is, {reading}. "
+        f"{advice}. If it is no date, give start=0.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _check_row_numbers(table: DataTable, times: pd.Series, options: ReadOptions) -> None:
+    """Warn if numbers were taken as the time only for their place, and may be row numbers or have a rival.
+
+    They are not refused, since a model may well count its time in samples.
+    """
+    title = table.titles[table.time_columns[0]]
+    if is_time_like(title) or is_usual_time_title(title):
+        return
+    others = table.other_times()
+    counts_rows = len(times) > 1 and times.iloc[0] in (0, 1) and (np.diff(times) == 1).all()
+    if others:
+        doubt = f"though the time may be {errors.listing(others)}. Name the time with time="
+    elif counts_rows and ROW_NUMBER.fullmatch(words(title)) and options.time_units is None:
+        doubt = "though they only number the rows. Name the time with time=, or give time_units= if they are times"
+    else:
+        return
+    place = repr(title) if title else "the first column"
+    warnings.warn(f"The numbers in {place} are taken as the time, {doubt}.", RuntimeWarning, stacklevel=2)
 
 
 def _from_calendar(dates: pd.Series, options: ReadOptions) -> pd.Series:
@@ -140,7 +198,14 @@ def _from_local_times(table: DataTable, options: ReadOptions, zone: datetime.tzi
         typed = (column.cells.dt.tz_convert(None) if is_aware else column.cells).to_numpy()
         # Python's integers do not overflow, as nanoseconds in NumPy would after the year 2262.
         tick = int(np.timedelta64(1, np.datetime_data(typed.dtype)[0]) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
-        local = [count * tick for count in typed.astype(np.int64).tolist()]
+        counts = typed.astype(np.int64)
+        earliest = int(counts.min()) * tick
+        origin = _origin_on_same_clock(table, options, zone, earliest)
+        if origin is not None and not _is_labelled_by_end(table, titles):
+            # No row needs a conversion of its own, which would take most of the time of reading a long log.
+            elapsed = (counts - counts.min()).astype(np.uint64) * float(tick)
+            return pd.Series((elapsed + float(earliest - origin)) / SECOND, table.frame.index)
+        local = [count * tick for count in counts.tolist()]
         zone_names = ["UTC" if is_aware else ""] * len(local)
     else:
         parsed = _parse_rows(column, _texts(table, titles))
@@ -162,6 +227,28 @@ def _from_local_times(table: DataTable, options: ReadOptions, zone: datetime.tzi
     if has_dates:
         return _from_dates(table, local, zone_names, options, zone)
     return _seconds_since(table, local, _start_as_duration(options.start))
+
+
+def _origin_on_same_clock(
+    table: DataTable, options: ReadOptions, zone: datetime.tzinfo | None, earliest: int
+) -> int | None:
+    """The nanoseconds that NumPy's durations or date-times count from, or None if the rules of a zone are needed."""
+    cells = table.time_column().cells
+    if cells.dtype.kind == "m":
+        return _start_as_duration(options.start)
+    is_aware = cells.dt.tz is not None
+    zone = datetime.UTC if is_aware else zone or time_zones.in_title(_full_title(table))
+    if zone is not None and not isinstance(zone, datetime.timezone):
+        return None
+    if options.start is None:
+        return earliest
+    origin, origin_zone = _start_as_date(options)
+    if origin < _NO_YEAR:
+        return None
+    if not origin_zone:
+        return None if is_aware else origin
+    offset = time_zones.offset(origin_zone, ())
+    return origin - offset if zone == datetime.UTC and offset is not None else None
 
 
 def _from_dates(

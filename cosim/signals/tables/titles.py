@@ -18,6 +18,10 @@ _UNITS = re.compile(r"[\[(]([^\[\]()]*)[\])]$")
 _TIME_WORD = re.compile(r"\b(time|timestamp|datetime|date|elapsed|zeit|uhrzeit|datum|temps|tiempo|tempo|tijd)\b")
 # The words of a title such as time_s or "Elapsed time in min".
 _TIME_WITH_UNIT = re.compile(r"(time|elapsed|elapsed time|time elapsed|zeit|temps|tiempo) (in )?\w+")
+# The words of a title that can only mean the time axis, unlike "residence time".
+_ONLY_TIME = re.compile(rf"({_TIME_WORD.pattern} ?)+|{_TIME_WITH_UNIT.pattern}|t \w+|\w+")
+# The words of the title of a column that numbers the rows. It may have no title at all.
+ROW_NUMBER = re.compile(r"|(.* )?(id|index|ndx|no|nr|row)|tagid|(unnamed|level|dim) 0")
 
 
 def split(title: str) -> tuple[str, str]:
@@ -95,6 +99,11 @@ def is_time_like(title: str) -> bool:
     """Whether a title suggests a time, as ``Zeit``, ``minutes`` and ``t/s`` do. ``T_min`` does not."""
     one_word_or_t = " " not in words(title) or re.match(r"t[\W_]", title)
     return bool(_TIME_WORD.search(words(title)) or (one_word_or_t and time_unit(title)))
+
+
+def is_only_time(title: str) -> bool:
+    """Whether a title can hardly mean anything but the time axis, as ``Elapsed (s)``, ``Zeit`` or ``minutes``."""
+    return is_time_like(title) and bool(_ONLY_TIME.fullmatch(words(title)))
 
 
 def named_time_columns(titles: list[str], names: Sequence[str]) -> list[int]:
