@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..base.errors import InputError
@@ -19,6 +22,8 @@ from .schema import FORMAT_VERSION
 
 # The pattern of the names of files that are still being written.
 TEMPORARY = ".cosim-*.tmp"
+# The attributes that tell xarray to convert a variable's values.
+_ENCODING = ("coordinates", "dtype", "scale_factor", "add_offset", "missing_value", "bounds", "calendar")
 
 
 def check_writable(path: PathLike) -> Path:
@@ -89,7 +94,75 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     >>> list(cosim.load("step.nc").data_vars)
     ['y', 'u']
     """
-    write_atomically(check_writable(path), lambda file: dataset.to_netcdf(file, engine="netcdf4"))
+    write_atomically(check_writable(path), lambda file: _write_netcdf(dataset, file))
+
+
+def is_plain(dataset: xr.Dataset) -> bool:
+    """Return whether a dataset is in memory and NetCDF can hold it as it is, with no conversion. A run is."""
+
+    def is_name(name: object) -> bool:
+        return isinstance(name, str) and re.fullmatch(r"[^\W_][\w .-]*", name) is not None
+
+    def are_plain(attrs: Mapping[Any, Any]) -> bool:
+        return all(
+            is_name(name) and name not in _ENCODING and type(value) in (str, int, float, np.int64, np.float64)
+            for name, value in attrs.items()
+        )
+
+    def holds_plain_values(variable: xr.Variable) -> bool:
+        if variable.chunks is not None or not isinstance(variable.dtype, np.dtype):
+            return False
+        if variable.dtype == object:
+            return variable.size > 0 and all(type(item) is str for item in variable.values.flat)
+        return variable.dtype.kind == "U" or variable.dtype in (np.float64, np.int64, bool)
+
+    return (
+        are_plain(dataset.attrs)
+        and all(is_name(name) for name in (*dataset.variables, *dataset.dims))
+        # The attribute "coordinates" separates names by spaces.
+        and not any(" " in str(name) for name in dataset.coords if name not in dataset.dims)
+        and all(are_plain(item.attrs) and holds_plain_values(item) for item in dataset.variables.values())
+    )
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Write the file that xarray's ``to_netcdf`` would.
+
+    xarray writes each variable as soon as it has defined it, and the NetCDF library then goes over all definitions
+    again. For a short run, that takes longer than the simulation. So a plain dataset is defined whole first.
+    """
+    import netCDF4
+    from xarray.backends.locks import HDF5_LOCK
+
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
+    if dataset.encoding or any(variable.encoding for variable in variables.values()) or not is_plain(dataset):
+        dataset.to_netcdf(path, engine="netcdf4")
+        return
+    # By the CF conventions, a variable names the coordinates that go with it, other than those of its dimensions.
+    auxiliary = {str(name): set(variables[str(name)].dims) for name in dataset.coords if name not in dataset.dims}
+    unnamed = set(auxiliary)
+    with HDF5_LOCK, netCDF4.Dataset(path, "w") as file:
+        for dim in dict.fromkeys(dim for variable in variables.values() for dim in variable.dims):
+            file.createDimension(str(dim), dataset.sizes[dim])
+        for name, variable in variables.items():
+            kind = variable.dtype.kind
+            dtype: Any = {"f": "f8", "i": "i8", "b": "i1"}.get(kind, str)
+            attrs = dict(variable.attrs)
+            coordinates = sorted(other for other, dims in auxiliary.items() if dims.issubset(variable.dims))
+            if coordinates and name not in auxiliary and name not in dataset.dims:
+                attrs["coordinates"] = " ".join(coordinates)
+                unnamed.difference_update(coordinates)
+            if kind == "b":
+                attrs["dtype"] = "bool"
+            fill_value = np.nan if kind == "f" else None
+            file.createVariable(name, dtype, tuple(map(str, variable.dims)), fill_value=fill_value).setncatts(attrs)
+        file.setncatts(dataset.attrs | ({"coordinates": " ".join(sorted(unnamed))} if unnamed else {}))
+        file.set_auto_maskandscale(False)
+        for name, variable in variables.items():
+            if variable.size:
+                file.variables[name][...] = variable.values.astype(
+                    object if variable.dtype.kind == "U" else variable.dtype
+                )
 
 
 def load(path: PathLike) -> xr.Dataset:

@@ -53,8 +53,9 @@ class ScenarioFactory:
         elif ":" in source or source.endswith(".py"):
             self.function, self.name = _from_file(source)
         else:
-            errors.choice("scenario", source, bundled())
-            self.function = bundled()[source].load()
+            installed = bundled()
+            errors.choice("scenario", source, installed)
+            self.function = installed[source].load()
             self.name = source
         parameters = inspect.signature(self.function).parameters.values()
         named = [p for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)]

@@ -148,11 +148,7 @@ class Scenario:
         InputError
             If the solver or an option is unknown or invalid.
         """
-        changed = self
-        if solver not in (None, self._solver):
-            errors.choice("solver", solver, BACKENDS)
-            changed = self._with_mpcs(lambda mpc: mpc if mpc.solver == solver else replace(mpc, solver=solver))
-        return simulate(self.plant, changed.controller, **self._with(**options).options)
+        return simulate(self.plant, self._with_solver(solver).controller, **self._with(**options).options)
 
     @property
     def _mpcs(self) -> list[MPC]:
@@ -179,6 +175,12 @@ class Scenario:
 
     def _with(self, **options: Any) -> Scenario:
         return Scenario(self.plant, self.controller, **self.options | options)
+
+    def _with_solver(self, solver: str | None) -> Scenario:
+        if solver is None or solver == self._solver:
+            return self
+        errors.choice("solver", solver, BACKENDS)
+        return self._with_mpcs(lambda mpc: mpc if mpc.solver == solver else replace(mpc, solver=solver))
 
     def _with_mpcs(self, change: Callable[[MPC], MPC]) -> Scenario:
         """Return a copy in which each MPC is replaced by what ``change`` returns for it."""

@@ -24,9 +24,10 @@ from .cases import Case, check_axes, first_that_builds
 from .catalog import ScenarioFactory
 from .cluster.workers import Workers
 from .folder.folder import StudyFolder
+from .folder.index import read_entry, write_entry
 from .folder.manifest import SUMMARY
 from .scenario import Scenario
-from .table import case_row, summarise
+from .table import add_extra_metrics, case_row, indexed_row, summarise
 
 
 def sweep(
@@ -133,30 +134,49 @@ def collect(
     """
     rows: dict[Path, dict[str, Any]] = {}
 
-    def add_row(case: Case, result: xr.Dataset | str) -> None:
-        file = folder.file(case)
-        name = "" if isinstance(result, str) else f"runs/{file.name}"
-        rows[file] = case_row(result, extra) | {"file": name}
+    def add_row(file: Path, row: dict[str, Any]) -> None:
+        rows[file] = {"file": f"runs/{file.name}"} | row
         show(len(rows))
 
+    def add_run(file: Path, result: xr.Dataset, is_indexed: bool) -> None:
+        row = case_row(result)
+        if not is_indexed:
+            write_entry(file, result, row["metrics"])
+        add_extra_metrics(row, result, extra)
+        add_row(file, row)
+
     def finished(case: Case, result: xr.Dataset | str) -> None:
-        if not isinstance(result, str):
-            folder.record_run(case, is_new=True)
-            files.save(result, folder.file(case))
-        add_row(case, result)
+        file = folder.file(case)
+        if isinstance(result, str):
+            add_row(file, case_row(result) | {"file": ""})
+            return
+        folder.record_run(case, is_new=True)
+        files.save(result, file)
+        add_run(file, result, is_indexed=False)
 
     missing = []
     for case in cases:
+        file = folder.file(case)
+        entry = read_entry(file)
+        # The user's metrics are functions of the whole run.
+        if entry is not None and not extra and not _lacks_plans(case, entry.layout.headers, entry.attrs):
+            folder.record_run(case, is_new=False)
+            add_row(file, indexed_row(entry))
+            continue
         try:
-            stored = files.load(folder.file(case))
+            stored = files.load(file)
         except InputError:
+            stored = None
+        if stored is None or _lacks_plans(case, stored.variables, stored.attrs):
             missing.append(case)
         else:
-            if case.plans and "u_plan" not in stored and stored.attrs["scheme"] != NO_MPC:
-                missing.append(case)
-            else:
-                folder.record_run(case, is_new=False)
-                add_row(case, stored)
+            folder.record_run(case, is_new=False)
+            add_run(file, stored, is_indexed=entry is not None)
     if missing:
         run(missing, finished)
     return [rows[folder.file(case)] for case in cases]
+
+
+def _lacks_plans(case: Case, variables: Collection[Any], attrs: Mapping[str, Any]) -> bool:
+    """Return whether a case asks for plans that its stored run, with these ``variables`` and ``attrs``, should have."""
+    return case.plans and "u_plan" not in variables and attrs["scheme"] != NO_MPC

@@ -17,32 +17,45 @@ from ..results.metrics import metrics as standard_metrics
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION, NO_MPC
 from .cases import RESERVED, coordinate
+from .folder.index import IndexEntry, decode_metrics
 
 
-def case_row(result: xr.Dataset | str, extra: Metrics) -> dict[str, Any]:
+def case_row(result: xr.Dataset | str) -> dict[str, Any]:
     """Return a case's row. ``result`` is its run, or the message of the error that left it without one.
 
-    The row has the ``status`` and ``message``, and the ``metrics`` by name, including the user's ``extra`` ones. Its
-    ``mistakes`` are the messages of those extra metrics that could not be evaluated. A row of a run also has its
-    ``solver`` and ``time_units``.
+    The row has the ``status`` and ``message``, and the standard ``metrics`` by name. Its ``mistakes`` are the messages
+    of `add_extra_metrics`. A row of a run also has its ``solver`` and ``time_units``.
     """
     if isinstance(result, str):
         return {"status": "failed", "message": result, "metrics": {}, "mistakes": []}
     found = dict(standard_metrics(result).data_vars)
-    mistakes = []
     if result.attrs["status"] != "complete":
         # The cost of a run that ended early would look better than that of one that did not.
         found = {name: values * np.nan for name, values in found.items()}
-    else:
-        for name, function in extra.items():
-            try:
-                found[name] = evaluate(name, function, result)
-            except InputError as error:
-                # A stored metric of the same name must not stand in for it.
-                found.pop(name, None)
-                mistakes.append(str(error))
-    about = {name: result.attrs[name] for name in ("status", "message", "solver")}
-    return about | {"time_units": result.time.attrs["units"], "metrics": found, "mistakes": mistakes}
+    return _run_row(result.attrs, result.time.attrs["units"], found)
+
+
+def indexed_row(entry: IndexEntry) -> dict[str, Any]:
+    """Return the `case_row` of a stored run from its entry in the index, without loading it."""
+    return _run_row(entry.attrs, entry.layout.headers["time"].attrs["units"], decode_metrics(entry))
+
+
+def _run_row(attrs: Mapping[str, Any], time_units: str, found: Mapping[Any, xr.DataArray]) -> dict[str, Any]:
+    about = {name: attrs[name] for name in ("status", "message", "solver")}
+    return about | {"time_units": time_units, "metrics": found, "mistakes": []}
+
+
+def add_extra_metrics(row: dict[str, Any], run: xr.Dataset, extra: Metrics) -> None:
+    """Add the user's ``extra`` metrics to the ``row`` of a run, if that is complete."""
+    if row["status"] != "complete":
+        return
+    for name, function in extra.items():
+        try:
+            row["metrics"][name] = evaluate(name, function, run)
+        except InputError as error:
+            # A stored metric of the same name must not stand in for it.
+            row["metrics"].pop(name, None)
+            row["mistakes"].append(str(error))
 
 
 def summarise(
@@ -73,7 +86,7 @@ def _assemble(rows: list[dict[str, Any]], axes: Mapping[str, list[Any]]) -> xr.D
     """Return the summary's variables. A metric is NaN wherever a case lacks it."""
     dims = tuple(axes)
     shape = tuple(len(values) for values in axes.values())
-    summary = xr.Dataset(coords={name: coordinate(values) for name, values in axes.items()})
+    variables: dict[str, Any] = {}
     # One example of each metric gives its dimensions. The cost is there even if every case has failed.
     examples = {"accumulated_cost": xr.DataArray(np.nan)} | {n: v for row in rows for n, v in row["metrics"].items()}
     labels = _labels(rows)
@@ -82,20 +95,26 @@ def _assemble(rows: list[dict[str, Any]], axes: Mapping[str, list[Any]]) -> xr.D
             raise InputError(
                 f"The metric {name!r} has the name of a setting or of a part of the summary. The runs are kept."
             )
-        example = example.reindex({dim: labels[dim] for dim in example.indexes})
+        example = _with_labels(example, labels)
         values = np.full((len(rows), *example.shape), np.nan)
         for i, row in enumerate(rows):
             if name in row["metrics"]:
-                found = row["metrics"][name]
-                found = found.reindex({dim: labels[dim] for dim in found.indexes})
+                found = _with_labels(row["metrics"][name], labels)
                 if found.shape == example.shape:
                     values[i] = found.values
         # A swept setting may be called "link" or "processor" too, and keeps its name.
         example = example.rename({dim: f"{dim}_name" for dim in example.dims if dim in dims})
-        summary[name] = xr.DataArray(values.reshape(shape + example.shape), example.coords, dims + example.dims)
+        variables[name] = xr.DataArray(values.reshape(shape + example.shape), example.coords, dims + example.dims)
     for name in ("status", "message", "file"):
-        summary[name] = (dims, text([row[name] for row in rows]).reshape(shape))
-    return summary
+        variables[name] = (dims, text([row[name] for row in rows]).reshape(shape))
+    return xr.Dataset(coords={name: coordinate(values) for name, values in axes.items()}).assign(variables)
+
+
+def _with_labels(metric: xr.DataArray, labels: Mapping[Any, Any]) -> xr.DataArray:
+    """Return a metric over all the ``labels`` of its dimensions. Most need no reindexing, which is slow."""
+    if not metric.dims or all(index.equals(labels[dim]) for dim, index in metric.indexes.items()):
+        return metric
+    return metric.reindex({dim: labels[dim] for dim in metric.indexes})
 
 
 def _labels(rows: list[dict[str, Any]]) -> dict[Any, Any]:
@@ -103,7 +122,7 @@ def _labels(rows: list[dict[str, Any]]) -> dict[Any, Any]:
     labels: dict[Any, Any] = {}
     for row in rows:
         for metric in row["metrics"].values():
-            for dim, index in metric.indexes.items():
+            for dim, index in metric.indexes.items() if metric.dims else ():
                 known = labels.setdefault(dim, index)
                 labels[dim] = known if known.equals(index) else known.union(index, sort=False)
     return labels

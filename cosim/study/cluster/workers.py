@@ -11,11 +11,11 @@ import contextlib
 import itertools
 import logging
 import os
-import pickle
 import queue
 import signal
 import sys
 import types
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -31,11 +31,14 @@ from ...solvers.solver import BACKENDS
 from ..cases import CASADI_LOCK, Case
 from ..catalog import ScenarioFactory
 from .deaths import DeathCounter, DeathMonitor
+from .reuse import ScenarioCache
 
 # The most tasks that the scheduler is given at a time.
 _IN_FLIGHT = 1000
 # A case fails once this many workers have died while running it. A single death may be the machine's fault.
 _MOST_DEATHS = 2
+# The scenarios of the cases that run in this process. It is used under `CASADI_LOCK`.
+_SCENARIOS = ScenarioCache()
 
 
 class Workers(contextlib.ExitStack):
@@ -51,6 +54,7 @@ class Workers(contextlib.ExitStack):
         self._scheduler = scheduler
         self._packed = b""
         self._client: Any = None
+        self.callback(_forget_scenario)
 
     def run(self, cases: list[Case], finished: Callable[[Case, xr.Dataset | str], None], later: int = 0) -> None:
         """Run the cases, and call ``finished`` with each case and its run or error message as they end.
@@ -65,6 +69,11 @@ class Workers(contextlib.ExitStack):
         if self._client is None:
             self._client = self.enter_context(_client(self._scheduler, min(self._count, max(len(cases), later))))
         _run_cases(self._client, self._packed, cases, self._solver, finished)
+
+
+def _forget_scenario() -> None:
+    with CASADI_LOCK:
+        _SCENARIOS.clear()
 
 
 def _run_cases(
@@ -171,30 +180,37 @@ def _without_main() -> Iterator[None]:
 def pack(factory: ScenarioFactory) -> bytes:
     """Pickle the scenario function, together with the code of the user's modules in its folder or below.
 
-    The workers may be on other machines, where those modules cannot be imported.
+    The workers may be on other machines, where those modules cannot be imported. The result ends in a random
+    tag, which unpickling ignores, so that a worker can tell one sweep from the next.
     """
     source = getattr(sys.modules.get(getattr(factory.function, "__module__", "")), "__file__", None)
     folder = Path(source).resolve().parent if source else Path.cwd()
     own = []
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__")
-        if file and name != "__main__" and name.partition(".")[0] != "cosim":
+        package = name.partition(".")[0]
+        if not file or package in ("__main__", "cosim") or package in sys.stdlib_module_names:
+            continue
+        # Most modules are installed ones, which shows without the time that resolving their paths takes.
+        if not _is_installed(Path(file)):
             path = Path(file).resolve()
-            is_installed = {"site-packages", "dist-packages"} & set(path.parts)
-            is_standard = name.partition(".")[0] in sys.stdlib_module_names
-            if path.is_relative_to(folder) and not is_installed and not is_standard:
+            if path.is_relative_to(folder) and not _is_installed(path):
                 own.append(module)
     own = [module for module in own if module.__name__ in sys.modules]
     try:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(factory)
+        return cloudpickle.dumps(factory) + uuid.uuid4().bytes
     except Exception as error:
         raise InputError(f"The scenario {factory.name} cannot be sent to the workers: {error}.") from None
     finally:
         for module in own:
             with contextlib.suppress(ValueError):
                 cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_installed(path: Path) -> bool:
+    return "site-packages" in path.parts or "dist-packages" in path.parts
 
 
 def run_case(packed: bytes, case: Case, solver: str | None, counter: DeathCounter | None = None) -> xr.Dataset | str:
@@ -208,9 +224,9 @@ def run_case(packed: bytes, case: Case, solver: str | None, counter: DeathCounte
             return f"The case killed its worker {_MOST_DEATHS} times, by a crash or by running out of memory."
         with counter.running() if counter else contextlib.nullcontext():
             try:
-                scenario = pickle.loads(packed).build(case.settings, case.seed)
+                scenario = _SCENARIOS.scenario(packed, case, solver)
                 plans = {"plans": True} if case.plans else {}
-                return scenario.run(solver=solver, seed=case.seed, progress=False, out=None, **plans)
+                return scenario.run(seed=case.seed, progress=False, out=None, **plans)
             except (Exception, SystemExit) as error:
                 # In the caller's own process, a run turns SIGTERM into an exit, which must end the whole sweep.
                 if counter is None and isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:

@@ -139,7 +139,7 @@ class _ComparedByCode:
 
 
 @dataclasses.dataclass
-class _TracedFunction:
+class TracedFunction:
     """A function as symbolic ``expressions`` of ``variables``, with ``labels`` that say what each stands for."""
 
     labels: Any
@@ -169,7 +169,7 @@ def arguments(value: Any) -> dict[str, Any]:
     if isinstance(value, Model):
         variables = SymbolicVariables()
         given = {name: item for name, item in given.items() if name not in ("ode", "step", "residuals", "outputs")}
-        return given | {"equations": _TracedFunction(*variables.equations(value), variables)}
+        return given | {"equations": TracedFunction(*variables.equations(value), variables)}
     return _with_traces(given, [value.model], [value.parameters]) if isinstance(value, MPC) else given
 
 
@@ -196,7 +196,7 @@ def _with_traces(given: Mapping[str, Any], models: list[Model], parameters: Iter
         if callable(given.get(name)) and not is_ours(given[name]):
             variables = SymbolicVariables()
             try:
-                result[name] = _TracedFunction(*variables.trace(given[name], models, parameters), variables)
+                result[name] = TracedFunction(*variables.trace(given[name], models, parameters), variables)
             except InputError:
                 continue
     return result
@@ -211,7 +211,7 @@ class _PartDigest(Digest):
 
     def __init__(self, scenario: Scenario, until: float) -> None:
         super().__init__(scenario, until)
-        self._equations: list[_TracedFunction] = []
+        self._equations: list[TracedFunction] = []
         self._code: list[Any] = []
         self._reading_code = False
 
@@ -229,7 +229,7 @@ class _PartDigest(Digest):
         return found
 
     def _content(self, value: Any) -> str | bytes | list[Any]:
-        if isinstance(value, _TracedFunction):
+        if isinstance(value, TracedFunction):
             self._equations.append(value)
             return "function"
         if not self._reading_code and (

@@ -8,13 +8,14 @@ values within the study's coordinates and pads the rest.
 from __future__ import annotations
 
 import collections
+import dataclasses
 import functools
 import json
 import uuid
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,20 @@ from ...base.errors import InputError, listing
 from ...results.files import PathLike
 from ...results.recorder import text
 from ...results.schema import FORMAT_VERSION
+from ..folder.index import TEXT, IndexEntry, VariableHeader, read_entry
 from .load import listed_cases
-from .run_file import PLANT_TIME, TEXT, RunFile, common_grid, on_grid, open_run
+from .run_file import PLANT_TIME, RunFile, common_grid, on_grid, open_run
 
 # What stands for a missing value, by NumPy's kind of the data: text, boolean or float.
 _PADDING = {"O": "", "b": False, "f": np.nan}
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredRun:
+    """The ``path`` of a run's file, and its ``entry`` in the study's index if it has one."""
+
+    path: str
+    entry: IndexEntry | None
 
 
 def open_study(folder: PathLike, *, times: ArrayLike | None = None) -> xr.Dataset:
@@ -72,44 +82,50 @@ def open_study(folder: PathLike, *, times: ArrayLike | None = None) -> xr.Datase
     path = Path(folder).expanduser().resolve()
     grid = _check_times(times)
     cases = listed_cases(path)
-    inventory, study = _take_inventory(path, cases)
+    inventory, study, stored = _take_inventory(path, cases)
     coordinates = inventory.coordinates(grid)
     taken = {*inventory.variables, *coordinates}
     study = study.rename({name: f"setting_{name}" for name in study.dims if name in taken})
-    paths = np.array([str(path / name) if name else "" for name in study["file"].values.ravel().tolist()], object)
     # One run is one chunk, so that a selection reads only its own files.
-    runs = dask.array.from_array(paths.reshape(study["file"].shape), chunks=1, name=f"runs-{uuid.uuid4().hex}")
+    runs = dask.array.from_array(stored.reshape(study["file"].shape), chunks=1, name=f"runs-{uuid.uuid4().hex}")
+    axes = study["file"].dims
     variables = {}
     for name, header in inventory.variables.items():
         if name not in inventory.inconsistent:
             entries = {dim: coordinates[dim].values for dim in header.dims}
-            values = runs.map_blocks(
+            values = dask.array.blockwise(
                 functools.partial(_read, name=name, header=header, entries=entries),
-                new_axis=list(range(runs.ndim, runs.ndim + len(entries))),
-                chunks=(*runs.chunks, *((len(labels),) for labels in entries.values())),
+                (*axes, *header.dims),
+                runs,
+                axes,
+                new_axes={dim: len(labels) for dim, labels in entries.items()},
+                align_arrays=False,
                 meta=np.empty((0,) * (runs.ndim + len(entries)), header.dtype),
                 name=f"read-{uuid.uuid4().hex}",
             )
-            variables[name] = xr.Variable((*study["file"].dims, *header.dims), values, header.attrs)
+            variables[name] = xr.Variable((*axes, *header.dims), values, header.attrs)
     study = study.assign_coords(coordinates).assign(variables)
     _warn_of_differences(inventory, study)
     return study
 
 
-def _take_inventory(folder: Path, cases: xr.Dataset) -> tuple[RunInventory, xr.Dataset]:
+def _take_inventory(folder: Path, cases: xr.Dataset) -> tuple[RunInventory, xr.Dataset, Array]:
     """Return the inventory of the runs, and ``cases`` with the status and message of each run that can be read.
 
-    The ``file`` of any other case is empty.
+    The ``file`` of any other case is empty. The third result has the `StoredRun` of each case, or None.
     """
     inventory = RunInventory()
     about = {name: cases[name].values.ravel().tolist() for name in ("status", "message", "file")}
+    stored = np.full(cases["file"].size, None)
     for i, name in enumerate(about["file"]):
         about["file"][i] = ""
         version = FORMAT_VERSION
-        if not (folder / name).exists():
+        file = folder / name
+        entry = read_entry(file)
+        if entry is None and not file.exists():
             continue
         try:
-            with open_run(str(folder / name)) as run:
+            with open_run(str(file), entry) as run:
                 attrs = run.attrs()
                 version = attrs["format_version"]
                 if version <= FORMAT_VERSION:
@@ -117,6 +133,8 @@ def _take_inventory(folder: Path, cases: xr.Dataset) -> tuple[RunInventory, xr.D
                     about["status"][i] = attrs["status"]
                     about["message"][i] = attrs["message"]
                     about["file"][i] = name
+                    # The metrics are not needed here, and would only take memory.
+                    stored[i] = StoredRun(str(file), entry and entry._replace(metrics={}))
         except (InputError, KeyError) as error:
             cause = str(error) if isinstance(error, InputError) else f"{folder / name} is not a run."
             about["status"][i] = "missing"
@@ -125,27 +143,27 @@ def _take_inventory(folder: Path, cases: xr.Dataset) -> tuple[RunInventory, xr.D
         if version > FORMAT_VERSION:
             raise InputError(f"{folder / name} has format version {version}. Upgrade cosim-mpc to open the study.")
     outcomes = {name: cases[name].copy(data=text(found).reshape(cases[name].shape)) for name, found in about.items()}
-    return inventory, xr.Dataset(outcomes, attrs=cases.attrs)
+    return inventory, xr.Dataset(outcomes, attrs=cases.attrs), stored
 
 
-def _read(paths: Array, *, name: str, header: VariableHeader, entries: Mapping[str, Array]) -> Array:
+def _read(chunk: Array, *, name: str, header: VariableHeader, entries: Mapping[str, Array]) -> Array:
     """Read the variable ``name`` of one run, padded to the ``entries`` that the study has along each dimension.
 
-    ``paths`` is a chunk with one element: the run's path, or empty text for a case without a run.
+    ``chunk`` has one element: a `StoredRun`, or None for a case without a run.
     """
     result = np.full([len(labels) for labels in entries.values()], _PADDING[header.dtype.kind], header.dtype)
-    path = paths.item()
-    if path:
-        with open_run(path) as run:
+    stored = chunk.item()
+    if stored is not None:
+        with open_run(stored.path, stored.entry, keep_open=True) as run:
             if name in run and result.size:
                 values = run[name]
                 own = {dim: run.labels(dim) for dim in header.dims}
                 if PLANT_TIME in own:
                     values = on_grid(run, name, entries[PLANT_TIME])
                     own[PLANT_TIME] = entries[PLANT_TIME]
-                positions = [_positions(own[dim], labels, path) for dim, labels in entries.items()]
+                positions = [_positions(own[dim], labels, stored.path) for dim, labels in entries.items()]
                 result[np.ix_(*positions)] = values if positions else values[()]
-    return result.reshape(paths.shape + result.shape)
+    return result.reshape(chunk.shape + result.shape)
 
 
 def _positions(own: Array, labels: Array, path: str) -> Array:
@@ -181,14 +199,6 @@ def _warn_of_differences(inventory: RunInventory, study: xr.Dataset) -> None:
         for name, variable in study.variables.items():
             if name not in study["file"].dims and variable.attrs.get("units") in inventory.time_units:
                 variable.attrs["units"] = units
-
-
-class VariableHeader(NamedTuple):
-    """What is known of a variable without reading its values."""
-
-    dims: tuple[str, ...]
-    dtype: np.dtype
-    attrs: dict[str, Any]
 
 
 class RunInventory:

@@ -8,19 +8,24 @@ from __future__ import annotations
 import contextlib
 import itertools
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from ...base.arrays import Array
 from ...base.errors import InputError
 from ...results import files
 from ...results.recorder import storable, text
 from ...results.schema import FORMAT_VERSION
 from ..cases import coordinate
+from ..folder.index import read_entry
 from ..folder.manifest import MANIFEST, MARGIN, SUMMARY, read_manifest, run_file
-from ..table import case_row, summarise
+from ..table import case_row, indexed_row, summarise
+from .run_file import RunFile, open_run
 
 
 def load(path: files.PathLike) -> xr.Dataset:
@@ -61,13 +66,16 @@ def load(path: files.PathLike) -> xr.Dataset:
 
 def _row(folder: Path, file: str, status: str, message: str) -> dict[str, Any]:
     """Return a case's row of the summary. ``status`` and ``message`` apply if it has no run file."""
+    entry = read_entry(folder / file)
+    if entry is not None:
+        return indexed_row(entry) | {"file": file}
     if (folder / file).exists():
         try:
-            return case_row(files.load(folder / file), {}) | {"file": file}
+            return case_row(files.load(folder / file)) | {"file": file}
         except InputError as error:
             status = "missing"
             message = str(error)
-    return case_row(message, {}) | {"status": status, "file": ""}
+    return case_row(message) | {"status": status, "file": ""}
 
 
 def listed_cases(folder: Path) -> xr.Dataset:
@@ -81,22 +89,21 @@ def listed_cases(folder: Path) -> xr.Dataset:
     axes = study["grid"] | {"seed": study["seeds"]}
     names = [run_file(dict(zip(axes, values)), seed) for *values, seed in itertools.product(*axes.values())]
     shape = [len(values) for values in axes.values()]
-    cases = xr.Dataset({"file": (list(axes), text(names).reshape(shape))})
-    cases = cases.assign_coords({name: coordinate(values) for name, values in axes.items()})
-    causes = xr.DataArray(np.full(shape, "", object), cases.coords, list(axes))
+    coordinates = {name: xr.Variable(name, coordinate(values)) for name, values in axes.items()}
+    causes = np.full(shape, "", object)
     for name in (SUMMARY, MARGIN):
-        with contextlib.suppress(InputError):
-            summary = files.load(folder / name)
-            if "message" in summary and set(summary["message"].dims) == set(axes):
-                cases = cases.assign_coords(
-                    {dim: _labels_as_in_summary(summary[dim], axes[dim], cases[dim]) for dim in axes}
-                )
-                causes = causes.assign_coords(cases.coords)
-                _add_causes(causes, summary)
-    cases["status"] = causes.copy(data=np.where(causes == "", "missing", "failed"))
-    cases["message"] = causes.where(causes != "", "The case has not been run.")
+        with contextlib.suppress(InputError), open_run(str(folder / name)) as summary:
+            if "message" in summary and "file" in summary and set(summary.dims("message")) == set(axes):
+                coordinates = {dim: _labels_as_in_summary(summary, axes[dim], coordinates[dim]) for dim in axes}
+                _add_causes(causes, coordinates, summary)
+    columns = {
+        "file": text(names).reshape(shape),
+        "status": np.where(causes == "", "missing", "failed"),
+        "message": np.where(causes == "", "The case has not been run.", causes),
+    }
     about = {name: study[name] for name in ("scenario", "settings", "solver") if name in study}
-    return cases.assign_attrs(storable({"format_version": FORMAT_VERSION} | about))
+    attrs = storable({"format_version": FORMAT_VERSION} | about)
+    return xr.Dataset({name: (list(axes), values) for name, values in columns.items()}, coordinates, attrs)
 
 
 def _checked_manifest(folder: Path) -> dict[str, Any]:
@@ -115,17 +122,19 @@ def _checked_manifest(folder: Path) -> dict[str, Any]:
     return study
 
 
-def _labels_as_in_summary(summarised: xr.DataArray, values: list[Any], own: xr.DataArray) -> xr.Variable:
+def _labels_as_in_summary(summary: RunFile, values: list[Any], own: xr.Variable) -> xr.Variable:
     """Return the coordinate ``own``, made from the manifest's ``values``, with the labels that the summary uses."""
+    dim = str(own.dims[0])
+    summarised = summary.labels(dim)
     labels = own.values
     if summarised.dtype.kind == "i" and labels.dtype.kind == "f" and (labels == labels.round()).all():
         labels = labels.astype(summarised.dtype)
-    elif labels.dtype.kind == summarised.dtype.kind == "U":
+    elif labels.dtype.kind == "U" and summarised.dtype.kind == "O":
         # JSON has turned whole numbers into floats, and tuples into lists.
-        known = set(summarised.values.tolist())
+        known = set(summarised.tolist())
         spellings = [[own, *_other_spellings(value)] for own, value in zip(labels.tolist(), values)]
         labels = np.array([next((one for one in some if one in known), some[0]) for some in spellings])
-    return xr.Variable(own.dims, labels, summarised.attrs)
+    return xr.Variable(own.dims, labels, summary.attrs(dim) if dim in summary else {})
 
 
 def _other_spellings(value: Any) -> list[str]:
@@ -135,14 +144,15 @@ def _other_spellings(value: Any) -> list[str]:
     return [str(tuple(value))] if isinstance(value, list) else []
 
 
-def _add_causes(causes: xr.DataArray, summary: xr.Dataset) -> None:
-    """Copy into ``causes`` the summary's message for each case that an error left without a run.
+def _add_causes(causes: Array, coordinates: Mapping[str, xr.Variable], summary: RunFile) -> None:
+    """Copy into ``causes``, over ``coordinates``, the summary's message for each case that an error left without a run.
 
     A case that had a run is left out: if its file is gone now, the case is missing and not failed.
     """
-    errors = summary["message"].where(summary["file"] == "", "").transpose(*causes.dims)
-    places = [causes.indexes[dim].get_indexer(summary.indexes[dim]) for dim in causes.dims]
-    for index in np.argwhere(errors.values != ""):
+    order = [summary.dims("message").index(dim) for dim in coordinates]
+    errors = np.where(summary["file"] == "", summary["message"], "").transpose(order)
+    places = [pd.Index(labels.values).get_indexer(summary.labels(dim)) for dim, labels in coordinates.items()]
+    for index in np.argwhere(errors != ""):
         place = tuple(some[i] for some, i in zip(places, index))
         if min(place) >= 0:
-            causes.values[place] = str(errors.values[tuple(index)])
+            causes[place] = str(errors[tuple(index)])

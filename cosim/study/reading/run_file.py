@@ -1,24 +1,28 @@
 """Reads single variables of a stored run, and resamples the plant's trajectories onto a common time grid.
 
-`open_run` gives a `RunFile`, from any thread. Each run records its plant at its own times, which depend on when its
+A `RunFile` reads by the NetCDF library, and an `IndexedRun` by the study's index, which is much faster. Both work from
+any thread.
+
+Each run records its plant at its own times, which depend on when its
 inputs changed. So `common_grid` chooses one grid for all runs, and `on_grid` resamples a variable onto it, by a
 zero-order hold or by linear interpolation as suits the variable.
 """
 
 from __future__ import annotations
 
+import collections
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.netcdf import opened_netcdf
+from ..folder.index import SMALL_FILE, TEXT, IndexEntry, file_stamp
 
-# The dtype of text. The metadata tell xarray that a lazy array holds strings, which it must know to save one.
-TEXT = np.dtype(object, metadata={"element_type": str})
 PLANT_TIME = "time_plant"
 # The common grid is as fine as the one on which a run records a continuous plant.
 _POINTS_PER_PERIOD = 4
@@ -26,6 +30,10 @@ _POINTS_PER_PERIOD = 4
 _ROUNDING = 1e-12
 # A change this much steeper than those before and after it is a jump.
 _STEEP = 4.0
+# The small files that were read last stay open, by path and stamp, since their other variables are often wanted next.
+# Each is a copy in memory, so the file itself is not held.
+_MOST_OPEN = 16
+_open_files: collections.OrderedDict[tuple[str, tuple[int, ...]], Any] = collections.OrderedDict()
 
 
 class RunFile:
@@ -69,20 +77,78 @@ class RunFile:
         }
 
 
-@contextlib.contextmanager
-def open_run(path: str) -> Iterator[RunFile]:
-    """Open a run for reading, and hold xarray's HDF5 lock meanwhile.
+class IndexedRun(RunFile):
+    """A run whose numbers are read straight from its open ``file``, at the offsets that its index ``entry`` gives."""
 
-    HDF5 is not safe across threads. Sharing xarray's lock lets xarray save a study while Dask threads read its runs.
+    def __init__(self, file: BinaryIO, entry: IndexEntry) -> None:
+        self._file = file
+        self._entry = entry
+        self._headers = entry.layout.headers
+        self.names = list(self._headers)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._headers
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self._entry.layout.labels:
+            return self._entry.layout.labels[name]
+        if name not in self._entry.offsets:
+            # Text is scattered over the file.
+            with open_run(self._file.name, keep_open=True) as run:
+                return run[name]
+        dims, dtype, _ = self._headers[name]
+        shape = [self._entry.sizes[dim] for dim in dims]
+        self._file.seek(self._entry.offsets[name])
+        return np.frombuffer(self._file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return self._headers[name].dims
+
+    def dtype(self, name: str) -> np.dtype:
+        return self._headers[name].dtype
+
+    def labels(self, dim: str) -> Array:
+        return self[dim] if dim in self else np.arange(self._entry.sizes[dim])
+
+    def attrs(self, name: str | None = None) -> dict[str, Any]:
+        return dict(self._entry.attrs if name is None else self._headers[name].attrs)
+
+
+@contextlib.contextmanager
+def open_run(path: str, entry: IndexEntry | None = None, keep_open: bool = False) -> Iterator[RunFile]:
+    """Open a run for reading: by its index ``entry`` if the file is still the one that it describes, or else as NetCDF.
+
+    The latter holds xarray's HDF5 lock meanwhile, since HDF5 is not safe across threads. Sharing that lock lets xarray
+    save a study while Dask threads read its runs. ``keep_open`` says that the file may soon be read again.
     """
     from xarray.backends.locks import HDF5_LOCK
 
     try:
-        with HDF5_LOCK, opened_netcdf(path) as file:
+        with contextlib.ExitStack() as stack:
+            raw = stack.enter_context(open(path, "rb"))
+            stamp = file_stamp(raw.fileno())
+            if entry is not None and entry.stamp == stamp:
+                yield IndexedRun(raw, entry)
+                return
+            stack.enter_context(HDF5_LOCK)
+            is_kept = keep_open and 0 < stamp[0] <= SMALL_FILE
+            file = _kept_open(raw, stamp) if is_kept else stack.enter_context(opened_netcdf(path))
             file.set_auto_maskandscale(False)
             yield RunFile(file)
     except (OSError, RuntimeError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _kept_open(raw: BinaryIO, stamp: tuple[int, ...]) -> Any:
+    """Return a file as a ``netCDF4.Dataset`` that stays open until `_MOST_OPEN` others have been opened."""
+    import netCDF4
+
+    key = (raw.name, stamp)
+    if key not in _open_files:
+        if len(_open_files) >= _MOST_OPEN:
+            _open_files.popitem(last=False)[1].close()
+        _open_files[key] = netCDF4.Dataset(raw.name, memory=raw.read(), keepweakref=True)
+    return _open_files[key]
 
 
 def common_grid(instants: Array, ends: Mapping[float, float]) -> Array:

@@ -53,7 +53,7 @@ def assert_holds(case, run):
 
 
 def filled(values):
-    return int((values.notnull() if values.dtype.kind == "f" else values.astype(bool)).sum())
+    return int((values.notnull() if values.dtype.kind in "fi" else values.astype(bool)).sum())
 
 
 def test_every_run_is_in_the_study_whatever_it_holds(mixed):
