@@ -2,8 +2,8 @@
 
 The *age of information* of a link at time t is t minus the time at which the newest packet that has arrived was sent
 (Kaul, Yates and Gruteser 2012). It is a sawtooth: it grows at the rate 1, and drops whenever a newer packet arrives. A
-packet that has been overtaken changes nothing. The *load* of a processor or a bus is the share of the run for which it
-is busy.
+packet that has been overtaken changes nothing. The age starts from zero with the run, so that a link which is slow to
+deliver its first packet counts as bad. The *load* of a processor or a bus is the share of the run for which it is busy.
 """
 
 from __future__ import annotations
@@ -64,17 +64,14 @@ def _link_metrics(packets: pd.DataFrame, end: float) -> dict[str, float]:
 
 
 def _age_of_information(packets: pd.DataFrame, end: float) -> tuple[float, float]:
-    """Return the time average and the maximum of the age, from the first arrival until the time ``end``.
-
-    Both are NaN if nothing has arrived before then.
-    """
-    arrived = packets[packets["arrival"] < end].sort_values("arrival")
-    if arrived.empty:
+    """Return the time average and the maximum of the age, from time zero until ``end``."""
+    if not end:
         return np.nan, np.nan
+    arrived = packets[packets["arrival"] < end].sort_values("arrival")
     # Between one arrival and the next, the age grows linearly from ``lowest`` to ``highest``.
-    starts = arrived["arrival"].to_numpy()
+    starts = np.append(0.0, arrived["arrival"])
     durations = np.diff(starts, append=end)
-    lowest = starts - arrived["sent"].cummax().to_numpy()
+    lowest = starts - np.append(0.0, arrived["sent"].cummax())
     highest = lowest + durations
     mean = np.average((lowest + highest) / 2, weights=durations)
     # Of packets that arrive together, only the newest sets the age.

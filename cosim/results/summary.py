@@ -167,7 +167,7 @@ def _resource_lines(run: xr.Dataset, unit: str) -> list[tuple[str, str]]:
         link = found.sel(link=name)
         losses = f"{int(link.lost_packets)} of {(run.packet_link.values == name).sum()} packets lost"
         age = f"age {float(link.age_mean):.4g} {unit} on average, {float(link.age_peak):.4g} at most"
-        lines.append(("link", f"{name}: {losses}; {age if link.age_mean.notnull() else 'none arrived'}"))
+        lines.append(("link", f"{name}: {losses}; {age}"))
     loads = [
         f"{kind} {number}: {100 * load:.1f} %"
         for kind in ("processor", "bus")

@@ -121,7 +121,7 @@ def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
             mean = seeds.mean(axis=1)
             label = ", ".join(str(v) if dim == "scheme" else f"{dim}={v}" for dim, v in zip(others, line))
             # Markers shrink from line to line, so that lines that coincide can still be told apart.
-            ax.plot(
+            (line_drawn,) = ax.plot(
                 across,
                 mean,
                 color=colour,
@@ -134,9 +134,11 @@ def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
             ax.fill_between(across, seeds.min(axis=1), seeds.max(axis=1), color=colour, alpha=0.2, linewidth=0)
             is_failed = np.isnan(mean)
             if any(str(dim).removesuffix("_name") in RESOURCES for dim in others):
-                # A case that merely lacks this link, bus or processor has not failed.
+                # A case that merely lacks this link, bus or processor has not failed, and needs no entry in the legend.
                 status = summary["status"].broadcast_like(values).sel({x: values[x], **dict(zip(others, line))})
                 is_failed &= (status != "complete").transpose(x, ...).values.reshape(len(across), -1).any(axis=1)
+                if np.isnan(seeds).all() and not is_failed.any():
+                    line_drawn.set_label("")
             failed = across[is_failed]
             ax.plot(
                 failed, np.full(len(failed), 0.97 - 0.03 * i), "x", color=colour, transform=ax.get_xaxis_transform()
