@@ -222,6 +222,7 @@ class Process(ABC):
         """Compute the job's result, and find its latency."""
         latency = self.timing.latency
         job.start = self.clock.now
+        self.timing.wait = job.start - job.release
         self.last_started = job
         began = stopwatch.seconds()
         with stopwatch.processor_time() if latency.effort == "cpu" else contextlib.nullcontext() as processor_seconds:
@@ -241,7 +242,7 @@ class Process(ABC):
         now = self.clock.now
         takes_effect = self.timing.publishing_time(job.release, now)
         self._leave(job)
-        self.timing.durations.append(takes_effect - job.start)
+        self.timing.durations.append(now - job.start)
         if isinstance(result, NumericalError):
             job.solver = result.solver if isinstance(result, SolverFailure) else ""
             self._give_up(job, "failed", f"At time {self.clock.time(job.start):g}, {explain(result)}")

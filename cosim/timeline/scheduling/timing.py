@@ -68,7 +68,8 @@ class Timing:
 
     A job is released on the arrival of the value ``released_by``, or else ``offset`` after it is due. It runs on the
     shared ``cores``, if any, where the smallest ``urgency`` goes first. With ``at_deadline``, its result takes effect a
-    whole number of periods after its release. ``durations`` holds how long the last jobs took to take effect.
+    whole number of periods after its release. ``durations`` holds how long the last jobs took from start to end, and
+    ``wait`` how long after its release the latest one started.
     """
 
     spec: ProcessSpec
@@ -81,6 +82,7 @@ class Timing:
     offset: int
     at_deadline: bool
     durations: deque[int] = field(default_factory=lambda: deque(maxlen=5))
+    wait: int = 0
 
     @property
     def is_instant(self) -> bool:
@@ -100,10 +102,12 @@ class Timing:
         return release + max(-(-(end - release) // self.period), 1) * self.period
 
     def expected(self) -> int:
-        """How long the next job will probably take: the median of the last five, or at first its fixed latency."""
-        if self.durations:
-            return statistics.median_high(self.durations)
-        return self.publishing_time(0, self.computing_time(self.latency.fixed or 0))
+        """How long a job will probably take from its start until it takes effect.
+
+        It is expected to compute for the median of the last five durations, or at first for its fixed latency.
+        """
+        duration = statistics.median_high(self.durations or [self.computing_time(self.latency.fixed or 0)])
+        return self.publishing_time(0, self.wait + duration) - self.wait
 
 
 class Scheduler:
