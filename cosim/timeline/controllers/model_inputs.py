@@ -89,7 +89,7 @@ class ModelInputs:
         u = command.u.tolist()
         self.last_move = command.u
         for i, log in self._logs.items():
-            log.add(u[i])
+            log.add(now, u[i])
         for path in self._paths:
             move = {i: u[i] for i in path.columns}
             if not path.is_acknowledged:

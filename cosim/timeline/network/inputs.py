@@ -1,4 +1,4 @@
-"""The past of the inputs: their values over time, and the order in which their moves were sent."""
+"""The past of the inputs: their values over time, and the order of their moves."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class InputHistory:
 
 
 class MoveLog:
-    """One input's moves in the order in which they were sent, for `cosim.math.previous`, and which is in force when.
+    """One input's moves in order, each with its tick, for `cosim.math.previous`.
 
     A sample at which the input is held counts as a move too, so a step back in the log is a step back of one sample.
     """
@@ -42,34 +42,21 @@ class MoveLog:
     def __init__(self, initial: float) -> None:
         self._moves = [initial]
         self._ticks = [-1]
-        self._in_force = [0]
 
-    @property
-    def latest(self) -> int:
-        """The number of the move that was sent last."""
-        return len(self._moves) - 1
-
-    def add(self, value: float) -> None:
+    def add(self, tick: int, value: float) -> None:
+        self._ticks.append(tick)
         self._moves.append(value)
 
-    def act(self, tick: int, number: int) -> None:
-        """From ``tick`` on, the move of this number is in force."""
-        self._ticks.append(tick)
-        self._in_force.append(min(number, self.latest))
-
     def hold(self, tick: int) -> None:
-        """Repeat the last move. Unless that one was lost or is late, the repeat is in force from ``tick``."""
-        self.add(self._moves[-1])
-        if self._in_force[-1] == self.latest - 1:
-            self.act(tick, self.latest)
+        self.add(tick, self._moves[-1])
 
     def before_next(self, age: int) -> float:
-        """The move ``age`` samples before the one that will be sent next."""
+        """The move ``age`` samples before the one that will be added next."""
         return self._moves[max(len(self._moves) - age, 0)]
 
     def before_acting(self, tick: int, age: int) -> float:
         """The move ``age`` samples before the one in force at ``tick``."""
-        return self._moves[max(self._in_force[max(bisect_right(self._ticks, tick) - 1, 0)] - age, 0)]
+        return self._moves[max(bisect_right(self._ticks, tick) - 1 - age, 0)]
 
     def changes(self, start: int, end: int) -> list[int]:
         """The ticks strictly between ``start`` and ``end`` at which a move comes into force."""

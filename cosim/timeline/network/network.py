@@ -105,7 +105,9 @@ class Network:
         self._receivers: dict[str, Receiver] = {}
         for route in links:
             if route.labels[0] in wiring.writers:
-                self._receivers |= dict.fromkeys(route.labels, Receiver(route, clock, until, self._deliver))
+                self._receivers |= dict.fromkeys(
+                    route.labels, Receiver(route, clock, until, self._deliver, self._log_hold)
+                )
         self._logs: dict[str, MoveLog] = {}
         self._arrival_listeners: dict[str, list[tuple[str, Callable[[], None]]]] = {}
         self._acting_listeners: dict[str, Callable[[Message], None]] = {}
@@ -145,7 +147,7 @@ class Network:
         self._acting_listeners |= dict.fromkeys(labels, acknowledge)
 
     def move_log(self, label: str) -> MoveLog:
-        """The log of an input's moves. It is kept only if it is asked for, which must be before the first move."""
+        """The log of an input's moves as they act. It is kept only if it is asked for before the first move."""
         return self._logs.setdefault(label, MoveLog(self._wiring.initial[label]))
 
     def send_readings(self, measurement: Measurement) -> None:
@@ -176,20 +178,24 @@ class Network:
             return
         now = self._clock.now
         self._writes.append((now, values))
-        numbers = {}
-        for label in self._logs.keys() & values.keys():
-            self._logs[label].add(values[label])
-            numbers[label] = self._logs[label].latest
         by_receiver: dict[Receiver | None, dict[str, Any]] = {}
         for label, value in values.items():
             by_receiver.setdefault(self._receivers.get(label), {})[label] = value
         for receiver, part in by_receiver.items():
             send = self._deliver if receiver is None else receiver.send
-            send(Message(part, now, numbers, plan, on_acting))
+            send(Message(part, now, plan, on_acting))
 
     def hold(self, labels: Iterable[str]) -> None:
         """Note a sample at which a controller leaves these values as they are."""
         for label in self._logs.keys() & labels if self._logs else ():
+            if label not in self.links:
+                self._log_hold([label])
+            elif self.links[label].link.missing != "plan":
+                # No packet is sent, but the sample ends at the actuator when one would have arrived.
+                Route(self._clock, self.links[label].fixed_delay).send(partial(self._log_hold, [label]))
+
+    def _log_hold(self, labels: Iterable[str]) -> None:
+        for label in self._logs.keys() & labels:
             self._logs[label].hold(self._clock.now + self.acting_delays[label])
 
     def _readings_arrive(self, tick: int, readings: dict[int, float], only_for: str | None) -> None:
@@ -234,8 +240,8 @@ class Network:
 
     def _act(self, tick: int, message: Message) -> None:
         self.inputs.set(tick, {self.columns[label]: value for label, value in message.values.items()})
-        for label in message.numbers.keys() & message.values.keys():
-            self._logs[label].act(tick, message.numbers[label])
+        for label in self._logs.keys() & message.values.keys():
+            self._logs[label].add(tick, message.values[label])
         if message.on_acting is not None:
             message.on_acting(tick)
         acknowledge = self._acting_listeners.get(next(iter(message.values)))

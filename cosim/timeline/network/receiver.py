@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,26 +22,35 @@ class PlannedMoves(NamedTuple):
 class Message(NamedTuple):
     """Values that were written together at the tick ``sent``.
 
-    ``numbers`` has the number of each move in its `MoveLog`, for the inputs that have one. ``on_acting`` is called
-    with the tick from which the inputs among the values act. A value that the receiver makes up, or takes from its
-    buffer, was not sent, and so has None for both ``sent`` and ``on_acting``.
+    ``on_acting`` is called with the tick from which the inputs among the values act. A value that the receiver makes
+    up, or takes from its buffer, was not sent, and so has None for both ``sent`` and ``on_acting``.
     """
 
     values: Mapping[str, Any]
     sent: int | None
-    numbers: Mapping[str, int]
     plan: PlannedMoves | None = None
     on_acting: Callable[[int], None] | None = None
 
 
 class Receiver:
-    """Passes on the newest value of each name to ``deliver``, and fills in for packets that are missing."""
+    """Passes on the newest value of each name to ``deliver``, and fills in for packets that are missing.
 
-    def __init__(self, route: LinkRoute, clock: Clock, until: int, deliver: Callable[[Message], None]) -> None:
+    ``hold`` is called with the names that keep their values for want of a new one.
+    """
+
+    def __init__(
+        self,
+        route: LinkRoute,
+        clock: Clock,
+        until: int,
+        deliver: Callable[[Message], None],
+        hold: Callable[[Iterable[str]], None],
+    ) -> None:
         self.route = route
         self._clock = clock
         self._until = until
         self._deliver = deliver
+        self._hold = hold
         self._sent_count = 0
         self._newest = dict.fromkeys(route.labels, 0)
         self._buffered: Message | None = None
@@ -66,7 +75,9 @@ class Receiver:
     def _lose(self, count: int, message: Message) -> None:
         substitute = self.route.link.missing
         if not isinstance(substitute, str):
-            self._arrive(count, Message(dict.fromkeys(message.values, float(substitute)), None, message.numbers))
+            self._arrive(count, Message(dict.fromkeys(message.values, float(substitute)), None))
+        elif substitute == "hold":
+            self._hold(label for label in message.values if self._newest[label] < count)
 
     def _play(self, message: Message, has_just_arrived: bool = False) -> None:
         """Apply the move that the buffered plan has for the present time, and wait for the time of the next."""
@@ -74,13 +85,14 @@ class Receiver:
         if message is not self._buffered or plan is None:
             return
         stage = max((self._clock.now - plan.start) // plan.period, 0)
-        if stage > len(next(iter(plan.following.values()))):
-            return
         move = message if has_just_arrived else message._replace(sent=None, on_acting=None)
-        if stage:
+        if stage == 0:
+            self._deliver(move)
+        elif stage <= len(next(iter(plan.following.values()))):
             values = {label: float(plan.following[label][stage - 1]) for label in message.values}
-            move = move._replace(values=values, numbers={label: n + stage for label, n in message.numbers.items()})
-        self._deliver(move)
+            self._deliver(move._replace(values=values))
+        else:
+            self._hold(message.values)
         following = plan.start + (stage + 1) * plan.period
         if following <= self._until:
             # A packet that is sent and arrives at that very instant goes first, and replaces this plan.

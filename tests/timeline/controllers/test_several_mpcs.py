@@ -116,7 +116,10 @@ def test_a_task_sees_just_the_names_that_it_reads():
 )
 @pytest.mark.parametrize("shared", ["x", "u"])
 def test_mpcs_preview_the_newest_plan_that_has_arrived_at_its_own_times(shared, link):
-    pair = [FIRST.mpc("1", name="a", shares={shared + "1": "w2"}), SECOND.mpc("2", name="b", shares={shared + "2": "w1"})]
+    pair = [
+        FIRST.mpc("1", name="a", shares={shared + "1": "w2"}),
+        SECOND.mpc("2", name="b", shares={shared + "2": "w1"}),
+    ]
     run = cosim.simulate(coupled_plant(), pair, until=STEPS, links=link and {"w1": link, "w2": link})
     delays = np.resize(link.delay if link else 1, STEPS)
     lost = np.resize(link.loss if link else False, STEPS)
@@ -180,7 +183,9 @@ def test_a_shared_plan_of_an_ode_model_acts_as_a_table_that_is_known_ahead(share
     assert_close(run.loop2_x_hat, expected.loop2_x_hat)
 
 
-@pytest.mark.parametrize("modifiers", [cosim.ExactGradients(), cosim.Broyden(every=2, start=1)], ids=["exact", "secant"])
+@pytest.mark.parametrize(
+    "modifiers", [cosim.ExactGradients(), cosim.Broyden(every=2, start=1)], ids=["exact", "secant"]
+)
 def test_two_unrelated_loops_do_what_each_does_alone(modifiers):
     estimator = cosim.Kalman(Q=0.01, R=0.02, Qd=0.05)
     loops = {
@@ -215,7 +220,7 @@ def outer_loop(suffix, writes, reads):
 
 def test_a_latency_or_a_links_delay_breaks_a_loop_of_mpcs():
     pair = [outer_loop("1", "p", "q"), outer_loop("2", "q", "p")]
-    with pytest.raises(InputError, match="loop of zero latency.*loop1"):
+    with pytest.raises(InputError, match=r"loop of zero latency.*loop1"):
         cosim.simulate(two_lags(), pair, until=1)
     for cure in ({"latency": {"loop1.nlp": 0.1}}, {"links": {"p": Link(delay=0.1)}}):
         run = cosim.simulate(two_lags(), pair, until=1, **cure)
@@ -253,5 +258,5 @@ def test_a_structure_that_cannot_work_is_refused(first, others, cause):
 def test_an_estimate_that_two_mpcs_have_must_say_whose():
     second = cosim.Model(states={"x1": 0.0}, inputs={"u2": 0.0}, ode=lambda v: {"x1": v.u2})
     pair = [lag_mpc("1"), regulator(second, cost=lambda v: v.u2**2, name="other")]
-    with pytest.raises(InputError, match="Several MPCs.*'loop1.x1 estimate'"):
+    with pytest.raises(InputError, match=r"Several MPCs.*'loop1.x1 estimate'"):
         cosim.simulate(two_lags(), [*pair, watcher("x1 estimate")[0]], until=1)

@@ -63,8 +63,8 @@ def test_a_loop_of_ones_own_is_triggered_alike():
     state = mpc.start()
     x = [LOOP.start]
     for k in range(STEPS):
-        inputs, state = mpc.step(state, {"x": x[k]})
-        x.append(LOOP.step(x[k], inputs["u"], LOADS[k]))
+        state = mpc.step(state, {"x": x[k]})
+        x.append(LOOP.step(x[k], state.inputs["u"], LOADS[k]))
     assert_close(x, triggered_loop()[0])
 
 

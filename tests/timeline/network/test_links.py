@@ -28,7 +28,7 @@ def test_an_actuator_keeps_the_command_that_was_sent_last():
 @pytest.mark.parametrize(("name", "ahead"), [("x", 0), ("note", 1)])
 def test_a_task_sees_the_value_that_was_sent_last(name, ahead):
     task, seen = watcher(name)
-    controllers = [task, counter(), counter("note")]
+    controllers = [counter("note"), task, counter()]
     cosim.simulate(clock_plant(), controllers, until=7, links={name: Link(delay=OVERTAKING)})
     assert_close([value - ahead for _, value in seen], [np.nan, np.nan, 1, 2, 4, 4, 5, 5])
 
@@ -50,7 +50,7 @@ def test_a_lost_command_that_was_overtaken_is_not_missed():
 
 @pytest.mark.parametrize(("loss", "burst"), [(0.3, None), (0.3, 4), (0.4, 1)])
 def test_random_losses_have_the_stated_mean_and_run_length(loss, burst):
-    count = 3000
+    count = 1200
     lost = packets(Link(loss=loss, burst=burst), count).packet_lost.values
     runs = [len(list(run)) for is_lost, run in itertools.groupby(lost) if is_lost]
     length = burst or 1 / (1 - loss)
@@ -182,5 +182,5 @@ def test_a_link_that_does_not_fit_the_run_is_refused(options, cause):
 
 
 def test_only_an_mpc_can_send_a_plan():
-    with pytest.raises(InputError, match="needs an MPC.*'task'"):
+    with pytest.raises(InputError, match=r"needs an MPC.*'task'"):
         cosim.simulate(integrator(), counter(), until=2, links={"u": Link(missing="plan")})

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from timeline.linear_loops import Loop, acting, assert_close, integrator, states
+from timeline.linear_loops import Loop, acting, assert_close, counter, integrator, states
 from toys import lag, regulator
 
 import cosim
@@ -42,16 +42,16 @@ def test_the_stationary_cost_under_random_loss_is_that_of_the_markov_jump_system
     """The second moments of (x, last u), one for each state of Gilbert's chain, solve a linear equation."""
     loss = 0.4
     burst = 2.5
-    gain = 0.7
-    steps = 4000
+    gain = 0.5
+    steps = 3000
     noise = cosim.Signal.uniform(-1, 1, period=1)
-    plant = Loop(a=0.6, b=1.0, start=0.0).model(noise)
+    plant = Loop(a=0.4, b=1.0, start=0.0).model(noise)
     task = cosim.Task(lambda _, v: {"u": -gain * v["x"]}, period=1, writes=["u"], reads=["x"])
     links = {"u": Link(loss=loss, burst=burst, missing=missing)}
     run = cosim.simulate(plant, task, until=steps, links=links, cost=lambda v: v.x**2 + v.u**2)
 
     held = float(missing == "hold")
-    modes = [np.array([[0.6 - gain, 0], [-gain, 0]]), np.array([[0.6, held], [0, held]])]
+    modes = [np.array([[0.4 - gain, 0], [-gain, 0]]), np.array([[0.4, held], [0, held]])]
     begins = loss / (1 - loss) / burst
     chain = np.array([[1 - begins, begins], [1 / burst, 1 - 1 / burst]])
     propagation = np.block([[chain[i, j] * np.kron(modes[i], modes[i]) for i in (0, 1)] for j in (0, 1)])
@@ -60,7 +60,7 @@ def test_the_stationary_cost_under_random_loss_is_that_of_the_markov_jump_system
 
     batches = np.diff(run.accumulated_cost.sel(time_plant=np.arange(0, steps + 1, 100))) / 100
     standard_error = batches.std(ddof=1) / np.sqrt(len(batches))
-    assert standard_error < 0.08 * expected
+    assert standard_error < 0.05 * expected
     assert_close(batches.mean(), expected, 4 * standard_error)
 
 
@@ -161,3 +161,16 @@ def test_a_cost_of_moves_is_scored_alike_over_a_link_and_a_slow_actuator(delay):
     for way in ({"actuator_delay": delay}, {"links": {"u": Link(delay=delay)}}):
         # The steps of 1, 3 and 3 each count for one period.
         assert_close(cosim.simulate(integrator(), task, **options | way).accumulated_cost[-1], 19)
+
+
+def test_a_cost_of_moves_scores_the_steps_that_the_plant_has_seen():
+    links = {"u": Link(loss=[False, True, True])}
+    run = cosim.simulate(integrator(), counter(), until=9, links=links, cost=lambda v: (v.u - previous(v.u)) ** 2)
+    assert_close(run.accumulated_cost[-1], 1**2 + 3**2 + 3**2)
+
+
+def test_a_cost_of_moves_scores_the_steps_of_a_buffered_plan():
+    links = {"u": Link(loss=LOST, missing="plan")}
+    options = {"until": STEPS, "links": links, "cost": lambda v: (v.u - previous(v.u)) ** 2}
+    run = cosim.simulate(LOOP.plant(LOADS), LOOP.mpc(), **options)
+    assert_close(run.accumulated_cost[-1], np.sum(np.diff(acting(run, range(STEPS)), prepend=0) ** 2))

@@ -66,7 +66,7 @@ def test_replay_repeats_a_run_with_processors_and_links(processor):
     controllers = [regulator(name="main", scheme=cosim.Compensated()), counter("note", 0.4, name="logger")]
     links = {"x": Link(delay="uniform:0:1.5", loss=0.2), "u": Link(delay="exponential:0.3", loss=0.2, missing="plan")}
     options = {"until": 12, "processors": processor, "links": links, "noise": 0.05, "overrun": "abort", "seed": 3}
-    latency = {"nlp": "iterations:0.1:0.4", "estimator": "uniform:0:0.2", "logger": "exponential:0.15"}
+    latency = {"nlp": "iterations:0.1:1.1", "estimator": "uniform:0:0.2", "logger": "exponential:0.15"}
     first = cosim.simulate(lag(), controllers, latency=latency, **options)
     again = cosim.simulate(lag(), controllers, latency=cosim.replay(first), **options)
     assert (first.job_status != "ok").any()
