@@ -20,6 +20,7 @@ from .controllers import at_all_samples, processes
 from .kinds import refuse_study, sweep_summary
 from .resources import resource_metrics
 from .schema import METRIC_PREFIX, SETPOINT
+from .violation import time_in_violation
 
 Metrics = Mapping[str, Callable[[xr.Dataset], Any]]
 # Joins a dimension's name to a metric's, for a metric that needs a dimension of its own.
@@ -31,7 +32,8 @@ _TRUE_VALUES = {"output": "y_plant", "plant_state": "x_plant", "plant_algebraic"
 def metrics(run: xr.Dataset) -> xr.Dataset:
     """Compute the standard metrics of a run, and add those that its scenario defines.
 
-    Violations are taken on the plant's own time grid, so those between samples count. With several MPCs, the counts
+    Violations are taken on the plant's own time grid, so those between samples count. The metrics of cost, error and
+    violation count from the end of the run's ``warm_up``. With several MPCs, the counts
     and the feedback delays are taken over the samples of them all. `select_controller` gives one MPC's own.
 
     Parameters
@@ -42,7 +44,8 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        The accumulated cost, the largest and the integrated constraint violation, the counts of late, failed and
+        The accumulated cost, the largest and the integrated constraint violation, the share of the time in violation,
+        the counts of late, failed and
         skipped jobs and of fallback and relaxed inputs, and the median, 95th percentile and maximum of the feedback
         delay. A run with set-points also has its `tracking_errors`. One that was compared with the plant's optimum
         has ``final_loss``, and ``mean_loss`` over its last third. Each link has ``age_mean`` and ``age_peak`` for its
@@ -64,28 +67,52 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     0.365
     """
     refuse_study(run)
+    warm_up = run.warm_up.item() if "warm_up" in run else 0.0
     time = run.time_plant.values
     status = run.job_status.values
     violation = run.violation.values.max(axis=1) if "violation" in run else 0 * time
+    if warm_up:
+        # A run that ended within its warm-up has nothing to be judged by.
+        first = np.interp(warm_up, time, violation, right=np.nan)
+        violation = np.append(first, violation[time > warm_up])
+        time = np.append(warm_up, time[time > warm_up])
     sources = at_all_samples(run, "u_source")
     delays = at_all_samples(run, "feedback_delay")
     delays = delays[np.isfinite(delays)]
     percentiles = np.percentile(delays, (50, 95, 100)) if delays.size else [np.nan] * 3
     values = {
-        "accumulated_cost": run.accumulated_cost.values[-1],
+        "accumulated_cost": run.accumulated_cost.values[-1] - _cost_until(run, warm_up),
         "max_violation": violation.max(),
-        "integrated_violation": np.trapezoid(violation, time),
+        "integrated_violation": np.trapezoid(violation, time) if time[-1] > warm_up or not warm_up else np.nan,
+        "time_in_violation": time_in_violation(run, warm_up),
         **{f"{kind}_jobs": (status == kind).sum() for kind in ("late", "failed", "skipped")},
         "fallback_inputs": np.isin(sources, ("fallback", "held")).sum(),
         "relaxed_inputs": (sources == "relaxed").sum(),
         **{f"feedback_delay_{name}": value for name, value in zip(("p50", "p95", "max"), percentiles)},
     }
     if "loss" in run:
-        last_third = run.time.values >= 2 / 3 * run.time.values[-1]
+        last_third = run.time.values >= min(max(2 / 3 * run.time.values[-1], warm_up), run.time.values[-1])
         values |= {"final_loss": run.loss.values[-1], "mean_loss": run.loss.values[last_third].mean()}
-    tracking = dict(tracking_errors(run).data_vars) if setpoints(run) else {}
+    tracking = dict(tracking_errors(run, warm_up).data_vars) if setpoints(run) else {}
     scalars = {name: float(value) for name, value in values.items()}
     return xr.Dataset(scalars | tracking | resource_metrics(run) | stored_metrics(run))
+
+
+def _cost_until(run: xr.Dataset, time: float) -> float:
+    """The accumulated cost at a time, which need not be on the plant's grid."""
+    if not time:
+        return 0.0
+    grid = run.time_plant.values
+    cost = run.accumulated_cost.values
+    if time >= grid[-1]:
+        return np.nan
+    i = int(grid.searchsorted(time, "right")) - 1
+    length = grid[i + 1] - grid[i]
+    fraction = (time - grid[i]) / length
+    gained = cost[i + 1] - cost[i]
+    # Within an interval the cost's rate is taken to be linear, from its stored value at the start.
+    at_first_rate = gained if "plant_period" in run.attrs else run.stage_cost.values[i] * length
+    return float(cost[i] + fraction * at_first_rate + fraction**2 * (gained - at_first_rate))
 
 
 def stored_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:

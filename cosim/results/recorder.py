@@ -47,6 +47,15 @@ class DatasetBuilder:
         self._sizes[dimension] = size
         self._coordinates[dimension] = ((dimension,), np.arange(size))
 
+    def scalar(self, name: str, time: float, meaning: str) -> None:
+        """Add a time that belongs to no table."""
+        self._included[name] = ((), float(time), {"long_name": meaning, "units": self.time_units})
+
+    def describe(self, dimension: str, name: str, values: Array, meaning: str) -> None:
+        """Add a coordinate along a dimension, if that has labels."""
+        if dimension in self._sizes:
+            self._coordinates[name] = ((dimension,), values, {"long_name": meaning})
+
     def table(self, table: str, length: int) -> None:
         """Have every variable of a table that is not optional. What no record fills in is missing."""
         self._sizes[table] = length

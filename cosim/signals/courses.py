@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base import errors
+from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..base.streams import stream
@@ -94,10 +94,24 @@ class Function(Waveform):
             raise NumericalError(f"A signal's function failed at time {time:g}: {error}") from error
 
 
-class Uniform(Waveform):
-    """A uniform random value, drawn anew every ``period``. The run's ``seed`` and the signal's ``name`` fix it."""
+class RandomWaveform(Waveform):
+    """A random value that is drawn anew every ``period``. The run's ``seed`` and the signal's ``name`` fix it."""
 
     held = True
+    period: float
+    seed: int
+    name: str
+
+    def breaks(self, start: float, end: float) -> list[float]:
+        return [self.period * draw for draw in range(math.ceil(start / self.period), math.ceil(end / self.period))]
+
+    def _place(self, time: float) -> tuple[int, int]:
+        """The block of draws that a time falls in, and its place there."""
+        return divmod(int(max(time, 0) * _ROUNDING / self.period), _BLOCK_SIZE)
+
+
+class Uniform(RandomWaveform):
+    """Independent draws between ``low`` and ``high``."""
 
     def __init__(self, low: float, high: float, period: float, seed: int, name: str) -> None:
         self.low = low
@@ -107,11 +121,56 @@ class Uniform(Waveform):
         self.name = name
 
     def value(self, time: float) -> float:
-        block, place = divmod(int(max(time, 0) * _ROUNDING / self.period), _BLOCK_SIZE)
+        block, place = self._place(time)
         return self.low + (self.high - self.low) * _random_block(self.seed, self.name, block).item(place)
 
-    def breaks(self, start: float, end: float) -> list[float]:
-        return [self.period * draw for draw in range(math.ceil(start / self.period), math.ceil(end / self.period))]
+
+class GaussMarkov(RandomWaveform):
+    """Gaussian draws, of which each has the ``correlation`` φ with the one before.
+
+    In units of the standard deviation ``sd``, x₀ = w₀ and xₖ = φ xₖ₋₁ + √(1 − φ²) wₖ, with independent standard normal
+    w. So every draw has the same spread, the first too.
+    """
+
+    def __init__(self, mean: float, sd: float, period: float, correlation: float) -> None:
+        self.mean = mean
+        self.sd = sd
+        self.period = period
+        self.correlation = correlation
+        self.seed = 0
+        self.name = ""
+
+    def value(self, time: float) -> float:
+        block, place = self._place(time)
+        # Each draw depends on all before it. A horizon may look somewhat beyond the longest run.
+        if block * _BLOCK_SIZE > 2 * limits.STEPS.largest:
+            limits.STEPS.check(time / self.period, f"A random signal's value at time {time:g} takes")
+        blocks = _gaussian_blocks(self.seed, self.name, self.correlation)
+        while len(blocks) <= block:
+            draws = stream(self.seed, "signal", self.name, len(blocks)).standard_normal(_BLOCK_SIZE).tolist()
+            if not blocks:
+                # With this as the value before the first, the first is its own draw.
+                last = draws[0] * self.correlation / (1 + math.sqrt(1 - self.correlation**2))
+            else:
+                last = blocks[-1][-1]
+            blocks.append(_filtered(draws, last, self.correlation))
+        return self.mean + self.sd * blocks[block].item(place)
+
+
+def _filtered(draws: list[float], last: float, correlation: float) -> Array:
+    """The Gauss–Markov process that these independent ``draws`` drive, from the value ``last``."""
+    gain = math.sqrt(1 - correlation**2)
+    values = []
+    for draw in draws:
+        last = correlation * last + gain * draw
+        values.append(last)
+    return np.array(values)
+
+
+@functools.lru_cache(maxsize=256)
+def _gaussian_blocks(seed: int, name: str, correlation: float) -> list[Array]:
+    """The blocks of one Gauss–Markov process that have been computed so far. The caller appends to the list."""
+    return []
 
 
 @functools.lru_cache(maxsize=256)

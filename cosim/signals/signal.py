@@ -18,7 +18,7 @@ from ..base import errors, units
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..base.units import short_name
-from .courses import Function, Table, Uniform, Waveform
+from .courses import Function, GaussMarkov, RandomWaveform, Table, Uniform, Waveform
 from .series import PathLike, TimeSeries, read_array, read_column, read_variable
 from .tables.columns import ReadOptions
 
@@ -175,6 +175,58 @@ class Signal:
         signal = cls.__new__(cls)
         signal._source = Uniform(low, high, errors.positive("period", period), 0, "")
         signal._describe(known, (low + high) / 2, units, None)
+        return signal
+
+    @classmethod
+    def normal(
+        cls,
+        mean: float,
+        sd: float,
+        *,
+        period: float,
+        correlation_time: float = 0.0,
+        known: Known = "hidden",
+        units: str = "",
+    ) -> Signal:
+        """A Gaussian random disturbance, drawn with the run's seed.
+
+        Parameters
+        ----------
+        mean : float
+            The mean, which is the nominal value.
+        sd : float
+            The standard deviation of the signal, whatever its correlation.
+        period : float
+            How long each value is held before the next is drawn.
+        correlation_time : float
+            Values a time Δ apart have the correlation exp(−Δ / ``correlation_time``): the signal is a stationary
+            first-order Gauss–Markov process. By default, the draws are independent.
+        known : {"hidden", "now", "ahead"}
+            What a controller sees, as for `Signal`.
+        units : str
+            The unit of the values.
+
+        Returns
+        -------
+        Signal
+
+        Raises
+        ------
+        InputError
+            If ``sd`` or the correlation time is negative, or the period is not positive.
+
+        Examples
+        --------
+        >>> feed = cosim.Signal.normal(10, 0.5, period=1, correlation_time=1000)
+        >>> print(feed.nominal, abs(feed(1) - feed(0)) < 0.1)
+        10.0 True
+        """
+        period = errors.positive("period", period)
+        memory = errors.non_negative("correlation_time", correlation_time)
+        correlation = float(np.exp(-period / memory)) if memory else 0.0
+        signal = cls.__new__(cls)
+        signal._source = GaussMarkov(errors.finite("mean", mean), errors.non_negative("sd", sd), period, correlation)
+        signal._describe(known, float(mean), units, None)
         return signal
 
     @classmethod
@@ -367,7 +419,7 @@ class Signals:
         # The waveforms are copied, since one `Signal` may serve several models and runs.
         self._sources = [copy.copy(signal._source) for signal in signals.values()]
         for (name, signal), source in zip(signals.items(), self._sources):
-            if isinstance(source, Uniform):
+            if isinstance(source, RandomWaveform):
                 source.seed = seed
                 source.name = signal._stream or name
             if isinstance(source, Table):
@@ -433,7 +485,7 @@ class Signals:
 
     def shortest_period(self) -> float:
         """The shortest period of a random signal. Unlike a table, such a signal has more jumps the longer a run is."""
-        return min((source.period for source in self._sources if isinstance(source, Uniform)), default=np.inf)
+        return min((source.period for source in self._sources if isinstance(source, RandomWaveform)), default=np.inf)
 
     def breaks(self, index: int, start: float, end: float) -> list[float]:
         """The times between ``start`` and ``end`` at which the signal of this index has a jump or a kink."""
@@ -447,7 +499,8 @@ class Signals:
             if self._known[i] != "hidden":
                 continue
             if not isinstance(source, Table | Uniform):
-                raise InputError(f"The signal {self.names[i]!r} is a function, so its bounds are unknown.")
+                kind = "Gaussian" if isinstance(source, GaussMarkov) else "a function"
+                raise InputError(f"The signal {self.names[i]!r} is {kind}, so its bounds are unknown.")
             ends = [source.low, source.high] if isinstance(source, Uniform) else source.values
             low[i] = min(low[i], np.min(ends))
             high[i] = max(high[i], np.max(ends))

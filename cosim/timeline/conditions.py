@@ -29,12 +29,16 @@ class Conditions:
     links: Mapping[str | tuple[str, ...], Link] | None
     actuator_delay: float
     cost: Callable[[Any], Any] | None
+    constraints: Callable[[Any], Any] | None
+    warm_up: float
     optimum: bool
     plans: bool
 
     def __post_init__(self) -> None:
         errors.count("seed", self.seed, 0)
         errors.positive("until", self.until)
+        if errors.non_negative("warm_up", self.warm_up) >= self.until:
+            raise InputError(f"warm_up={self.warm_up:g} leaves nothing of a run that ends at until={self.until:g}.")
         errors.non_negative("actuator_delay", self.actuator_delay)
         if not isinstance(self.plans, bool | np.bool_):
             raise InputError(f"plans must be True or False, not {self.plans!r}.")

@@ -76,9 +76,12 @@ class Run:
         objectives = {controller.name: controller.objective(written) for controller in controllers}
         own = {name: objective for name, objective in objectives.items() if objective is not None}
         setpoints = [item for controller in controllers for item in controller.setpoints.items()]
-        self.objective = run_objective(own, setpoints, written, conditions.cost)
+        self.objective = run_objective(own, setpoints, written, conditions.cost, conditions.constraints)
         limits = {label: pair for controller in controllers for label, pair in controller.limits.items()}
-        self._cost = PlantCost(plant, self.objective, input_bounds(plant, wiring.inputs) | limits)
+        limits = input_bounds(plant, wiring.inputs) | limits
+        if self.objective.is_specification:
+            limits = input_bounds(plant, plant.inputs)
+        self._cost = PlantCost(plant, self.objective, limits)
         self.plant = PlantProcess(
             scheduler,
             plant,
@@ -186,6 +189,9 @@ class Run:
         builder.label("bounded", self._cost.limits.fixed)
         builder.label("moving_bounded", self._cost.limits.moving)
         trajectory, own_costs = self.plant.table()
+        builder.describe("constraint", "constraint_scale", trajectory.pop("constraint_scale"), "size of its terms")
+        if self._conditions.warm_up:
+            builder.scalar("warm_up", self._conditions.warm_up, "time from which the metrics count")
         builder.add(**trajectory, **self._cost.limits.table(trajectory["signals"]))
         builder.add(signal_held=np.array(self.plant.signals.each_held, bool))
 

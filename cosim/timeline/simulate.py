@@ -56,6 +56,8 @@ def simulate(
     links: Mapping[Any, Link] | None = None,
     release: Mapping[str, str | float] | None = None,
     publish: Mapping[str, str] | None = None,
+    constraints: Callable[[Any], Any] | None = None,
+    warm_up: float = 0.0,
 ) -> xr.Dataset:
     """Run a closed loop, and return every signal and job.
 
@@ -113,6 +115,11 @@ def simulate(
         By process, a name whose arrival releases its jobs, or the offset of its periodic releases.
     publish : dict, optional
         ``"deadline"`` for each process whose results take effect a whole number of periods after their release.
+    constraints : callable, optional
+        The plant's true specification, written as an MPC's constraints are. Like ``cost``, it only scores the run. It
+        takes the place of the controllers' own bounds and constraints in ``violation``, its metrics and the plots.
+    warm_up : float
+        The metrics of cost, error and violation count from this time on. The stored signals are whole.
 
     Returns
     -------
@@ -141,7 +148,9 @@ def simulate(
     if isinstance(plant, Model) and not plant.inputs:
         raise InputError("There is nothing to control: the plant needs at least one input.")
     timing = TimingOptions(latency, overrun, processors, release, publish)
-    conditions = Conditions(until, seed, timing, noise, sensors, links, actuator_delay, cost, optimum, plans)
+    conditions = Conditions(
+        until, seed, timing, noise, sensors, links, actuator_delay, cost, constraints, warm_up, optimum, plans
+    )
     with contextlib.ExitStack() as stack:
         # The matrices are small, so more BLAS threads only get in each other's way.
         stack.enter_context(one_blas_thread())

@@ -73,7 +73,7 @@ def test_the_part_of_an_unrelated_loop_is_what_the_loop_gives_alone(x, name, tmp
     varying = ["job_wall_seconds", "job_residual", "job_iterations"]
     found, wanted = (run.sel(time_plant=times).drop_vars(varying) for run in (part, expected))
     xr.testing.assert_allclose(found, wanted, atol=1e-5)
-    on_the_grid = ["max_violation", "integrated_violation"]
+    on_the_grid = ["max_violation", "integrated_violation", "time_in_violation"]
     xr.testing.assert_allclose(*(cosim.metrics(run).drop_vars(on_the_grid) for run in (part, expected)), atol=1e-5)
     cosim.save(part, tmp_path / "part.nc")
     assert cosim.load(tmp_path / "part.nc").identical(part)

@@ -166,7 +166,7 @@ class PlantProcess:
             p = self._drive.parameters(self._tick, time)
             z = self._evaluator.algebraics(self._x, self._z, inputs[self._to_plant], p[: self._own])
         times, cost, x, z, inputs, p = self._trajectory.rows(time, self._cost, self._x, z, inputs, p)
-        y, rate, violation = self._plant_cost.rows(x, z, inputs[:, self._to_plant], p)
+        y, rate, violation, term_sizes = self._plant_cost.rows(x, z, inputs[:, self._to_plant], p)
         rate = np.where(self._plant_cost.scored, rate, np.nan)
         cost = np.where(self._plant_cost.scored, cost, np.nan)
         parts = {
@@ -183,5 +183,6 @@ class PlantProcess:
             "stage_cost": rate.sum(axis=1),
             "accumulated_cost": cost.sum(axis=1),
             "violation": violation,
+            "constraint_scale": np.nan_to_num(term_sizes, posinf=0.0).max(axis=0),
         }
         return whole, parts

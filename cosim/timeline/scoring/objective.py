@@ -21,7 +21,8 @@ class Objective(NamedTuple):
     """A cost and constraints, the controllers' ``parameters`` that they may name, and ``models`` with bounds.
 
     ``stated`` is whether the cost was given for the plant, and must therefore fit it. If the cost is the sum of those
-    of several controllers, ``parts`` has each one's, by its name.
+    of several controllers, ``parts`` has each one's, by its name. ``is_specification`` says that the constraints were
+    given for the plant. They must then fit it, and the bounds of the models do not count.
     """
 
     cost: Function | None
@@ -31,6 +32,12 @@ class Objective(NamedTuple):
     models: Sequence[Equations]
     solver: str
     parts: Mapping[str, Function] = {}
+    is_specification: bool = False
+
+    @property
+    def bounding_models(self) -> Sequence[Equations]:
+        """The models whose bounds the plant is judged by."""
+        return () if self.is_specification else self.models
 
 
 def run_objective(
@@ -38,11 +45,12 @@ def run_objective(
     setpoints: Iterable[tuple[str, Signal | str]],
     written: Mapping[str, Signal],
     cost: Function | None,
+    constraints: Function | None,
 ) -> Objective:
     """The controllers' ``own`` objectives, or else the squared errors of the loops whose set-point nobody writes.
 
     ``setpoints`` has each loop's output with its set-point, which is a signal or a ``written`` name. A ``cost`` that
-    is given takes the place of either.
+    is given takes the place of either, and ``constraints`` that of the controllers' own.
     """
     outer: dict[str, Signal] = {}
     named: dict[str, Signal] = {}
@@ -58,6 +66,8 @@ def run_objective(
         objective = next(iter(own.values())) if len(own) == 1 else _summed(own)
     unnamed = {name: signal for name, signal in named.items() if name not in objective.parameters}
     objective = objective._replace(parameters=objective.parameters | unnamed)
+    if constraints is not None:
+        objective = objective._replace(constraints=constraints, is_specification=True)
     return objective if cost is None else objective._replace(cost=cost, stated=True, parts={})
 
 

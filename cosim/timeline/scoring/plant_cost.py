@@ -58,7 +58,7 @@ class PlantCost:
         rates = column(ca.SX(0) if rate is None else rate for rate in traced)
 
         # A bound or a constraint is violated where its excess is positive.
-        states = state_bounds(plant, objective.models, values)
+        states = state_bounds(plant, objective.bounding_models, values)
         excess = {label: ca.fmax(low - value, value - high) for label, (value, low, high) in states.items()}
         drawn: list[Limit] = []
         all_signals = column([*(own[i] for i in range(len(plant.signals))), extra])
@@ -71,6 +71,8 @@ class PlantCost:
             labels = [label for layout in (*plant.layouts, plant.outputs) for label in layout.labels]
             drawn += simple_limits(on_outputs, ca.vertcat(x, z, u, y), labels, all_signals)
         except InputError as error:
+            if objective.is_specification:
+                raise
             _warn(f"The controller's constraints are not checked on the plant. {error}")
         self.constraints = list(excess)
         bounds = {**inputs, **{label: (low, high) for label, (_, low, high) in states.items()}}
@@ -79,11 +81,15 @@ class PlantCost:
         self.earlier = list(earlier)
         arguments = [x, z, u, column([own, extra, *earlier.values()])]
         self.cost = compile_dense("cost", arguments, [rates])
-        results = [plant.output(x, z, u, own), rates, ca.fmax(column(excess.values()), 0)]
+        excesses = column(excess.values())
+        # Σ |∂g/∂v| |v| is how much a constraint g changes if all its variables v are rounded by the same share.
+        variables = ca.vertcat(*arguments)
+        term_sizes = ca.fabs(ca.jacobian(excesses, variables)) @ ca.fabs(variables)
+        results = [plant.output(x, z, u, own), rates, ca.fmax(excesses, 0), term_sizes]
         self._rows = BufferedFunction(compile_dense("rows", arguments, results), _CHUNK)
 
     def rows(self, *columns: Array) -> list[Array]:
-        """The outputs, the cost rates and the violations, for rows of (x, z, u, p)."""
+        """The outputs, the cost rates, the violations and the sizes of their terms, for rows of (x, z, u, p)."""
         count = len(columns[0])
         # The last chunk is filled up with copies of the last row.
         indices = np.minimum(np.arange(count + -count % _CHUNK), count - 1).reshape(-1, _CHUNK)

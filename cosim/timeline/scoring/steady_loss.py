@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ class SteadyStateLoss:
         plant = self._plant
         given = self._objective.constraints
         constraints = {} if given is None else named_constraints(given(v))
-        pairs = [((model.states, plant.states), (model.inputs, plant.inputs)) for model in self._objective.models]
+        pairs = [
+            ((model.states, plant.states), (model.inputs, plant.inputs)) for model in self._objective.bounding_models
+        ]
         for ours, theirs in itertools.chain(*pairs):
             for name, place in ours.slices.items():
                 for i, label in enumerate(ours.labels[place], place.start):
@@ -82,6 +85,12 @@ class SteadyStateLoss:
         for i, u in enumerate(applied):
             with contextlib.suppress(NumericalError):
                 x, held_cost[i] = self._steady_cost(u, signals[i], x)
+        _warn_if_mostly_missing(best_cost, "no steady state of the plant was found that meets the constraints")
+        _warn_if_mostly_missing(
+            held_cost,
+            "the plant has no steady state under the input of the sample, as when it has an integrating state such as "
+            "a level. Compare stage_cost with cost_optimum instead",
+        )
         size = np.abs(best_cost)
         loss = (held_cost - best_cost) / np.where(size > negligible, size, np.nan)
         inputs = xr.DataArray(best_input, {"input": labels}, ("time", "input")).reindex(input=run.input.values)
@@ -125,3 +134,9 @@ class SteadyStateLoss:
         """The plant's steady state under an input, and its cost."""
         x, z, y = self._equilibrium.solve(u, signals, guess)
         return x, float(np.ravel(self._economics(x, z, u, signals, y)[0])[0])
+
+
+def _warn_if_mostly_missing(costs: Array, reason: str) -> None:
+    missing = np.count_nonzero(np.isnan(costs))
+    if 2 * missing > len(costs):
+        warnings.warn(f"The loss is NaN at {missing} of {len(costs)} samples: {reason}.", RuntimeWarning, stacklevel=5)
