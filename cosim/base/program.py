@@ -10,6 +10,7 @@ has been called often, it is translated to machine code that gives the same resu
 from __future__ import annotations
 
 import ctypes
+import hashlib
 from typing import Any
 
 import casadi as ca
@@ -21,11 +22,16 @@ from numba.extending import intrinsic, overload
 from .arrays import Array, may_fail
 from .compiling.machine_code import MachineCode, translate
 from .jit import kernel
+from .memo import active_memo
 from .stopwatch import stopped
 
 # The number of calls after which a small function is translated to machine code. A large one takes longer to translate,
 # and waits for up to six times as many. A count, unlike a time, is the same in every run.
 HOT = 1000
+# A sweep keeps the machine code of at most this many functions for its next runs. Each has at most that many
+# instructions, since every function that may have been kept is serialised to look it up.
+_MOST_KEPT = 32
+_LARGEST_KEPT = 100_000
 
 # The entries of a handle: the addresses of the machine code (0 until there is some), of the `_Runtime`, and of its
 # arrays of arguments and results; then the sizes of those two arrays.
@@ -81,6 +87,14 @@ class _Runtime:
         self._table = np.array([0, id(self), *(a.ctypes.data for a in arrays), *(a.size for a in arrays)], np.int64)
         # With this, np.asarray(self) is a view of the table that holds a reference to this object.
         self.__array_interface__ = self._table.__array_interface__
+        self._kept: dict[bytes, MachineCode] = {}
+        self._key = b""
+        memo = active_memo()
+        if memo is not None and not self._may_fail and function.n_instructions() <= _LARGEST_KEPT:
+            self._kept = memo.machine_code
+            self._key = hashlib.sha256(function.serialize().encode()).digest()
+            if self._key in self._kept:
+                self.compile()
 
     def __call__(self) -> None:
         self._interpret()
@@ -93,11 +107,15 @@ class _Runtime:
     @stopped()
     def compile(self) -> bool:
         if self._code is None:
+            self._code = self._kept.get(self._key)
+        if self._code is None:
             source = translate(self._function)
             if source is None:
                 return False
             self._code = MachineCode(source)
-            self._table[_CODE] = self._code.address
+            if len(self._kept) < _MOST_KEPT:
+                self._kept[self._key] = self._code
+        self._table[_CODE] = self._code.address
         return True
 
 

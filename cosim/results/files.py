@@ -22,6 +22,7 @@ from .schema import FORMAT_VERSION
 
 # The pattern of the names of files that are still being written.
 TEMPORARY = ".cosim-*.tmp"
+_PLAIN_NAME = re.compile(r"[^\W_][\w .-]*")
 # The attributes that tell xarray to convert a variable's values.
 _ENCODING = ("coordinates", "dtype", "scale_factor", "add_offset", "missing_value", "bounds", "calendar")
 
@@ -101,7 +102,7 @@ def is_plain(dataset: xr.Dataset) -> bool:
     """Return whether a dataset is in memory and NetCDF can hold it as it is, with no conversion. A run is."""
 
     def is_name(name: object) -> bool:
-        return isinstance(name, str) and re.fullmatch(r"[^\W_][\w .-]*", name) is not None
+        return isinstance(name, str) and _PLAIN_NAME.fullmatch(name) is not None
 
     def are_plain(attrs: Mapping[Any, Any]) -> bool:
         return all(
@@ -110,7 +111,7 @@ def is_plain(dataset: xr.Dataset) -> bool:
         )
 
     def holds_plain_values(variable: xr.Variable) -> bool:
-        if variable.chunks is not None or not isinstance(variable.dtype, np.dtype):
+        if not isinstance(variable.data, np.ndarray):
             return False
         if variable.dtype == object:
             return variable.size > 0 and all(type(item) is str for item in variable.values.flat)

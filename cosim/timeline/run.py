@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..base.errors import InputError
 from ..base.limits import RECORDED_VALUES, STEPS
+from ..base.memo import once_for_all_seeds
 from ..control.periodic.fresh import FreshStart
 from ..dynamics.external import External
 from ..modeling.equations import Equations
@@ -81,7 +82,8 @@ class Run:
         limits = input_bounds(plant, wiring.inputs) | limits
         if self.objective.is_specification:
             limits = input_bounds(plant, plant.inputs)
-        self._cost = PlantCost(plant, self.objective, limits)
+        cost = once_for_all_seeds("plant cost", lambda: PlantCost(plant, self.objective, limits))
+        self._cost = cost.with_signals_of(self.objective)
         self.plant = PlantProcess(
             scheduler,
             plant,

@@ -9,6 +9,7 @@ so a scenario is kept only if all of these hold:
 - The builds for its first two seeds have the same `identity`. A function that draws random numbers or counts its calls
   fails this test.
 
+Shared or not, runs with the same settings have a `SetUpMemo` in common, which keeps their machine code.
 Nothing is kept from one sweep for the next, since a global variable or a file may have changed in between.
 """
 
@@ -23,7 +24,9 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import xarray as xr
 
+from ...base.memo import SetUpMemo
 from ...signals.signal import Signal
 from ..cases import Case
 from ..folder import identity
@@ -32,7 +35,7 @@ from ..scenario import Scenario
 
 
 class ScenarioCache:
-    """Builds the scenarios of one process, and keeps the latest. The seeds of a sweep come one after another."""
+    """Runs the cases of one process, and keeps the latest scenario. The seeds of a sweep come one after another."""
 
     def __init__(self) -> None:
         self.clear()
@@ -46,9 +49,20 @@ class ScenarioCache:
         # The latest build that may be shared, and the pickle of its metrics.
         self._scenario: Scenario | None = None
         self._metrics = b""
+        self._memo = SetUpMemo()
 
-    def scenario(self, packed: bytes, case: Case, solver: str | None) -> Scenario:
-        """Return a case's scenario, with ``solver`` if that is given. ``packed`` is the sweep's pickled factory."""
+    def run(self, packed: bytes, case: Case, solver: str | None) -> xr.Dataset:
+        """Simulate a case, with ``solver`` if that is given. ``packed`` is the sweep's pickled `ScenarioFactory`."""
+        scenario = self._scenario_of(packed, case, solver)
+        plans = {"plans": True} if case.plans else {}
+        with self._memo.in_use(self._is_shared):
+            return scenario.run(seed=case.seed, progress=False, out=None, **plans)
+
+    @property
+    def _is_shared(self) -> bool:
+        return self._scenario is not None and self._builds >= 2
+
+    def _scenario_of(self, packed: bytes, case: Case, solver: str | None) -> Scenario:
         key = None
         # Settings that cannot be pickled can be used in the caller's own process.
         with contextlib.suppress(Exception):
@@ -56,7 +70,7 @@ class ScenarioCache:
         if key is None or key != self._key:
             self.clear()
             self._key = key
-        if self._scenario is not None and self._builds >= 2:
+        if self._scenario is not None and self._is_shared:
             # The metrics are the user's functions, so each run gets a copy that has never been called.
             return self._scenario._with(**pickle.loads(self._metrics))
         factory = pickle.loads(packed)

@@ -224,9 +224,7 @@ def run_case(packed: bytes, case: Case, solver: str | None, counter: DeathCounte
             return f"The case killed its worker {_MOST_DEATHS} times, by a crash or by running out of memory."
         with counter.running() if counter else contextlib.nullcontext():
             try:
-                scenario = _SCENARIOS.scenario(packed, case, solver)
-                plans = {"plans": True} if case.plans else {}
-                return scenario.run(seed=case.seed, progress=False, out=None, **plans)
+                return _SCENARIOS.run(packed, case, solver)
             except (Exception, SystemExit) as error:
                 # In the caller's own process, a run turns SIGTERM into an exit, which must end the whole sweep.
                 if counter is None and isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:

@@ -7,6 +7,7 @@ model has. It then cannot be scored, and the run warns.
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -87,6 +88,13 @@ class PlantCost:
         term_sizes = ca.fabs(ca.jacobian(excesses, variables)) @ ca.fabs(variables)
         results = [plant.output(x, z, u, own), rates, ca.fmax(excesses, 0), term_sizes]
         self._rows = BufferedFunction(compile_dense("rows", arguments, results), _CHUNK)
+
+    def with_signals_of(self, objective: Objective) -> PlantCost:
+        """A copy for another run of the same scenario, in which the controllers write to signals of that run's own."""
+        other = copy.copy(self)
+        signals = split_parameters(objective.parameters)[1]
+        other.extra = {name: signals[name] for name in self.extra}
+        return other
 
     def rows(self, *columns: Array) -> list[Array]:
         """The outputs, the cost rates, the violations and the sizes of their terms, for rows of (x, z, u, p)."""
