@@ -47,21 +47,21 @@ LEVELS = tuple(steady_level(tank, outflow) for tank, outflow in enumerate(_OUTFL
 _TANKS = {f"h_{tank + 1}": Var(level, units="cm") for tank, level in enumerate(LEVELS)}
 
 
-def _levels(v: Any, flow_1: Any, flow_2: Any) -> dict[str, Any]:
-    """Return the time derivatives of the four levels, for the given pump flows."""
+def level_rates(v: Any, flow_1: Any, flow_2: Any, splits: tuple[float, float] = SPLITS) -> dict[str, Any]:
+    """Return the time derivatives of the four levels, for the given pump flows and setting of the valves."""
     out = [outlet * np.sqrt(2 * GRAVITY * np.maximum(v[name], 1e-6)) for name, outlet in zip(_TANKS, OUTLETS)]
     into = (
-        SPLITS[0] * flow_1 + out[2],
-        SPLITS[1] * flow_2 + out[3],
-        (1 - SPLITS[1]) * flow_2,
-        (1 - SPLITS[0]) * flow_1,
+        splits[0] * flow_1 + out[2],
+        splits[1] * flow_2 + out[3],
+        (1 - splits[1]) * flow_2,
+        (1 - splits[0]) * flow_1,
     )
     return {name: (into[tank] - out[tank]) / AREAS[tank] for tank, name in enumerate(_TANKS)}
 
 
 def _balances(v: Any) -> dict[str, Any]:
     """Return the plant's time derivatives: those of the levels, and a first-order lag for each pump."""
-    return _levels(v, v.F_1, v.F_2) | {
+    return level_rates(v, v.F_1, v.F_2) | {
         "F_1": (v.efficiency * PUMP_GAINS[0] * v.v_1 - v.F_1) / PUMP_LAG,
         "F_2": (PUMP_GAINS[1] * v.v_2 - v.F_2) / PUMP_LAG,
     }
@@ -82,7 +82,7 @@ model = cosim.Model(
     states=_TANKS,
     inputs={f"F_{i}_sp": Var(flow, min=0.0, max=MOST_FLOW, units="cm³/s") for i, flow in enumerate(FLOWS, 1)},
     outputs=["h_1", "h_2"],
-    ode=lambda v: _levels(v, v.F_1_sp, v.F_2_sp),
+    ode=lambda v: level_rates(v, v.F_1_sp, v.F_2_sp),
     time_units="s",
 )
 
