@@ -14,16 +14,19 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from common import keep, options
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 import cosim
 
 VALVES = ["minimum-phase", "non-minimum-phase"]
 COLOURS = {"central": "#0072B2", "decentralised": "#D55E00", "distributed": "#009E73"}
-INPUT_WEIGHTS = [0.01, 0.03, 0.1, 0.3, 1.0, 3.0]
+INPUT_WEIGHTS = [0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0]
 # The values of each of the link's two settings. While one is raised, the other stays at zero.
 LINKS = {"delay": [0.0, 10.0, 30.0, 60.0], "loss": [0.0, 0.2, 0.5, 0.8]}
 LABELS = {"delay": "the link's delay (s)", "loss": "the probability that a packet is lost"}
-SEEDS = 5
+SEEDS = 4
+# The weights are chosen on a seed that the comparison does not use.
+TUNING_SEED = 5
 
 
 def study(valves: str, structure: str, chosen: Any) -> xr.Dataset:
@@ -41,8 +44,7 @@ def study(valves: str, structure: str, chosen: Any) -> xr.Dataset:
     sweep = partial(cosim.sweep, "networked-tanks", solver=chosen.solver, scheduler="synchronous")
     folder = chosen.out / valves / structure
 
-    # The weight is chosen on a seed that the comparison does not use.
-    tuning = sweep({"input_weight": weights}, settings=settings, seeds=[seeds], out=folder / "tuning")
+    tuning = sweep({"input_weight": weights}, settings=settings, seeds=[TUNING_SEED], out=folder / "tuning")
     settings["input_weight"] = tuning.accumulated_cost.squeeze("seed").idxmin("input_weight").item()
 
     found = xr.Dataset({"input_weight": settings["input_weight"]})
@@ -58,17 +60,18 @@ def study(valves: str, structure: str, chosen: Any) -> xr.Dataset:
 
 
 def draw(results: dict[tuple[str, str], xr.Dataset]) -> Figure:
-    """Plot the cost against the delay and against the loss: the median and the range over the seeds."""
+    """Plot the cost against the delay and against the loss: the mean and the range over the seeds."""
     figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), sharex="col", sharey="row", layout="constrained")
     for (valves, structure), found in results.items():
         for ax, name in zip(axes[VALVES.index(valves)], LINKS):
             costs = found[f"by_{name}"]
             colour = COLOURS[structure]
             style = "--" if structure == "decentralised" else "o-"
-            ax.plot(costs[name], costs.median("seed", skipna=False), style, color=colour, markersize=4, label=structure)
+            ax.plot(costs[name], costs.mean("seed", skipna=False), style, color=colour, markersize=4, label=structure)
             ax.fill_between(costs[name], costs.min("seed"), costs.max("seed"), color=colour, alpha=0.2, linewidth=0)
             ax.set(title=valves, xlabel=LABELS[name], ylabel="cost (cm² s)", yscale="log")
             ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
             ax.grid(alpha=0.25, which="both")
             ax.label_outer()
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
@@ -82,7 +85,7 @@ def main() -> None:
         print(f"\nThe cost in cm² s of {structure} control, {valves}, with input_weight={found.input_weight.item()}")
         for name in LINKS:
             costs = found[f"by_{name}"].transpose("seed", name).to_pandas()
-            print(costs.agg(["min", "median", "max"]).to_string(float_format="{:.1f}".format))
+            print(costs.agg(["min", "mean", "max"]).to_string(float_format="{:.1f}".format))
     keep(draw(results), chosen.out / "networked-tanks.png")
 
 

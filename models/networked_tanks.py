@@ -23,9 +23,8 @@ from .quadruple_tank import MOST_FLOW, level_rates, steady_level
 # Every MPC's sampling period in s, and its horizon in periods, which is over twice the slowest time constant.
 PERIOD = 10.0
 HORIZON = 20
-# The set-point of tank 1 rises by this many cm at the first of these times, in s, and that of tank 2 at the second.
+# The size of every set-point step, in cm.
 STEP = 1.0
-STEP_TIMES = (100.0, 600.0)
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,13 @@ class OperatingPoint:
 
     ``splits`` holds the fraction of each pump's flow that goes to its lower tank, and ``flows`` each pump's nominal
     flow in cm³/s. ``pumps`` names the input that each station drives: the pump that gives its tank most of its water.
+    ``step_times`` lists when each level's set-point steps, in s: first up, then back, and so on.
     """
 
     splits: tuple[float, float]
     flows: dict[str, float]
     pumps: tuple[str, str]
+    step_times: dict[str, tuple[float, ...]]
 
     @property
     def levels(self) -> dict[str, float]:
@@ -50,10 +51,21 @@ class OperatingPoint:
         return {f"h_{tank + 1}": steady_level(tank, flow) for tank, flow in enumerate((into_1, into_2, into_3, into_4))}
 
 
-# Johansson's two operating points. Each flow is the pump's gain in cm³/(V s) times its voltage.
+# Johansson's two operating points. Each flow is the pump's gain in cm³/(V s) times its voltage. The steps are ours, and
+# are far enough apart for the levels to settle, which takes much longer at the second point.
 OPERATING_POINTS = {
-    "minimum-phase": OperatingPoint((0.70, 0.60), {"F_1": 3.33 * 3.0, "F_2": 3.35 * 3.0}, ("F_1", "F_2")),
-    "non-minimum-phase": OperatingPoint((0.43, 0.34), {"F_1": 3.14 * 3.15, "F_2": 3.29 * 3.15}, ("F_2", "F_1")),
+    "minimum-phase": OperatingPoint(
+        splits=(0.70, 0.60),
+        flows={"F_1": 3.33 * 3.0, "F_2": 3.35 * 3.0},
+        pumps=("F_1", "F_2"),
+        step_times={"h_1": (50.0, 350.0, 650.0), "h_2": (200.0, 500.0, 800.0)},
+    ),
+    "non-minimum-phase": OperatingPoint(
+        splits=(0.43, 0.34),
+        flows={"F_1": 3.14 * 3.15, "F_2": 3.29 * 3.15},
+        pumps=("F_2", "F_1"),
+        step_times={"h_1": (50.0,), "h_2": (500.0,)},
+    ),
 }
 
 
@@ -107,11 +119,6 @@ def level_mpc(model: cosim.Model, setpoints: dict[str, cosim.Signal], input_weig
     )
 
 
-def flow_travel(run: Any) -> float:
-    """Return the total variation of both flows over a run, in cm³/s."""
-    return float(abs(run.u_plant.diff("time_plant")).sum())
-
-
 def scenario(
     *,
     structure: Literal["central", "decentralised", "distributed"] = "central",
@@ -120,7 +127,7 @@ def scenario(
     loss: float = 0.0,
     input_weight: float = 0.1,
     noise: float = 0.02,
-    until: float = 1100.0,
+    until: float = 950.0,
 ) -> cosim.Scenario:
     """Four coupled tanks at two stations: one central MPC or one for each station, over a slow and lossy link.
 
@@ -135,7 +142,7 @@ def scenario(
     loss : float
         The probability that a packet is lost, independently of all others.
     input_weight : float
-        Each MPC's weight on the squared distance of a planned flow from the present one. The level errors have weight 1.
+        Each MPC's weight on the squared distance of a planned flow from the present one. A level's error has weight 1.
     noise : float
         The standard deviation of each level's measurement noise, in cm.
     until : float
@@ -162,12 +169,15 @@ def scenario(
     point = OPERATING_POINTS[valves]
     plant = whole_model(point)
     setpoints = {}
-    for name, time in zip(("h_1", "h_2"), STEP_TIMES):
-        setpoints[name] = cosim.Signal([0, time], [point.levels[name], point.levels[name] + STEP])
+    for name, times in point.step_times.items():
+        values = [point.levels[name] + STEP * (steps % 2) for steps in range(len(times) + 1)]
+        setpoints[name] = cosim.Signal([0, *times], values)
 
     def station_mpc(station: int, **options: Any) -> cosim.MPC:
         own_setpoint = {f"h_{station}": setpoints[f"h_{station}"]}
-        return level_mpc(station_model(point, station), own_setpoint, input_weight, name=f"station_{station}", **options)
+        return level_mpc(
+            station_model(point, station), own_setpoint, input_weight, name=f"station_{station}", **options
+        )
 
     if structure == "central":
         controllers = [level_mpc(plant, setpoints, input_weight)]
@@ -187,12 +197,4 @@ def scenario(
         links = {f"{pump}_plan": cosim.Link(delay=delay, loss=loss) for pump in point.pumps}
     else:
         raise cosim.InputError(f"structure must be 'central', 'decentralised' or 'distributed', not {structure!r}.")
-    return cosim.Scenario(
-        plant,
-        controllers,
-        until=until,
-        noise=noise,
-        links=links,
-        cost=cosim.Tracking(setpoints),
-        metrics={"flow_travel": flow_travel},
-    )
+    return cosim.Scenario(plant, controllers, until=until, noise=noise, links=links, cost=cosim.Tracking(setpoints))
