@@ -102,7 +102,7 @@ def run(
         if earlier is not None:
             past = files.load(earlier)
             options = {"latency": replay(past), "seed": int(past.attrs["seed"])}
-            # MPCs that ran on different solvers each ran on the scenario's own.
+            # If the run names no single solver, as when its MPCs had different ones, the scenario's choice stands.
             if past.attrs["solver"] in BACKENDS:
                 options["solver"] = past.attrs["solver"]
             if past.attrs["scenario"] not in ("", factory.name):
@@ -113,11 +113,12 @@ def run(
             options["plans"] = True
         built = factory.build(factory.settings(given), options.get("seed", 0))
         if "latency" in options:
-            # A setting may have changed the controllers. Those that the earlier run lacked keep their latencies.
-            named = [f"{mpc.name}.{process}" for mpc in built._mpcs if mpc.name for process in MPC_PROCESSES]
-            present = [*MPC_PROCESSES, *named, *built._periodic]
-            taken = {task: value for task, value in options["latency"].items() if task in present}
-            options["latency"] = dict(built.options.get("latency") or {}) | taken
+            # A setting may have changed the controllers, so only the tasks that still exist are replayed: those of
+            # the MPCs, and the periodic controllers. A new task has the latency that the scenario gives it.
+            mpc_tasks = [f"{mpc.name}.{process}" for mpc in built._mpcs if mpc.name for process in MPC_PROCESSES]
+            tasks = [*MPC_PROCESSES, *mpc_tasks, *built._periodic]
+            replayed = {task: value for task, value in options["latency"].items() if task in tasks}
+            options["latency"] = dict(built.options.get("latency") or {}) | replayed
         out = out or unused_name(factory.name, ".nc")
         result = built.run(out=out, **options)
     typer.echo(f"{summary(result)}\n{table({'file': str(out)})}")
@@ -155,7 +156,7 @@ def sweep(
 def margin(
     scenario: ScenarioName,
     within: Annotated[
-        float, typer.Option(metavar="X", help="How far the metric may rise from zero latency: 0.1 is 10 %.")
+        float, typer.Option(metavar="X", help="How far the metric may exceed its value at zero latency: 0.1 is 10 %.")
     ],
     up_to: Annotated[float, typer.Option(metavar="LATENCY", help="The largest value to try.")],
     metric: Annotated[str, typer.Option(metavar="NAME", help="Such as iae, or iae[T].")] = "accumulated_cost",
@@ -170,7 +171,7 @@ def margin(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", help="Local workers; one per core by default.")] = None,
 ) -> None:
-    """Find the largest latency that keeps a metric within a bound, to 2 %."""
+    """Find the largest latency that keeps a metric within a bound, to an accuracy of 2 %."""
     from ..results.summary import summary, table
     from ..study.folder.manifest import MARGIN
     from ..study.margin.find import find_delay_margin
@@ -210,12 +211,13 @@ def _load(path: Path, controller: str | None) -> Any:
 
 @app.command()
 def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")], controller: ControllerName = None) -> None:
-    """Summarise a saved run, sweep, margin or fit, estimates, or a sweep's folder even if it is unfinished."""
+    """Summarise a saved run, sweep, margin, fit or set of estimates. A sweep's folder may be unfinished."""
     from ..fitting.result import report
     from ..results.summary import summary, table
 
     with messages():
         dataset = _load(file, controller)
+        # Only a fit has the variable "y_fit".
         text = report(dataset) if "y_fit" in dataset else summary(dataset)
         typer.echo(f"{text}\n{table({'file': str(file)})}")
 

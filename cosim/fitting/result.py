@@ -108,33 +108,39 @@ class Fit:
 
 
 def build_fit(found: LocalMinimum, noise: NoiseModel, solver: str, notes: list[str]) -> Fit:
-    """The user's view of a minimum. ``solver`` is the one that ran, and ``notes`` are the warnings."""
+    """The user's view of a minimum. ``solver`` is the one that ran, and ``notes`` are the warnings.
+
+    The dataset's dimension "step" runs over the integration steps of all experiments, which ``mesh`` lists.
+    """
     problem = found.problem
-    w = found.descent.w
+    solution = found.descent.w
     statistics = found.statistics
     unknowns = problem.unknowns
     mesh = problem.mesh
-    theta, x, _ = found.trajectory
+    estimates, x, _ = found.trajectory
     model = unknowns.model
+    # The labels, units and bounds of the fitted parameters.
     layout = unknowns.layout
     standard_errors = statistics.errors
     # The quantile is that of Student's t, since the noise may be an estimate itself.
     degrees_of_freedom = noise.degrees_of_freedom(statistics.dof_used, statistics.variance_shares)
     half_width = stdtrit(degrees_of_freedom, 0.975) * standard_errors
-    low = np.maximum(theta - half_width, layout.lower)
-    high = np.minimum(theta + half_width, layout.upper)
-    deviations = np.where(noise.measured, found.noise, np.nan)
+    low = np.maximum(estimates - half_width, layout.lower)
+    high = np.minimum(estimates + half_width, layout.upper)
+    noise_std = np.where(noise.measured, found.noise, np.nan)
+    # A step of no length, such as an experiment's first, has no input over it, and shows the input at its reading.
+    inputs = np.where(mesh.duration[:, None] > 0, mesh.u, mesh.u_read)
     variables = {
-        "value": ("parameter", theta, "fitted value"),
+        "value": ("parameter", estimates, "fitted value"),
         "standard_error": ("parameter", standard_errors, "standard error"),
         "low": ("parameter", low, "low end of the 95 % interval"),
         "high": ("parameter", high, "high end of the 95 % interval"),
         "correlation": (("parameter", "other_parameter"), correlations(found), "correlation of the estimates"),
-        "noise": ("output", deviations, "standard deviation of the noise"),
+        "noise": ("output", noise_std, "standard deviation of the noise"),
         "y": (("step", "output"), mesh.y, "reading"),
-        "y_fit": (("step", "output"), problem.value(w, "y"), "fitted output"),
+        "y_fit": (("step", "output"), problem.value(solution, "y"), "fitted output"),
         "x_fit": (("step", "state"), x, "fitted state"),
-        "u": (("step", "input"), np.where(mesh.duration[:, None] > 0, mesh.u, mesh.u_read), "input up to this time"),
+        "u": (("step", "input"), inputs, "input up to this time"),
         "restart": ("step", mesh.restarts, "whether the state is estimated anew"),
     }
     coordinates: dict[str, Any] = {
@@ -150,12 +156,12 @@ def build_fit(found: LocalMinimum, noise: NoiseModel, solver: str, notes: list[s
     lows = unknowns.named(low)
     highs = unknowns.named(high)
     return Fit(
-        unknowns.named(theta),
+        unknowns.named(estimates),
         unknowns.named(standard_errors),
         {name: (lows[name], highs[name]) for name in lows},
-        unknowns.fitted(theta),
+        unknowns.fitted(estimates),
         [model.states.named(row) for row in x[mesh.is_first]],
-        model.outputs.named(deviations),
+        model.outputs.named(noise_std),
         notes,
         xr.Dataset(contents, coordinates, storable(about)),
     )

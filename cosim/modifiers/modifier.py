@@ -1,5 +1,8 @@
 """The interface between a controller and its modifier estimator.
 
+In modifier adaptation, the modifier Λ is an estimate of the plant's steady-state gain dy/du minus the model's. With it,
+an economic MPC can settle at the plant's optimum although its model is wrong.
+
 A `ModifierEstimator` holds only settings. Its ``update`` maps the present `Modifiers` and the new `Samples` to the next
 `Modifiers`, and may consult the model through a `ModifierContext`. The controller then predicts its outputs as
 h(x) + disturbance + Λ (u − anchor). The anchor is the input about which Λ is a linearisation: the previous target input
@@ -45,8 +48,9 @@ class Samples(NamedTuple):
     anchor
         The input about which Λ acts at present.
     age
-        The number of samples for which the controller had had the present modifiers, or zero if it had not received
-        them yet. For the update's own sample, it counts from when they were computed.
+        How long the plant had to settle: the number of samples since the present modifiers reached the controller,
+        or zero before they did. The sample at which this update is due counts from the previous update instead, so
+        that a slow computation of the modifiers cannot make it look unsettled.
     """
 
     u: Array
@@ -79,7 +83,7 @@ class Samples(NamedTuple):
 class CostModifier(NamedTuple):
     """The cost gradientᵀ (u − centre) + ½ (u − centre)ᵀ hessian (u − centre), in the inputs' own units.
 
-    It moves the controller's optimum without changing the gradients of the predicted outputs, as Λ would.
+    Like Λ, it moves the controller's optimum. Unlike Λ, it leaves the predicted outputs as they are.
     """
 
     centre: Array
@@ -98,9 +102,9 @@ class CostModifier(NamedTuple):
 class CostModifierTerm(Term):
     """Adds a `CostModifier` to the cost of the target problem, and to that of each stage of the horizon.
 
-    ``duration`` is the length of a stage. ``tracking`` says that the controller has set-points or a zone. These ask for
-    inputs that the modifier's centre takes no account of, so the term is then centred on the anchor, which follows the
-    applied input. Its Hessian then only damps the moves, and causes no offset.
+    ``duration`` is the length of a stage. ``tracking`` says that the controller has set-points or a zone. The
+    quadratic part would pull the inputs away from those, towards the modifier's own centre. So the term is then centred
+    on the anchor, which follows the applied input. The quadratic part only damps the moves, and causes no offset.
     """
 
     def __init__(self, duration: float, tracking: bool) -> None:
@@ -185,8 +189,8 @@ class ModifierContext:
     model, equilibrium
         The controller's model, and the solver for its steady states.
     economics
-        A function of (x, z, u, p, y). It returns the cost followed by the scaled constraints, which should be ≤ 0, and
-        the derivatives of all these with respect to y.
+        A function of the states x, algebraic variables z, inputs u, signals p and outputs y. It returns the cost
+        followed by the scaled constraints, which should be ≤ 0, and the derivatives of all these with respect to y.
     plant_gain
         The plant's true steady-state gain at an input. Only an estimator with ``reads_plant`` gets it.
     observer_lag
@@ -209,7 +213,9 @@ class ModifierContext:
 
 
 class ModifierEstimator(ABC):
-    """The base class of the methods that estimate Λ, once in ``every`` samples from the sample ``first`` on.
+    """The base class of the methods that estimate Λ.
+
+    The updates are due at the samples ``first``, ``first + every``, ``first + 2 * every`` and so on.
 
     A subclass sets ``reads_plant`` if it needs the plant's true gain, and ``modifies_cost`` if its updates may have a
     `CostModifier`.
@@ -237,7 +243,7 @@ class ModifierEstimator(ABC):
         return samples.steady_point(self.every) is not None
 
     def abandon_probe(self, state: Modifiers) -> Modifiers:
-        """Return the modifiers after a probe has ended without a result. By default, only Λ is kept."""
+        """Return the modifiers after a probe has ended without a result. By default, the memory is cleared too."""
         return state._replace(probe=None, memory=None)
 
     @abstractmethod

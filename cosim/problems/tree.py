@@ -8,6 +8,10 @@ out of a node stores the node's state and its own input in that level's register
 and ignores its own state and input. Sharing the input is the paper's non-anticipativity constraint. The stage stays
 nearly as small as that of a single scenario, so the work grows linearly with the number of scenarios.
 
+The terms are those of `StageProblem`. A stage's variables w end with its next state, to which the tree appends the
+registers. Its *defects* are the discretised model equations, with the multipliers ``lam``. Its *rows* are all other
+constraints, with the multipliers ``mu``, which are positive at an upper bound and negative at a lower one.
+
 `Branches` holds the shape of the tree. `ScenarioTree` builds the problem, and converts data and guesses to it.
 """
 
@@ -85,8 +89,8 @@ class ScenarioTree:
         The problem of a single scenario.
     names : list of str
         The names of the uncertain parameters.
-    columns : array of int
-        For each uncertain parameter, its indices in the parameter vector of ``single``.
+    columns : array of int, shape (copies, uncertain parameters)
+        Their indices in the parameter vector of ``single``, which may hold several copies of each.
     values : array, shape (realisations, uncertain parameters)
         The realisations of the uncertain parameters.
     levels : int
@@ -124,9 +128,11 @@ class ScenarioTree:
             nx=single.nx + register_states,
             scale=np.append(single.scale, np.ones(register_states)),
             guess=np.append(single.guess, self._empty_registers),
-            # The stages add up the scenarios' costs, and this factor turns that sum into their mean.
+            # The solver minimises the sum of the scenarios' scaled costs. That sum times this scale is their mean cost.
             cost_scale=single.cost_scale / len(values) ** levels,
+            # The last parameter weights the cost of the unused inputs. `StageProblem.tie_weights` finds it by name.
             parameters=single.parameters | {"sibling": slice(-1, None)},
+            # The registers hide which rows depend on the inputs alone, so the single scenario's answer is passed on.
             rows=single.rows | {"on inputs": single.rows_on_inputs()},
             defect_scale=np.append(single.defect_scale, np.ones(register_states)),
             defect_labels=single.defect_labels + ["the start of a scenario"] * register_states,
@@ -173,6 +179,7 @@ class ScenarioTree:
         w[:, self._u] = self.inputs(iterate)[source]
         # An edge's multipliers are proportional to the weight of its cost.
         weight_ratio = (new.weight / old.weight[source])[:, None]
+        # A multiplier is dropped if its bound, the upper one for a positive sign, is absent at the new edge.
         has_bound = np.isfinite(np.where(mu > 0, data.upper, data.lower))
         mu = np.where(has_bound, weight_ratio * mu, 0.0)
         return self._fill_registers(new, Iterate(w, weight_ratio * lam, mu), data.x0)
@@ -190,6 +197,7 @@ class ScenarioTree:
         nx = self.single.nx
         width = self.single.width
         w[branches.sibling, self._u] = self._unused_input
+        # An edge that writes a register is no sibling, so it starts at the end state of the stage before it.
         start_states = np.vstack((x0[:nx], w[:-1, width - nx : width]))
         stored = np.hstack((start_states, w[:, self._u]))
         is_written = branches.last_writer[:, :, None] >= 0
@@ -210,7 +218,11 @@ class ScenarioTree:
         return np.where(branches.sibling[:, None] & self._shared_rows, no_bound, single[branches.depth])
 
     def _edge_functions(self) -> tuple[ca.Function, AsWritten | None]:
-        """Return the stage function of one edge, and the user's hard constraints as a function of its arguments."""
+        """Return the stage function of one edge, which gives its cost, defects and rows.
+
+        The second result has the user's hard constraints in their original form, for checking a solution. It takes
+        the same arguments.
+        """
         single = self.single
         x = ca.SX.sym("x", single.nx)
         w = ca.SX.sym("w", single.width)
@@ -274,7 +286,10 @@ class _LastCallCache:
 
 
 def _interior_input(single: StageProblem) -> Array:
-    """Return a scaled input near the default guess that is within its bounds, and off them where that is possible."""
+    """Return a scaled input near the default guess that is within its bounds, and off them where that is possible.
+
+    An unused input is held there, so that its bounds do not become active constraints.
+    """
     rows = single.rows["u"]
     inputs = single.indices("u")
     lower = single.lower[rows] / single.row_scale[rows]
@@ -291,8 +306,9 @@ def _rows_shared_by_siblings(single: StageProblem, uncertain: Array) -> Array:
     """
     state_and_input = np.append(np.arange(single.nx), single.nx + single.indices("u"))
     shared = np.arange(len(single.lower)) >= len(single.bounded)
-    rows, variables = single.row_sparsity(0)
+    # The nonzeros of the rows' Jacobians show what they depend on: first among (x, w), then among the parameters.
+    rows, variables = single.row_sparsity(argument=0)
     shared[rows[~np.isin(variables, state_and_input)]] = False
-    rows, parameters = single.row_sparsity(1)
+    rows, parameters = single.row_sparsity(argument=1)
     shared[rows[np.isin(parameters, uncertain)]] = False
     return shared

@@ -163,7 +163,8 @@ def _typical_sizes(normals: Array, offsets: Array, quantile: float) -> Array:
     """Return a scale for each variable: a quantile of the distances at which the facets cut its axis.
 
     The scales are powers of two, so that scaling adds no round-off. A facet through the origin gives no distance. A
-    variable that has only such facets is sized in a later pass, so that its term there is as large as the others'.
+    variable that has only such facets is sized in a later pass, from the variables that have a scale by then. For
+    example, x − 100 y ≤ 0 gives y a hundredth of the scale of x, so that both terms are equally large.
     """
     magnitudes = np.abs(normals)
     sizes = np.zeros(normals.shape[1])
@@ -171,6 +172,7 @@ def _typical_sizes(normals: Array, offsets: Array, quantile: float) -> Array:
         row_sizes = np.where(offsets != 0, np.abs(offsets), (magnitudes * sizes).max(axis=1))
         usable = (magnitudes > 0) & (row_sizes[:, None] > 0) & (sizes == 0)
         if not usable.any():
+            # No facet says anything about the remaining variables. One gets the scale 1, and others may follow from it.
             sizes[sizes.argmin()] = 1.0
         for j in np.flatnonzero(usable.any(axis=0)):
             rows = usable[:, j]

@@ -19,11 +19,21 @@ _FEWER_SCENARIOS = "give uncertain= fewer parameters or values, or lower branchi
 
 
 class Uncertainty:
-    """``values`` has a row for each combination, and a column for each of the scalars in ``labels``.
+    """The uncertain parameters of a multi-stage MPC, and all combinations of their values.
 
-    The tree branches in so many ``ways`` at each of its first ``levels`` stages. The first combination is the nearest
-    to the nominal values. ``in_model`` and ``own`` hold the columns by label, for the parameters of the model and for
-    those of ``MPC(parameters=)``.
+    ``mpc`` holds the arguments of `MPC`. ``estimated`` has the labels of the parameters that its estimator adapts.
+
+    Attributes
+    ----------
+    labels
+        The uncertain scalars: "k" for a number, or "k[0]" for an entry of an array.
+    values
+        A row for each combination, and a column for each label. The first row is the nearest to the nominal values,
+        because the tree's first scenario is the one that a plan shows.
+    ways, levels
+        The number of combinations, and the number of stages at which the tree branches into them: the robust horizon.
+    in_model, own
+        The columns of ``values`` by label, for the parameters of the model and for those of ``MPC(parameters=)``.
     """
 
     def __init__(self, mpc: SimpleNamespace, estimated: Collection[str]) -> None:
@@ -34,12 +44,13 @@ class Uncertainty:
             raise InputError("branching= is the number of stages at which a scenario tree splits: give uncertain= too.")
         if self.levels > errors.count("horizon", mpc.horizon):
             raise InputError(f"branching={self.levels} is longer than horizon={mpc.horizon}.")
-        # This refuses a bad value of the controller's own before it is read as a number.
+        # This call only checks ``MPC(parameters=)``, so that a bad value is refused before it is read as a number.
         split_parameters(own)
         self.labels: list[str] = []
         tables = []
         for name, listed in given.items():
             try:
+                # The nominal value of each scalar that the name stands for, by label.
                 nominal = entries({**mpc.model.parameters, **own}, name)
             except InputError as error:
                 raise InputError(f"In uncertain: {error}") from None
@@ -51,11 +62,13 @@ class Uncertainty:
             self.labels += nominal
             tables.append(_nearest_first(_table(name, listed, len(nominal)), np.array(list(nominal.values()))))
         self.ways = math.prod(map(len, tables))
-        # A tree that never splits is the same at any depth. Any other is far past the limit after 1,000 levels.
+        # A tree that never splits is the same at any depth.
         self.levels = self.levels if self.ways > 1 else 1
+        # The exponent is capped to keep the power quick to compute. 1,000 levels are far past the limit anyway.
         limits.SCENARIOS.check(self.ways ** min(self.levels, 1_000), "The tree has", _FEWER_SCENARIOS)
         self.values = np.array([np.concatenate([[], *rows]) for rows in itertools.product(*tables)])
         columns = dict(zip(self.labels, self.values.T))
+        # The label "k[0]" belongs to the parameter "k".
         self.own = {label: columns.pop(label) for label in self.labels if {label, label.rpartition("[")[0]} & set(own)}
         self.in_model = columns
 

@@ -18,7 +18,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ..model import Model
 from ..variables import Var
-from . import channels as realised
+from . import channels as channel_models
 from . import systems
 from .systems import System, starting_values
 
@@ -88,6 +88,8 @@ def state_space(
     """
     disturbances = errors.mapping("disturbances", disturbances)
     given = _operating_point(operating_point)
+    # Transfer functions get separate states for each channel, which is the path from one input to one output.
+    # Those states may be redundant. They may be removed later, unless the user has named them.
     by_channel = _is_control_system(A) and not hasattr(A, "A") and states is None
     if _is_control_system(A):
         system = A
@@ -108,18 +110,22 @@ def state_space(
         raise InputError(f"The shapes do not fit: A {a.shape}, B {b.shape}, C {c.shape}, D {d.shape}.")
     state_vars = _variables("states", states, "x", len(a), given)
     input_vars = _variables("inputs", inputs, "u", b.shape[1] - len(disturbances), given)
-    names = list(_variables("outputs", outputs or (list(state_vars) if C is None else None), "y", len(c), {}))
+    output_names = list(_variables("outputs", outputs or (list(state_vars) if C is None else None), "y", len(c), {}))
     sources = [*input_vars, *disturbances]
     for name in errors.mapping("dead_times", dead_times):
         errors.choice("input or disturbance", name, sources)
     for name in given:
-        errors.choice("name in operating_point", name, [*state_vars, *sources, *names])
+        errors.choice("name in operating_point", name, [*state_vars, *sources, *output_names])
+    # Complete the operating point: an output that is not given follows from the states and the sources.
     point = {name: given.get(name, 0.0) for name in (*state_vars, *sources)}
-    values = np.hstack((c, d)) @ [point[name] for name in (*state_vars, *sources)]
-    levels = {name: given.get(name, float(value)) for name, value in zip(names, values)}
+    outputs_at_point = np.hstack((c, d)) @ [point[name] for name in (*state_vars, *sources)]
+    output_point = {name: given.get(name, float(value)) for name, value in zip(output_names, outputs_at_point)}
+    # Each column of B and D is described by its input or disturbance, and its dead time.
     columns = systems.dead_times([(name, (dead_times or {}).get(name, 0.0)) for name in sources], disturbances)
-    system = System(a, b, c, d, columns, state_vars, input_vars, disturbances, point, levels, time_units)
-    return realised.model(system, _period(period, discrete), discrete, None if by_channel else False)
+    system = System(a, b, c, d, columns, state_vars, input_vars, disturbances, point, output_point, time_units)
+    # As in `transfer_functions`, None removes redundant states if they do harm. The user's own states always stay.
+    minimal = None if by_channel else False
+    return channel_models.model(system, _period(period, discrete), discrete, minimal)
 
 
 def transfer_functions(
@@ -153,7 +159,8 @@ def transfer_functions(
         are zero for outputs, the initial values of inputs, and the nominal values of disturbances.
     minimal : bool, optional
         Whether to remove the uncontrollable and unobservable states. By default they are all removed if one of them
-        would keep an estimator or a controller from working, as a second integrator of one level does.
+        would keep an estimator or a controller from working. For example, two integrating channels into one output
+        have an integrator each, and only their sum is observable.
 
     Returns
     -------
@@ -189,7 +196,7 @@ def transfer_functions(
     input_vars = _variables("inputs", named, "u", len(named), given)
     for source in sources:
         errors.choice("input or disturbance", source, [*input_vars, *disturbances])
-    a, b, c, d = realised.side_by_side(blocks)
+    a, b, c, d = channel_models.side_by_side(blocks)
     # Each output is the sum of its channels.
     gather = np.eye(len(channels))[:, rows]
     states = {f"{title} {i + 1}": Var() for title, block in zip(titles, blocks) for i in range(len(block[0]))}
@@ -197,12 +204,16 @@ def transfer_functions(
     for name in given:
         errors.choice("name in operating_point", name, [*channels, *starts])
     point = {name: given.get(name, start) for name, start in starts.items()}
-    levels = {name: given.get(name, 0.0) for name in channels}
+    output_point = {name: given.get(name, 0.0) for name in channels}
     columns = systems.dead_times(list(zip(sources, delays)), disturbances)
-    system = System(a, b, gather @ c, gather @ d, columns, states, input_vars, disturbances, point, levels, time_units)
+    system = System(
+        a, b, gather @ c, gather @ d, columns, states, input_vars, disturbances, point, output_point, time_units
+    )
     if not given:
-        return realised.at_rest(system, _period(period, False), minimal)
-    return realised.model(system, _period(period, False), False, minimal)
+        # The operating point is then the inputs' initial values, with zero outputs. `at_rest` builds the same model
+        # as below, and attaches the form by which the first release's sweep folders identify it.
+        return channel_models.at_rest(system, _period(period, False), minimal)
+    return channel_models.model(system, _period(period, False), False, minimal)
 
 
 def _operating_point(given: Mapping[str, float] | None) -> dict[str, float]:
@@ -229,7 +240,7 @@ def _realise(what: str, entry: Any) -> tuple[tuple[Array, ...], float]:
     )
     if len(denominator) == 0 or len(numerator) > len(denominator):
         raise InputError(f"The transfer function {what} is improper: its numerator has the higher degree.")
-    return realised.canonical(numerator, denominator), parts[2] if len(parts) == 3 else 0.0
+    return channel_models.canonical(numerator, denominator), parts[2] if len(parts) == 3 else 0.0
 
 
 def _is_control_system(given: Any) -> bool:
@@ -244,9 +255,9 @@ def _control_matrices(system: Any) -> tuple[Array, ...]:
     # python-control needs Slycot to realise a matrix of transfer functions, so that is done here, by channel.
     pairs = list(np.ndindex(system.noutputs, system.ninputs))
     blocks = [
-        realised.canonical(np.array(system.num[i][j], float), np.array(system.den[i][j], float)) for i, j in pairs
+        channel_models.canonical(np.array(system.num[i][j], float), np.array(system.den[i][j], float)) for i, j in pairs
     ]
-    a, b, c, d = realised.side_by_side(blocks)
+    a, b, c, d = channel_models.side_by_side(blocks)
     # Each input is spread over its channels, and each output gathers the sum of its own.
     gather = np.eye(system.noutputs)[:, [i for i, _ in pairs]]
     spread = np.eye(system.ninputs)[[j for _, j in pairs]]

@@ -19,7 +19,8 @@ from ...modeling.sizes import NO_LIMIT, revised
 from ...modeling.variables import Layout
 from .functions import uneven_divisors
 
-# The cost is left unscaled if the effect of every variable on it lies in this range.
+# A variable's effect is how much the cost changes when the variable moves by its size.
+# The cost is left unscaled if every nonzero effect lies in this range.
 _MIN_EFFECT = 1e-3
 _MAX_EFFECT = 1e6
 # Otherwise the weakest effect is scaled to 1, as far as that keeps the strongest below this.
@@ -56,9 +57,12 @@ def static_scales(layout: Layout, x: ca.SX, cost: ca.SX, rows: ca.SX, equality: 
     function = ca.Function("sizes", [x], [gradient, rows, ca.jacobian(gradient, x), ca.jacobian(rows, x)])
     start = _local_model(function, layout.initial)
     size = _variable_sizes(layout, start, equality)
+    # A scale that the user gave is kept. `revised` replaces a default only if it is far from its low and high
+    # estimates, which are the same here.
     variable_scale = np.where(layout.given, layout.declared, revised(layout.declared, size, size))
 
     # A derivative may be zero at the initial point by coincidence, so a second point nearby counts too.
+    # The steps to it are unequal fractions of the sizes, so that a difference such as x[0] − x[1] changes as well.
     step = 0.1 * size / uneven_divisors(len(size))
     nearby = _local_model(function, np.clip(layout.initial + step, layout.lower, layout.upper))
     row_size = np.maximum(start.jacobian @ size, nearby.jacobian @ size)
@@ -88,9 +92,11 @@ def _variable_sizes(layout: Layout, start: _LocalModel, equality: Array) -> Arra
     span = layout.upper - layout.lower
     bounds = np.abs([layout.lower, layout.upper])
     smallest_bound = np.where((bounds > 0) & (bounds < NO_LIMIT), bounds, np.inf).min(axis=0)
+    # The bounds suggest a size: the smaller nonzero one in magnitude, or the distance between them if that is less.
     size_by_bounds = np.minimum(smallest_bound, span)
 
-    # First: the initial value, the Newton step on the cost, or the step that satisfies a violated constraint.
+    # First take the largest of the initial value, the Newton step on the cost, and the step that satisfies a violated
+    # constraint, but no more than the distance between the bounds.
     newton_step = finite(start.gradient / start.hessian.diagonal())
     violations = np.abs(start.residuals) * (equality | (start.residuals > 0))
     step = np.maximum(newton_step, finite(_shortest_steps(start.jacobian, violations)))

@@ -4,7 +4,9 @@
 Plant historians also export *long* tables, in which the series share one column of values, and a column of tags says
 which series each row belongs to. Such a table is refused unless the option ``where`` picks one tag.
 
-Columns are referred to by their position. The patterns are matched against the `words` of a title.
+Columns are referred to by their position. The patterns are matched against the `words` of a title, which are in lower
+case and lack the units. `beginning` reads a cell as a date or a time, and gives the start if the cell is an interval
+such as "08:00 - 09:00". It gives None for any other cell, so it also serves as the test of whether a cell is a time.
 """
 
 from __future__ import annotations
@@ -35,16 +37,20 @@ from .titles import (
 )
 
 # The start and the end of an interval, and a time of day that may stand beside a date.
+# Electricity markets write HE for "hour ending" and MTU for "market time unit".
 _START = re.compile(r"start|begin|\bfrom\b|\bvon\b")
 _END = re.compile(r"\bend|endtime|\bto\b|\bbis\b|\buntil\b")
 _TIME_OF_DAY = re.compile(r"hour|\bhr\b|^he$|time|period|interval|\bmtu\b|zeit|stunde|heure|hora|" + _START.pattern)
-# Columns of text that surely hold tags, that may hold tags, and that hold something else.
+# Titles that surely mean tags. PI and IP.21 are plant historians, and a (p)node is a pricing node of a power grid.
 _TAG = re.compile(r"(pi |ip )?(tag|point) ?(name|path|id)?|settlement point( name)?|p?node( id| name)?")
+# Titles that may mean tags.
 _PERHAPS_TAG = re.compile(
     r"name|item|path|sensor|signal|variable|channel|meter|metric|series|attribute|device|instrument|measurement"
     r"|quantity|station"
 )
+# Titles of labels that tell apart repeated readings of one series.
 _REPLICATE = re.compile(r"\b(rep|replicate|repeat|trial|sample)\b")
+# Titles of text that describes a row, and does not name its series.
 _REMARK = re.compile(r"status|quality|flag|note|comment|state|mode|shift|operator|batch|alarm|product|grade|recipe")
 # A cell looks like a tag, such as FI101.PV, if it matches both of these.
 _TAG_CHARACTERS = re.compile(r"[\w./:\\-]{1,200}")
@@ -113,9 +119,9 @@ class DataTable:
     timezone, time_units
         Those that the file format declares.
     unread
-        The titles of a Dataset's variables that were not loaded, for messages.
+        The titles of an xarray Dataset's variables that were not loaded, for messages.
     unread_times
-        Those among them that lie along the same dimension, and could be the time too.
+        Those among them that lie along the dimension of the chosen time, and could be the time too.
     model_time_units
         The unit of the model that the table is read for. A `Signal` does not know its model yet.
     """
@@ -152,9 +158,13 @@ class DataTable:
         return others + self.unread_times
 
     def refuse_interleaved(self, times: pd.Series) -> None:
-        """Refuse times that repeat or go back because the table is long: a label sorts them into orderly series."""
+        """Refuse times that repeat or go back because the table holds several series.
+
+        The sign is that grouping the rows by some column of labels gives each group distinct times in rising order.
+        """
         for index in self._label_columns():
             labels = self.frame[index].loc[times.index]
+            # Several series need at least two labels, and two rows for each.
             if not 1 < labels.nunique() <= len(times) / 2 or _REPLICATE.search(words(self.titles[index])):
                 continue
             groups = [group for _, group in times.groupby(labels)]
@@ -180,19 +190,21 @@ class DataTable:
             numbers_the_rows = cells.is_unique and all(map(str.isdigit, cells))
             if cells.nunique() < 2 or numbers_the_rows:
                 continue
-            # Without a sure title, it takes two of these three signs.
-            labels_return = bool((cells != cells.shift()).sum() > cells.nunique())
+            # Without a sure title, it takes two of these three signs: a label comes back after another one, the
+            # title suggests tags, and the cells look like tags.
+            labels_recur = bool((cells != cells.shift()).sum() > cells.nunique())
             title_fits = bool(_PERHAPS_TAG.search(title))
             cells_fit = all(
                 _TAG_CHARACTERS.fullmatch(tag) and _LETTERS_AND_DIGITS.search(tag) for tag in cells.unique()
             )
-            if _TAG.fullmatch(title) or (
-                sum((labels_return, title_fits, cells_fit)) >= 2 and not _REMARK.search(title)
-            ):
+            if _TAG.fullmatch(title) or (sum((labels_recur, title_fits, cells_fit)) >= 2 and not _REMARK.search(title)):
                 raise self._several_series(index)
 
     def _label_columns(self) -> list[int]:
-        """The unused columns that may tell series apart: first those titled as tags, then identifiers and text."""
+        """The unused columns that may tell series apart: first those titled as tags, then identifiers and text.
+
+        A column counts as text if its first 20 cells hold no number. Columns of dates or times are left out.
+        """
         used = {*self.time_columns, *self.end_columns, *self.wanted.values()}
         unused = [i for i in range(len(self.titles)) if i not in used]
         tags = [i for i in unused if _TAG.fullmatch(words(self.titles[i]))]
@@ -224,10 +236,12 @@ def arrange(
 
     If no series is requested by name, all columns that hold neither times nor tags are wanted.
     """
-    given = [find(titles, name) for name in options.time_titles()]
-    time_columns = given or named_time_columns(titles, options.names)
+    named_by_user = [find(titles, name) for name in options.time_titles()]
+    time_columns = named_by_user or named_time_columns(titles, options.names)
+    # Find the column of each requested series. The time's titles are blanked, so that they cannot match.
     wanted = places(["" if i in time_columns else title for i, title in enumerate(titles)], options.names)
 
+    # Rows of units or descriptions may stand between the header and the data. The columns to be read show which.
     needed = [*(time_columns or [0]), *wanted.values()] if wanted else list(frame.columns)
     while len(frame) and is_text(frame[needed[0]]) and _is_row_of_units(frame.iloc[0].map(as_text), needed):
         units = [old or new.strip("[]()") for old, new in zip(units, frame.iloc[0].map(as_text))]
@@ -238,14 +252,22 @@ def arrange(
     for index, value in filters.items():
         frame = frame[_rows_with(titles[index], frame[index], value)]
 
+    # The first row of data now helps to settle the time, among the columns that have no role yet.
     free = [i for i in range(len(titles)) if i not in (*wanted.values(), *filters)]
-    time_columns = given or _find_time_columns(titles, units, frame, free, time_columns)
-    names = [words(title) for title in titles]
-    end_columns = [i for i in free if i not in time_columns and _END.search(names[i]) and beginning(frame[i].iloc[0])]
-    if len(time_columns) > 1 and _START.search(names[time_columns[-2]]) and _END.search(names[time_columns[-1]]):
+    time_columns = named_by_user or _find_time_columns(titles, units, frame, free, time_columns)
+    title_words = [words(title) for title in titles]
+    end_columns = [
+        i for i in free if i not in time_columns and _END.search(title_words[i]) and beginning(frame[i].iloc[0])
+    ]
+    if (
+        len(time_columns) > 1
+        and _START.search(title_words[time_columns[-2]])
+        and _END.search(title_words[time_columns[-1]])
+    ):
         # The user has named both ends of an interval.
         end_columns = [time_columns.pop()]
     for index in time_columns:
+        # A requested series that was not found may be missing because its column was taken as the time.
         if index in wanted.values() or (not wanted and places([titles[index]], options.names[:1])):
             raise InputError(
                 f"the column {titles[index]!r} is taken as the time. Name the time's column with time=. "
@@ -258,7 +280,7 @@ def arrange(
 
     if not options.names:
         free = [i for i in free if i not in time_columns]
-        values = [i for i in free if i not in end_columns and not _TAG.fullmatch(names[i])] or free
+        values = [i for i in free if i not in end_columns and not _TAG.fullmatch(title_words[i])] or free
         wanted = {titles[i] if titles.count(titles[i]) == 1 else f"{titles[i]} {i}": i for i in values}
     table = DataTable(titles, units, frame, delimiter, time_columns, end_columns, wanted)
     table.refuse_tags(list(filters))
@@ -324,6 +346,7 @@ def _find_time_columns(
     # It is a date. If dates repeat, another column may have the time of day, or the number of the hour.
     parts = [i for i in free if i != main and _TIME_OF_DAY.search(names[i])]
     parts = [i for i in parts if parsed[i] or re.fullmatch(r"\d\d?", texts[i])]
+    # Prefer the start of an interval to its end, and the hour to the number of an interval within it.
     parts.sort(key=lambda i: (not _START.search(names[i]), "interval" in names[i]))
     if first_time.clock or not parts or frame[main].replace("", None).ffill().is_unique:
         return [main]

@@ -45,11 +45,12 @@ class SymbolicVariables(dict[str, Any]):
         return self[name]
 
     def equations(self, model: Model) -> tuple[Any, ca.SX]:
-        """Return the names of a model's variables in order, and its right-hand sides, residuals and outputs."""
-        own = equations(model)
+        """Return the names of a model's variables in order, and its dynamics, algebraic equations and outputs."""
+        compiled = equations(model)
         arguments = self._arguments(model)
-        labels = [layout.labels for layout in (*own.layouts, own.outputs)]
-        return labels, ca.vertcat(*(function(*arguments) for function in (own.rhs, own.residual, own.output)))
+        labels = [layout.labels for layout in (*compiled.layouts, compiled.outputs)]
+        functions = (compiled.rhs, compiled.residual, compiled.output)
+        return labels, ca.vertcat(*(function(*arguments) for function in functions))
 
     def trace(
         self, function: Callable[[Any], Any], models: list[Model], parameters: Iterable[Mapping[str, Any] | None]
@@ -68,6 +69,7 @@ class SymbolicVariables(dict[str, Any]):
             x, z, u, p = self._arguments(model)
             self.update(equations(model).namespace(x, z, u, p, outputs))
         returned = call("the function", function, self)
+        # Whatever cannot be read as constraints is taken as a cost.
         try:
             constraints = trace_constraints(lambda v: returned, self)
         except InputError:
@@ -76,6 +78,7 @@ class SymbolicVariables(dict[str, Any]):
         else:
             labels = [[constraint.name, constraint.equality, constraint.weight] for constraint in constraints]
             expressions = column(constraint.residual for constraint in constraints)
+        # A CasADi symbol that did not come from ``v`` would have no value at the test points.
         if self._function(expressions).has_free():
             raise InputError("The function has variables of its own.")
         return [labels, self._undeclared], expressions
@@ -88,8 +91,10 @@ class SymbolicVariables(dict[str, Any]):
         points = initial + np.where(initial == 0, 1, np.abs(initial)) * _DISTANCES * directions
         function = self._function(expressions)
         try:
+            # Adding 0.0 turns −0.0 into 0.0, which would print differently.
             return " ".join(f"{value + 0.0:.7g}" for point in points.T for value in function(point).full().ravel())
         except RuntimeError:
+            # CasADi could not evaluate the expressions. Their operations can still be compared.
             return "undefined"
 
     def operations(self, expressions: ca.SX) -> str:
@@ -107,8 +112,8 @@ class SymbolicVariables(dict[str, Any]):
 
     def _arguments(self, model: Model) -> list[ca.SX]:
         """Make symbols for a model's states, algebraic variables, inputs and parameters."""
-        own = equations(model)
-        return [self._new(initial) for initial in (*(layout.initial for layout in own.layouts), own.nominal)]
+        compiled = equations(model)
+        return [self._new(initial) for initial in (*(layout.initial for layout in compiled.layouts), compiled.nominal)]
 
     def _new(self, initial: Array | list[float]) -> ca.SX:
         """Make a vector of symbols, with the ``initial`` values around which the test points lie."""
@@ -117,5 +122,6 @@ class SymbolicVariables(dict[str, Any]):
         return self._symbols[-1]
 
     def _function(self, expressions: ca.SX) -> ca.Function:
+        """Make a function of all symbols so far. Other symbols are allowed, so that `trace` can detect them."""
         variables = ca.vertcat(ca.SX(0, 1), *self._symbols)
         return ca.Function("identity", [variables], [ca.densify(ca.SX(expressions))], {"allow_free": True})
