@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..base import errors
+from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
 from ..dynamics.playback import RecordedData
 from ..estimation.records import read_record
@@ -29,6 +30,11 @@ _REGULARIZATION = 1e-9
 # GEKKO's time to read a problem grows with the square of its steps. Beyond these sizes, IPOPT runs in process instead.
 _GEKKO_STEPS = 600
 _GEKKO_VARIABLES = 20_000
+# IPOPT, on which every solver falls back, needs several times the search's memory. A larger fit is left to the search.
+_SOLVER_VARIABLES = 500_000
+_NO_SOLVER = "the search alone"
+# A parameter counts as at its bound if it is within this many standard errors of it.
+_AT_BOUND = 0.1
 
 
 def fit(
@@ -182,9 +188,11 @@ def _confirm_with_solver(local: LocalFit, found: LocalMinimum, backend: str) -> 
     """Solve the search's last problem from its minimum. Returns the fit, the solver that ran, and any warning."""
     problem = found.problem
     w, weights, converged = found.descent
+    if w.size > _SOLVER_VARIABLES:
+        return found, _NO_SOLVER, []
     # The first step has all of θ among its unknowns.
     weights = weights.regularized(_REGULARIZATION * len(w) * problem.unknown[0], problem.state(w))
-    point = problem.point(w, weights)
+    point = problem.point(w, weights, frozen=_held_at_bounds(found))
     if backend == "gekko" and (len(w) > _GEKKO_STEPS or w.size > _GEKKO_VARIABLES):
         backend = "ipopt"
     try:
@@ -196,6 +204,19 @@ def _confirm_with_solver(local: LocalFit, found: LocalMinimum, backend: str) -> 
             better = ApproximateMinimum(problem, descent, solved.statistics.dof_used, noise_level=0.0)
             return local.finish(better), answer.solver, []
     except NumericalError as error:
-        return found, "the search alone", [f"The solver could not confirm this fit: {error}."]
+        return found, _NO_SOLVER, [f"The solver could not confirm this fit: {error}."]
     # An interior-point solver ends slightly off an active bound. With data without noise, that is a worse fit.
     return solved if solved.misfit < found.misfit + SAME_MISFIT else found, answer.solver, []
+
+
+def _held_at_bounds(found: LocalMinimum) -> Array:
+    """Marks the entries of (x, θ) that the solver is to leave alone: parameters that have converged at a bound.
+
+    An interior-point solver's barrier would push them off it, the further the less the data say about them. It would
+    then take many iterations to come back.
+    """
+    layout = found.problem.unknowns.layout
+    theta = found.trajectory.theta
+    distance = np.minimum(theta - layout.lower, layout.upper - theta)
+    at_bound = found.statistics.has_effect & (distance < _AT_BOUND * found.statistics.errors)
+    return np.pad(at_bound & found.descent.converged, (found.problem.nx, 0))

@@ -5,6 +5,11 @@ model's equations again, and is accepted only if the cost has then fallen. That 
 method, but it does not jump from a poor guess to a worse one. `minimize` is the iteration. `solve_each_step` and
 `close_gaps` turn any trajectory into the feasible point that it needs to start from.
 
+Gauss-Newton leaves out the model's curvature, which is weighted by the residuals. Where the data hardly determine some
+combination of the parameters, that term is the larger one, and the steps overshoot the minimum again and again. So when
+a step near a minimum disappoints, the iteration changes to the exact Hessian, or back, as NL2SOL changes between its
+two models (Dennis, Gay and Welsch, 1981).
+
 ``w`` stands for the problem's scaled variables, and the *defects* are the residuals of its equality constraints.
 """
 
@@ -30,6 +35,10 @@ _FEASIBILITY_TOLERANCE = 1e-10
 _MAX_NEWTON_ITERATIONS = 12
 # A Newton iteration has diverged if it changes a variable by this many times its size.
 _DIVERGED = 1e8
+# With less damping than this, summed over the steps of the mesh, a short step shows convergence.
+SLIGHT_DAMPING = 1e-3
+# A minimum is near if a step promises less than this share of the cost.
+_NEAR_MINIMUM = 0.05
 
 # Takes the residuals. Returns their weights, and the standard deviation of a weighted residual that is pure noise.
 WeightRule = Callable[[Array], tuple[Array, float]]
@@ -63,11 +72,13 @@ def minimize(
     tolerance: float,
     max_trials: int,
     gap_penalty: Array | None = None,
+    damping: float = 1.0,
 ) -> DescentResult:
     """Descend from the feasible point ``w``, until a step is shorter than ``tolerance`` standard errors.
 
     The residuals are weighted anew after every accepted step, as in iteratively reweighted least squares.
-    ``max_trials`` counts the rejected steps too. ``gap_penalty`` is that of `CostWeights`.
+    ``max_trials`` counts the rejected steps too. ``gap_penalty`` is that of `CostWeights`. ``damping`` is that of
+    the first step, relative to the cost.
     """
     steps = len(w)
     nx = problem.nx
@@ -83,27 +94,38 @@ def minimize(
 
     weights, noise = reweighted(w)
     cost = problem.cost(w, weights)
-    # The damping is relative to the cost.
-    damping = 1.0
     converged = False
+    exact_hessian = False
+    multipliers = None
     for _ in range(max_trials):
         damped = _damped(problem, w, weights, scales, damping * cost)
+        is_near = False
         try:
-            point = problem.point(w, damped)
-            step = _qp_step(problem, point)
+            point = problem.point(w, damped, lam=multipliers if exact_hessian else None)
+            step = _qp_step(problem, point, must_be_convex=exact_hessian)
             # Costs are compared as Lagrangians, which cancels the first-order effect of the remaining defects.
             lagrangian = cost + float((step.lam * point.defect).sum())
             predicted = abs(lagrangian - problem.cost(step.w, weights))
+            if exact_hessian:
+                predicted = _newton_reduction(problem, w, step.w, weights, damped)
+            elif multipliers is None:
+                multipliers = step.lam
+            is_near = predicted < _NEAR_MINIMUM * cost
             # Below this reduction, round-off decides which of two costs is lower, so the step is simply accepted.
             negligible = predicted < 10 * _FEASIBILITY_TOLERANCE * np.sqrt(cost * steps) + 1e-20 * steps
             # A large reduction shows even with a looser restoration.
             accuracy = _FEASIBILITY_TOLERANCE * (100 if predicted > cost / 1000 else 1)
-            trial, defect_cost = _restore(problem, step, damped, accuracy, free_theta=2, free_states=3)
+            # The restoration's Gauss-Newton steps in the parameters would undo what the exact Hessian has gained.
+            free_theta = 0 if exact_hessian else 2
+            restored, defect_cost = _restore(problem, step, damped, accuracy, free_theta, free_states=3)
+            trial = restored.w
             achieved = lagrangian - problem.cost(trial, weights) - defect_cost
             accepted = negligible or achieved > 0
         except NumericalError:
             accepted = False
         if not accepted:
+            if is_near or exact_hessian:
+                exact_hessian = not exact_hessian
             damping = max(8 * damping, 1e-4 / steps)
             if damping > _MAX_DAMPING:
                 break
@@ -112,10 +134,11 @@ def minimize(
         output_change = np.square(weights.residual * (problem.value(trial, "y") - problem.value(w, "y"))).sum()
         is_short = output_change <= (tolerance * max(noise, 1e-6)) ** 2
         w = trial
+        multipliers = restored.lam
         weights, noise = reweighted(w)
         cost = problem.cost(w, weights)
         # A step shows convergence only if it is not the damping that made it short.
-        converged = is_short and damping * steps <= 1e-3
+        converged = is_short and damping * steps <= SLIGHT_DAMPING
         if converged:
             break
         if is_short:
@@ -129,6 +152,18 @@ def minimize(
     return DescentResult(w, _damped(problem, w, weights, scales, 0.0), converged)
 
 
+def _newton_reduction(problem: FitProblem, w: Array, end: Array, weights: CostWeights, damped: CostWeights) -> float:
+    """The fall of the cost that a damped Newton step d, from ``w`` to ``end``, predicts.
+
+    With the gradient g and the damping term ½ dᵀDd, it is −½ gᵀd + ½ dᵀDd. The cost is quadratic in the variables, so
+    three of its values give gᵀd exactly.
+    """
+    at_end = problem.cost(end, weights)
+    slope = 4 * problem.cost((w + end) / 2, weights) - 3 * problem.cost(w, weights) - at_end
+    damping_term = problem.cost(end, damped) - problem.cost(w, damped) - (at_end - problem.cost(w, weights))
+    return abs(damping_term - slope / 2)
+
+
 def solve_each_step(problem: FitProblem, trajectory: MeshTrajectory) -> Array:
     """Variables with which each step solves the model's equations from the trajectory's state at its start.
 
@@ -136,7 +171,7 @@ def solve_each_step(problem: FitProblem, trajectory: MeshTrajectory) -> Array:
     """
     w = problem.initial_guess(trajectory)
     weights = problem.feasibility_weights(w)._replace(gap_penalty=np.zeros(len(w)))
-    return _restore(problem, _without_multipliers(w), weights)[0]
+    return _restore(problem, _without_multipliers(w), weights)[0].w
 
 
 def close_gaps(problem: FitProblem, w: Array, weight_rule: WeightRule, scales: DampingScales) -> Array:
@@ -146,7 +181,7 @@ def close_gaps(problem: FitProblem, w: Array, weight_rule: WeightRule, scales: D
     """
     weights = CostWeights(weight_rule(problem.residuals(w))[0], problem.state(w), np.zeros(problem.unknown.shape))
     damped = _damped(problem, w, weights, scales, problem.cost(w, weights))
-    return _restore(problem, _without_multipliers(w), damped, free_states=8)[0]
+    return _restore(problem, _without_multipliers(w), damped, free_states=8)[0].w
 
 
 @np.errstate(all="ignore")
@@ -157,8 +192,8 @@ def _restore(
     tolerance: float = _FEASIBILITY_TOLERANCE,
     free_theta: int = 0,
     free_states: int = 0,
-) -> tuple[Array, float]:
-    """Feasibility restoration by Newton's method. Returns the variables, and λᵀd for the defects d that remain.
+) -> tuple[Iterate, float]:
+    """Feasibility restoration by Newton's method. Returns the iterate, and λᵀd for the defects d that remain.
 
     The parameters are still optimised in the first ``free_theta`` iterations, and the decided states in the first
     ``free_states``. After that they are frozen. This bends a straight step back into a curved valley of the cost,
@@ -179,7 +214,7 @@ def _restore(
             continue
         # In a stiff model, tiny errors in the variables leave large defects, so a small step counts as convergence too.
         if largest(point.defect) <= tolerance or change <= 10 * tolerance:
-            return w, float((lam * point.defect).sum())
+            return start._replace(w=w, lam=lam), float((lam * point.defect).sum())
         previous = point.iterate.w
         w, lam, _ = _qp_step(problem, point)
         change = largest((w - previous) / (1 + np.abs(previous)))
@@ -198,9 +233,13 @@ def _without_multipliers(w: Array) -> Iterate:
     return Iterate(w, np.zeros(1), np.zeros(0))
 
 
-def _qp_step(problem: FitProblem, point: Point) -> Iterate:
-    """The iterate after one full SQP step. The point's multipliers are zero, so it is a Gauss-Newton step."""
-    return Linearization(problem.fit_stage.derivatives, point).step(point.data).iterate
+def _qp_step(problem: FitProblem, point: Point, must_be_convex: bool = False) -> Iterate:
+    """The iterate after one full SQP step. If the point's multipliers are zero, it is a Gauss-Newton step."""
+    step = Linearization(problem.fit_stage.derivatives, point).step(point.data)
+    if must_be_convex and not step.exact:
+        # The QP has shifted its Hessian. That shortens the step, which could then pass for convergence.
+        raise NumericalError("the Hessian is indefinite")
+    return step.iterate
 
 
 def _damped(problem: FitProblem, w: Array, weights: CostWeights, scales: DampingScales, damping: float) -> CostWeights:

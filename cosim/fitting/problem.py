@@ -253,8 +253,8 @@ class FitProblem:
             decisions[self.mesh.duration > 0, : self.nx] = True
         return decisions
 
-    def point(self, w: Array, weights: CostWeights, frozen: Array | bool = False) -> Point:
-        """The problem evaluated at ``w``, with zero multipliers.
+    def point(self, w: Array, weights: CostWeights, frozen: Array | bool = False, lam: Array | None = None) -> Point:
+        """The problem evaluated at ``w``, with the multipliers ``lam`` of its equalities, which are zero by default.
 
         ``frozen`` marks entries of (x, θ) that would be decided, but are to keep their present values.
         """
@@ -271,13 +271,16 @@ class FitProblem:
         if weights.gap_penalty is not None:
             parameters["gap penalty"] = weights.gap_penalty[:, None]
         bounded = self.fit_stage.bounded
-        bounds = {"free": (self._lower[:, bounded], self._upper[:, bounded])}
+        # A frozen entry may lie on its bound, which would be active for no purpose.
+        relaxation = np.where(decisions & ~decided, np.inf, 0.0)
+        bounds = {"free": ((self._lower - relaxation)[:, bounded], (self._upper + relaxation)[:, bounded])}
         # The first step has no length, so the state that enters it is the one that it reaches.
         entering = np.append(self.value(w[:1], "reached"), state[0, self.nx :])
         data = self.stage.data(len(w), entering, self._constants | parameters, bounds)
         w = w.copy()
         w[:, self.stage.variables["free"]] = np.where(decided, state, centre) / self.scale
-        lam = np.zeros((len(w), self.stage.width - self.stage.nu))
+        if lam is None:
+            lam = np.zeros((len(w), self.stage.width - self.stage.nu))
         return self.fit_stage.derivatives.point(Iterate(w, lam, np.zeros(data.lower.shape)), data)
 
     def feasibility_weights(self, w: Array) -> CostWeights:

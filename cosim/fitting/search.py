@@ -89,13 +89,20 @@ class MultiStart:
         relative_errors = np.nanmedian(np.abs(residuals[:, outputs]), axis=0) / noise.sizes[outputs]
         # A model that explains nothing can leave white residuals too, and many starts lead to such a model.
         explains_an_output = (relative_errors < 0.1).any()
-        if not (found.descent.converged and explains_an_output and noise.counts.max() >= ENOUGH_MEASUREMENTS):
+        # Several series of half the length that one would need can show a pattern together.
+        is_long = noise.counts.max() >= ENOUGH_MEASUREMENTS
+        together = noise.counts[noise.counts >= ENOUGH_MEASUREMENTS / 2].sum()
+        if not (found.descent.converged and explains_an_output and together >= ENOUGH_MEASUREMENTS):
             return False
-        # The autocorrelation of n values of white noise has the standard deviation 1/√n. Round-off is not tested.
-        return found_twice or not any(
-            autocorrelation(residuals[:, j]) > max(0.2, 2 / np.sqrt(noise.counts[j]))
-            for j in outputs[relative_errors > 1e-6]
-        )
+        # Round-off is not tested.
+        tested = outputs[relative_errors > 1e-6]
+        if found_twice or not tested.size:
+            return True
+        counts = noise.counts[tested]
+        correlations = np.array([autocorrelation(residuals[:, j]) for j in tested])
+        if not is_long and _is_pattern(np.average(correlations, weights=counts), counts.sum()):
+            return False
+        return not any(map(_is_pattern, correlations, counts))
 
     def _starts(self) -> Iterator[Callable[[], MeshTrajectory]]:
         """A function for each starting trajectory, so that the caller can catch its failure and go on."""
@@ -189,3 +196,8 @@ class MultiStart:
         states = model.states
         margin = np.minimum([typical_size(series) for series in x.T], states.upper - states.lower) / 1000
         return mesh.interpolated(mesh, np.clip(x, states.lower + margin, states.upper - margin))
+
+
+def _is_pattern(correlation: float, count: int) -> bool:
+    """Whether an autocorrelation is too large for white noise, where it has the standard deviation 1/√count."""
+    return bool(correlation > max(0.2, 2 / np.sqrt(count)))
