@@ -126,25 +126,25 @@ class Layout:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def joined(self, other: Layout, only_units: bool = False) -> Layout:
-        """These variables, followed by those of ``other`` that are not among them.
+    def joined(self, *others: Layout, only_units: bool = False) -> Layout:
+        """These variables, followed by those of the ``others`` that are not among them yet.
 
-        A variable without units takes those that it has in ``other``. With ``only_units``, no variables are added.
+        A variable takes the first units that it has in any of them. With ``only_units``, no variables are added.
         """
-        units = dict(zip(other.labels, other.units))
+        units = {label: text for item in (self, *others)[::-1] for label, text in zip(item.labels, item.units) if text}
         variables = {}
-        for name, place in self.slices.items():
-            variables[name] = self._var(name, place, self.units[place.start] or units.get(self.labels[place.start], ""))
-        if only_units:
-            return Layout(self.kind, variables)
-        for name, place in other.slices.items():
-            new = [i for i in range(place.start, place.stop) if other.labels[i] not in self.labels]
-            if len(new) == place.stop - place.start:
-                parts = {name: place}
-            else:
-                # Some entries of the vector are here already, so the others are added as scalars.
-                parts = {other.labels[i]: slice(i, i + 1) for i in new}
-            variables |= {key: other._var(key, part, other.units[part.start]) for key, part in parts.items()}
+        present: set[str] = set()
+        for layout in (self,) if only_units else (self, *others):
+            for name, place in layout.slices.items():
+                new = [i for i in range(place.start, place.stop) if layout.labels[i] not in present]
+                if len(new) == place.stop - place.start:
+                    parts = {name: place}
+                else:
+                    # Some entries of the vector are here already, so the others are added as scalars.
+                    parts = {layout.labels[i]: slice(i, i + 1) for i in new}
+                for key, part in parts.items():
+                    variables[key] = layout._var(key, part, units.get(layout.labels[part.start], ""))
+            present.update(layout.labels)
         return Layout(self.kind, variables)
 
     def _var(self, name: str, place: slice, units: str) -> Var:

@@ -15,17 +15,19 @@ NO_MEASUREMENT = "no complete measurement"
 
 def mostly_failed(run: xr.Dataset) -> str:
     """Return a warning if most of a process's jobs failed or most modifier updates lacked readings, else ""."""
-    status = run.job_status.values
+    tasks = run.job_task.values
+    has_run = run.job_status.values != "skipped"
+    has_failed = run.job_status.values == "failed"
     of_mpcs = mpc_processes(run)
     # The first warning is the only one, so the solves go first.
     works = {
         task: work + _of(mpc) for key, work in _WORK.items() for task, (mpc, bare) in of_mpcs.items() if bare == key
     }
-    for task in run.job_task.values.tolist():
+    for task in tasks.tolist():
         works.setdefault(task, f"jobs of {task!r}")
     for task, work in works.items():
-        finished = (run.job_task.values == task) & (status != "skipped")
-        failed = finished & (status == "failed")
+        finished = (tasks == task) & has_run
+        failed = finished & has_failed
         if 2 * failed.sum() > finished.sum():
             return (
                 f"Most {work} failed ({failed.sum()} of {finished.sum()}), so the run does not show what the "

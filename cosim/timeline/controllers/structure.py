@@ -125,12 +125,9 @@ class ControlStructure:
         for model in self._models:
             _check_model(plant, model)
         first, *others = [*self._models, plant]
-        inputs = first.inputs
-        outputs = first.outputs
         # Joining makes a copy, whose initial values can be changed.
-        for other in others or [plant]:
-            inputs = inputs.joined(other.inputs)
-            outputs = outputs.joined(other.outputs, only_units=self.is_single_loop)
+        inputs = first.inputs.joined(*(other.inputs for other in others))
+        outputs = first.outputs.joined(*(other.outputs for other in others), only_units=self.is_single_loop)
         on_plant = [inputs.labels.index(label) for label in plant.inputs.labels]
         inputs.initial[on_plant] = plant.inputs.initial
         writers = self._writers(inputs, outputs)
