@@ -26,6 +26,7 @@ import fit_rows
 import horizon
 import numpy as np
 import peers
+from control_systems import control_systems
 from problems import column, reactor, timed
 from report import Rows, agree, duration, faster, race, verdict, within
 from scheduling import heat_pump
@@ -209,6 +210,7 @@ BENCHMARKS = [
     gekko_step,
     overhead,
     scaling,
+    control_systems,
     long_horizon,
     parallel,
     sets,
