@@ -12,7 +12,7 @@ import numpy as np
 import scipy.stats
 
 import cosim
-from cosim import Kalman, Sensor, Signal
+from cosim import Kalman, Link, Processor, Sensor, Signal
 from cosim.math import interp, maximum, sin
 
 
@@ -74,6 +74,14 @@ def planner(s):
     name = "x1 setpoint" if s.tracking is not None else "goal"
     period = s.period
     s.others.append(cosim.Task(lambda time, _: {name: 1 - 0.1 * time / period}, period=s.time(1.5), writes=[name]))
+
+
+def flow_mpc(s):
+    """A second MPC, which tells the first what flow it plans."""
+    s.has_flow = True
+    s.own_parameters["flow_plan"] = 0.0
+    s.costs.append(lambda v: 0.1 * v.flow_plan * v.x2)
+    s.others.append(s.lag_mpc("flow", "valve", s.period, name="second", shares={"flow": "flow_plan"}))
 
 
 def schedule(s, name):
@@ -146,6 +154,19 @@ def trace(s):
 
 def sensor(make):
     return lambda s: s.run["sensors"].update(x1=make(s))
+
+
+def reading_link(make):
+    return lambda s: s.run["links"].update(x1=make(s))
+
+
+def command_link(make):
+    return lambda s: s.run["links"].update({s.plant_inputs()[0]: make(s)})
+
+
+def bus(s):
+    shared = cosim.Bus(s.time(0.11))
+    s.run["links"].update({name: Link(bus=shared, priority=i) for i, name in enumerate(s.plant_inputs())})
 
 
 def zone(s, region, l1=0.0, l2=0.0):
@@ -286,6 +307,8 @@ MPC = {
         "linear update": mpc(scheme=cosim.AdvancedStep(cosim.PathFollowing("linear"))),
         "rti": mpc(scheme=cosim.RealTimeIteration()),
     },
+    "trigger": {"none": nothing, "trigger": mpc(trigger=lambda s: {"x1": 0.03 * s.x_unit})},
+    "iterations": {"any": nothing, "capped": mpc(max_iterations=2)},
     "guess": {"none": nothing, "given": mpc(guess=lambda s: {"u": s.u_unit, "x2": table(s, 0, s.x_unit)})},
     "solver": {"sqp": nothing, "ipopt": mpc(solver="ipopt"), "gekko": mpc(solver="gekko")},
 }
@@ -295,6 +318,7 @@ CONTROLLERS = {
         "lone mpc": nothing,
         "mpc beside a pid": lambda s: flow_loop(s, 0.5),
         "mpc beside a schedule": lambda s: schedule(s, "valve"),
+        "mpc beside an mpc": flow_mpc,
         "mpc over a pid": cascade,
         "task over an mpc": planner,
         "pid": lambda s: level_loop(s, "u"),
@@ -327,7 +351,19 @@ TIMING = {
         "distribution": latency("others", lambda s: scipy.stats.uniform(0, s.time(1.2))),
     },
     "overrun": {"skip": nothing, "queue": conditions(overrun="queue"), "abort": conditions(overrun="abort")},
-    "processors": {"own": nothing, "one": conditions(processors=1), "two": conditions(processors=2)},
+    "processors": {
+        "own": nothing,
+        "one": conditions(processors=1),
+        "two": conditions(processors=2),
+        "earliest deadline": conditions(processors=Processor(policy="edf", speed=1.25)),
+        "no pre-emption": conditions(processors=Processor(preemptive=False)),
+    },
+    "release": {
+        "periodic": nothing,
+        "offset": conditions(release=lambda s: {s.first_process(): s.time(0.17)}),
+        "arrival": conditions(release=lambda s: {s.first_process(): "x1"}),
+    },
+    "publish": {"end": nothing, "deadline": conditions(publish=lambda s: {s.last_process(): "deadline"})},
     "noise": {"none": nothing, "noise": lambda s: s.run["noise"].update(dict.fromkeys(s.outputs, 0.02 * s.x_unit))},
     "sensor": {
         "ideal": nothing,
@@ -342,6 +378,19 @@ TIMING = {
         "short": conditions(actuator_delay=between(0.05, 0.9)),
         "long": conditions(actuator_delay=between(1.05, 1.6)),
     },
+    "reading link": {
+        "none": nothing,
+        "overtaking": reading_link(lambda s: Link(delay=trace(s))),
+        "bursts": reading_link(lambda s: Link(loss=0.3, burst=2)),
+    },
+    "command link": {
+        "none": nothing,
+        "hold": command_link(lambda s: Link(delay=f"uniform:0:{s.time(1.5)}", loss=0.3)),
+        "zero": command_link(lambda s: Link(loss=[False, True, False], missing=0)),
+        "plan": command_link(lambda s: Link(delay=s.time(0.27), loss=[False, True, True], missing="plan")),
+        "unacknowledged": command_link(lambda s: Link(delay=trace(s), loss=0.2, acknowledged=False)),
+        "bus": bus,
+    },
 }
 
 # Options are applied in this order, so a later one may use what an earlier one has set.
@@ -355,6 +404,7 @@ MODIFIERS = list(OPTIONS["modifiers"])[1:]
 USUAL_CHANCE = 0.4
 CHANCES = {"estimator": 0.85, "scheme": 0.7, "solve latency": 0.7, "solver": 0.08}
 CHANCES |= dict.fromkeys(["tree", "batch", "quadrature", "limits hold", "guess"], 0.2)
+CHANCES |= dict.fromkeys(["trigger", "release", "publish", "reading link", "iterations"], 0.2)
 RARE = {("inputs", "integer"), ("inputs", "mixed"), ("solver", "gekko"), ("modifiers", "robust")}
 
 # Pairs that the manual rules out, each with words that the refusal must contain.
@@ -371,10 +421,15 @@ REFUSED = [
     ("modifiers", ["exact"], "controllers", ["mpc over a pid"], "Exact"),
     ("batch", ["batch"], "scheme", ["compensated"], "AdvancedStep"),
     ("time", ["step"], "sensor", ["off the samples"], "sensor's period"),
+    ("inputs", INTEGERS, "iterations", ["capped"], "max_iterations"),
+    ("iterations", ["capped"], "scheme", ["linear update"], "max_iterations"),
+    ("trigger", ["trigger"], "scheme", ["advanced step", "linear update", "rti"], "Plain or Compensated"),
+    ("sensor", ["delay", "dropout"], "reading link", ["overtaking", "bursts"], "has a link"),
+    ("controllers", ["mpc over a pid", "pid", "pid cascade", "schedule", "task"], "command link", ["plan"], "an MPC"),
 ]
 # Pairs in which one option has nothing to act on.
 MEANINGLESS = [
-    ("controllers", ["lone mpc"], "other latency", ["short", "distribution"]),
+    ("controllers", ["lone mpc", "mpc beside an mpc"], "other latency", ["short", "distribution"]),
     ("cost", TRACKING, "kink", list(MPC["kink"])[1:]),
 ] + [
     ("controllers", [name for name in OPTIONS["controllers"] if name not in WITH_MPC], group, list(choices)[1:])

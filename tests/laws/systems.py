@@ -75,6 +75,7 @@ class System:
         self.model_delays = {}
 
         self.has_mpc = self.options["controllers"] in WITH_MPC
+        self.is_named = self.options["controllers"] == "mpc beside an mpc"
         self.mpc = {"solver": "sqp"}
         self.own_parameters = {}
         self.tracking = None
@@ -85,6 +86,7 @@ class System:
         self.soft_terminal = []
         self.others = []
         self.run = {"until": self.time(PERIODS_IN_A_RUN), "seed": seed, "latency": {}, "noise": {}, "sensors": {}}
+        self.run["links"] = {}
 
         for group, choices in OPTIONS.items():
             self.random = self.stream(group)
@@ -112,7 +114,32 @@ class System:
         return [
             other.name or (f"pid_{other.input}" if isinstance(other, cosim.PID) else type(other).__name__.lower())
             for other in self.others
+            if not isinstance(other, cosim.MPC)
         ]
+
+    def first_process(self):
+        """The process of the main controller that takes its readings."""
+        return "estimator" if self.has_mpc else self.other_names()[-1]
+
+    def last_process(self):
+        """The process of the main controller that sends its moves."""
+        if not self.has_mpc:
+            return self.other_names()[-1]
+        return "update" if self.has_process("update") else "nlp"
+
+    def plant_inputs(self):
+        own = [name for name in self.inputs if name != "u" or not self.flow_drives]
+        return ["valve", *own] if self.flow_drives else own + ["valve"] * self.has_flow
+
+    def lag_mpc(self, output, valve, period, **arguments):
+        """An MPC for one of the plant's first-order lags."""
+        model = cosim.Model(
+            states={output: 0.1},
+            inputs={valve: Var(0.0, min=-3, max=3)},
+            ode=lambda v: {output: 0.9 * (v[valve] - v[output]) / self.period},
+        )
+        cost = cosim.Tracking({output: 0.5}, input_weights=0.2)
+        return cosim.MPC(model, cost, period=period, horizon=3, solver="sqp", **arguments)
 
     def in_base_units(self, function):
         factors = dict.fromkeys(["x1", "x2"], self.x_unit) | dict.fromkeys(["u", "w", "late", "before"], self.u_unit)
@@ -196,6 +223,7 @@ class System:
             parameters={"goal": self.goal} | self.own_parameters,
             constraints=self.constraints(self.hard, self.soft),
             terminal_constraints=self.constraints(self.terminal, self.soft_terminal),
+            name="main" if self.is_named else None,
             **self.mpc,
         )
 

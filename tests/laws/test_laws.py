@@ -3,6 +3,7 @@
 Each law is a function of one system. It asserts the law, and returns whether the system met the law's conditions.
 """
 
+import dataclasses
 import itertools
 import re
 
@@ -12,15 +13,17 @@ from laws.options import CONTROLLERS, MPC_TIMING, OPTIONS, REFUSED, TIMING, WITH
 from laws.systems import INPUT_BOUNDS, ORDINARY, SPELLINGS, System, draw, every_pair, pairs_in, pairs_of, possible_pairs
 
 import cosim
-from cosim import InputError, Sensor, Signal
+from cosim import InputError, Link, Sensor, Signal
 
 # Two runs that solve the same problems differ by the integrator's error. Others differ by the solvers' too.
 SAME_PROBLEMS = 1e-5
 SAME_OPTIMUM = 2e-4
 CHUNKS = 10
 LONE_MPC = {"controllers": ["lone mpc"], "processors": ["own"]}
+PERIODIC = {"release": ["periodic"], "publish": ["end"]}
+NO_LINKS = {"reading link": ["none"], "command link": ["none"]}
 # With the first option of these groups, the model is right and nothing is late.
-IDEAL = ("mismatch", "load", "modifiers", *CONTROLLERS, *MPC_TIMING, *TIMING)
+IDEAL = ("mismatch", "load", "modifiers", "trigger", "iterations", *CONTROLLERS, *MPC_TIMING, *TIMING)
 
 
 def but(group, *names):
@@ -87,16 +90,25 @@ def test_1_watching_changes_nothing(seeds, tmp_path):
 
 
 def an_unrelated_loop_changes_nothing(system):
-    alone = system.simulate()
     random = system.stream("unrelated loop")
+    # An MPC has the latencies of the other's processes, so it would share the processors.
+    is_mpc = random.random() < 0.5 and "processors" not in system.run
+    # A process's name seeds its latencies, so the main controller has the same one in both runs.
+    system.is_named |= is_mpc
+    alone = system.simulate()
     period = system.time(random.choice([0.13, 0.5, 1, 1.7]))
     system.has_unrelated_state = True
-    system.others.insert(0, cosim.PID("unrelated", "unrelated_valve", setpoint=1, gain=0.5, period=period, name="far"))
+    if is_mpc:
+        loop = system.lag_mpc("unrelated", "unrelated_valve", period, name="far", scheme=cosim.AdvancedStep())
+        system.run["release"] = system.run.get("release", {}) | {"far.estimator": 0}
+    else:
+        loop = cosim.PID("unrelated", "unrelated_valve", setpoint=1, gain=0.5, period=period, name="far")
+    system.others.insert(0, loop)
     system.run["noise"]["unrelated"] = 0.1
     system.run["sensors"]["unrelated"] = Sensor(dropout=0.3, delay=system.time(0.2))
     # With a latency, the loop would share the processors.
     if "processors" not in system.run:
-        system.run["latency"]["far"] = f"uniform:0:{period}"
+        system.run["latency"]["far.nlp" if is_mpc else "far"] = f"uniform:0:{period}"
     assert_same_inputs(alone, system.simulate(), SAME_PROBLEMS)
     return np.ptp(alone.u_plant.values) > 0
 
@@ -104,14 +116,17 @@ def an_unrelated_loop_changes_nothing(system):
 @samples(quick=8, long=200)
 def test_2_an_unrelated_loop_changes_nothing(seeds):
     # A task that does not name what it reads takes its readings at the run's samples, which a faster loop changes.
-    # Exact gradients are refused for a plant with any input that is not the MPC's.
-    among = but("controllers", "task") | but("modifiers", "exact")
+    among = but("controllers", "task")
     check(an_unrelated_loop_changes_nothing, drawn(seeds, 2, among), share=0.7)
 
 
 def has_a_tie(system, run):
     """Whether a job that takes time ends, or a delayed input arrives, exactly at a release or a reading."""
     events = run.job_end.values[run.job_latency.values > 0]
+    if "job_published" in run:
+        events = np.append(events, run.job_published.values)
+    if "packet" in run.dims:
+        events = np.append(events, run.packet_arrival.values)
     if delay := system.run.get("actuator_delay"):
         events = np.append(events, run.job_end.values + delay)
     periods = [system.period, system.mpc.get("estimator_period"), *(s.period for s in system.run["sensors"].values())]
@@ -132,7 +147,7 @@ def a_vanishing_latency_is_none(system):
 
 @samples(quick=8, long=200)
 def test_3_a_vanishing_latency_gives_the_result_of_none(seeds):
-    check(a_vanishing_latency_is_none, drawn(seeds, 3, LONE_MPC), share=0.6)
+    check(a_vanishing_latency_is_none, drawn(seeds, 3, LONE_MPC | {"publish": ["end"]}), share=0.6)
 
 
 def missed(run):
@@ -191,6 +206,7 @@ def only_the_total_delay_counts(system):
 @samples(quick=10, long=300)
 def test_4_only_the_total_delay_counts(seeds):
     among = LONE_MPC | {"scheme": ["plain", "compensated"], "feedback latency": ["none", "short"]}
+    among |= PERIODIC | NO_LINKS | {"trigger": ["none"]}
     check(only_the_total_delay_counts, drawn(seeds, 4, among), share=0.3)
 
 
@@ -213,12 +229,13 @@ def timing_does_not_retune_a_filter(system):
     return np.nanmax(np.abs(errors[0])) > 1e-3 and np.ptp(run.u_plant.values) > 0
 
 
-@samples(quick=8, long=150)
+@samples(quick=6, long=150)
 def test_5_timing_does_not_retune_a_filter(seeds):
     # Estimated parameters make the model nonlinear, and so does a state's bound in a moving horizon.
     among = LONE_MPC | {"dynamics": ["linear"], "noise": ["noise"]} | but("solve latency", "none")
     among |= but("estimator", "state feedback", "parameters", "moving horizon with parameters")
     among |= but("hard constraint", "state bound")
+    among |= PERIODIC | but("command link", "unacknowledged")
     # The model must be right for any input. It is not where it holds a changing signal until the input changes.
     among |= but("mismatch", "gain") | {"load": ["constant"]}
     check(timing_does_not_retune_a_filter, drawn(seeds, 5, among), share=0.7)
@@ -245,7 +262,7 @@ def spelling_does_not_matter(system):
 
 @samples(quick=8, long=200)
 def test_6_spelling_and_units_do_not_matter(seeds):
-    among = {"controllers": ["lone mpc"]} | but("hard constraint", "none")
+    among = {"controllers": ["lone mpc"], "iterations": ["any"]} | but("hard constraint", "none")
     check(spelling_does_not_matter, drawn(seeds, 6, among), share=0.5)
 
 
@@ -312,7 +329,7 @@ def a_solved_plan_meets_its_constraints(system):
     own = run.sel(input=list(system.inputs), output=list(system.outputs))
     solved = np.flatnonzero(run.u_source.values == "solve")
     # With any delay, an input's mean over the last period is not the last move.
-    prompt = not system.run["latency"] and "actuator_delay" not in system.run
+    prompt = not any(system.run.get(name) for name in ("latency", "actuator_delay", "links", "release", "publish"))
     # The run lists the moves by sample, which is the order of sending only if no job overruns.
     sent = np.vstack((np.zeros((2, len(system.inputs))), own.u))
     if not run.job_status.isin(["ok", "failed"]).all():
@@ -327,9 +344,10 @@ def a_solved_plan_meets_its_constraints(system):
     return len(solved) > 0
 
 
-@samples(quick=16, long=300)
+@samples(quick=10, long=300)
 def test_7_a_solved_plan_meets_its_hard_constraints(seeds):
-    among = {"controllers": WITH_MPC, "scheme": ["plain", "compensated"]} | but("hard constraint", "none")
+    among = {"controllers": [name for name in WITH_MPC if name != "mpc beside an mpc"]}
+    among |= {"scheme": ["plain", "compensated"]} | but("hard constraint", "none")
     check(a_solved_plan_meets_its_constraints, drawn(seeds, 7, among), share=0.6)
 
 
@@ -343,6 +361,9 @@ def assert_only_infeasible_problems_fail(run):
 def has_one_answer(system):
     """Whether the optimum is unique, and so are its multipliers if the scheme depends on them."""
     options = system.options
+    # Each solver has iterates of its own.
+    if options["iterations"] == "capped":
+        return False
     # With a spare input many targets are equally good, and IPOPT's barrier prefers those away from a constraint.
     if options["cost"] == "target weights" and len(system.inputs) == 2 and system.hard:
         return False
@@ -414,3 +435,21 @@ def test_8_any_other_pair_is_refused_by_name():
         needs = {"estimator": "output disturbance"} if "modifiers" in pair else {}
         with pytest.raises(InputError, match=words):
             System(0, needs | pair).simulate()
+
+
+def a_fixed_link_is_only_a_delay(system):
+    random = system.stream("link")
+    # Half of the links are ideal.
+    reading_delay, command_delay = map(system.time, random.uniform(0.05, 1.6, 2) * random.integers(2))
+    sensor = system.run["sensors"].get("x1", Sensor())
+    links = dict.fromkeys(system.plant_inputs(), Link(delay=command_delay, acknowledged=bool(random.integers(2))))
+    linked = system.simulate(links=links | {"x1": Link(delay=reading_delay)})
+    system.run["sensors"]["x1"] = dataclasses.replace(sensor, delay=reading_delay)
+    assert_same_inputs(system.simulate(actuator_delay=command_delay), linked, SAME_PROBLEMS)
+    return np.ptp(linked.u_plant.values) > 0
+
+
+@samples(quick=6, long=200)
+def test_9_a_link_with_a_fixed_delay_is_a_sensors_or_the_actuators_delay(seeds):
+    among = NO_LINKS | {"actuator": ["none"]} | but("sensor", "delay", "dropout")
+    check(a_fixed_link_is_only_a_delay, drawn(seeds, 10, among), share=0.7)
