@@ -6,6 +6,7 @@ structural nonzeros are stored.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -70,6 +71,13 @@ def compile_dense(name: str, arguments: list[ca.SX], results: list[ca.SX]) -> ca
 def column(items: Any) -> ca.SX:
     """Scalars and vectors stacked into one symbolic column, which may be empty."""
     return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def index(places: Sequence[int]) -> slice | Array:
+    """An index that picks these places from a vector. If they are consecutive it is a slice, which copies nothing."""
+    first = places[0] if places else 0
+    end = first + len(places)
+    return slice(first, end) if list(places) == list(range(first, end)) else np.array(places)
 
 
 def largest(values: Array) -> float:

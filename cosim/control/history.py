@@ -24,13 +24,14 @@ class InputLog(NamedTuple):
 
     ``inputs(tick)`` is the input that acts from that tick on. ``changes(start, end)`` gives the ticks strictly between
     the two at which the input may change. ``signals(time, known_at)`` gives the signals, for times in the model's
-    units.
+    units. ``constant`` has their values if they never change, which saves looking them up.
     """
 
     inputs: Callable[[int], Array]
     changes: Callable[[int, int], Iterable[int]]
     signals: Known
     now: int
+    constant: Array | None = None
 
 
 class History:
@@ -66,17 +67,19 @@ class History:
         A stretch is marked as continued unless it ends at a sample or at ``end``, since a discrete-time model steps
         only there.
         """
-        stops = {end, *self._samples(start, end)}
+        stops = {end, *samples_between(start, end, self._period)}
         cuts = {start, *stops, *record.changes(start, end)}
         for source, delay in self._delays:
             changes = record.changes if source < self._input_count else self._samples
             cuts.update(tick + delay for tick in changes(start - delay, end - delay))
+        fixed = None if self._delays or record.constant is None else record.constant[: self._signal_count]
         stretches = []
         for begin, finish in pairwise(sorted(cuts)):
             u = record.inputs(begin)
             duration = self._time(finish - begin)
-            p = self.parameters(record, begin, u, self._within(duration))
-            stretches.append(Stretch(duration, u, p, continued=finish not in stops))
+            p = self.parameters(record, begin, u, self._within(duration)) if fixed is None else fixed
+            continued = finish not in stops
+            stretches.append(Stretch(duration, u, p, continued))
         return stretches
 
     def parameters(self, record: InputLog, tick: int, u: Array, ahead: float = 0.0) -> Array:

@@ -49,16 +49,22 @@ class ControlLaw(NamedTuple):
     ``plan`` is the last good plan, whose first move was meant for the tick ``start``, and ``origin`` says what it was
     solved for. ``ready`` holds the plans that background jobs have prepared, oldest first. ``filtered_move`` is the
     first move of successive plans, low-pass filtered with the modifiers' time constant, if they have one.
+    ``rate_limit`` is None if no input has one.
     """
 
     period: int
-    rate_limit: Array
+    rate_limit: Array | None
     modifiers: Modifiers | None = None
     plan: Plan | None = None
     start: int = 0
     ready: tuple[Ready, ...] = ()
     filtered_move: Array | None = None
     origin: PlanOrigin | None = None
+
+    @classmethod
+    def initial(cls, period: int, rate_limit: Array, modifiers: Modifiers | None = None) -> ControlLaw:
+        """The law before the first plan. ``rate_limit`` is infinite for an input that has none."""
+        return cls(period, rate_limit if np.isfinite(rate_limit).any() else None, modifiers)
 
     @property
     def lead(self) -> int:
@@ -79,20 +85,20 @@ class ControlLaw(NamedTuple):
             return self.filtered_move
         return last if self.plan is None or self.plan.target is None else self.plan.target["u"][0]
 
-    def adopt(self, plan: Plan, start: int) -> ControlLaw:
+    def adopt(self, plan: Plan, start: int, origin: PlanOrigin | None) -> ControlLaw:
         """Make ``plan``, whose first move is meant for the tick ``start``, the last good plan."""
-        periods = max(start - self.start, 0) / self.period
-        filtered_move = (
-            None
-            if self.modifiers is None
-            else self.modifiers.filtered_anchor(self.filtered_move, plan.moves[0], periods)
-        )
-        return self._replace(plan=plan, start=start, filtered_move=filtered_move)
+        filtered_move = None
+        if self.modifiers is not None:
+            periods = max(start - self.start, 0) / self.period
+            filtered_move = self.modifiers.filtered_anchor(self.filtered_move, plan.moves[0], periods)
+        return ControlLaw(self.period, self.rate_limit, self.modifiers, plan, start, self.ready, filtered_move, origin)
 
     def command(self, last: Array, source: str, stage: int, probe: Array | None) -> Command:
         """The move at ``stage`` of the plan that has just been adopted. ``last`` is the input that was sent last."""
         assert self.plan is not None
-        moves = self.plan.moves[min(stage, len(self.plan.moves) - 1) :]
+        moves = self.plan.moves
+        if stage:
+            moves = moves[min(stage, len(moves) - 1) :]
         if self.plan.truncated:
             source = "truncated"
         elif self.plan.relaxed:
@@ -111,21 +117,28 @@ class ControlLaw(NamedTuple):
             moves = probe[None]
             source = "probe"
         u = moves[0]
-        allowed = np.minimum(np.maximum(u, last - self.rate_limit), last + self.rate_limit)
+        limit = self.rate_limit
+        allowed = u.copy() if limit is None else np.minimum(np.maximum(u, last - limit), last + limit)
         if self.plan is not None and self.plan.horizon.integers.size:
             whole = self.plan.horizon.integers
             # Adding zero, below, turns −0 into 0.
             before = np.rint(last[whole])
-            most = np.floor(self.rate_limit[whole])
+            most = np.inf if limit is None else np.floor(limit[whole])
             allowed[whole] = np.clip(np.rint(u[whole]), before - most, before + most) + 0.0
         return Command(allowed, source, moves[1:])
 
     def with_ready(self, new: Ready, sample: int) -> ControlLaw:
         """Add a prepared plan, and drop those that no update from ``sample`` on can need."""
-        earlier = [ready for ready in self.ready if ready.sample < new.sample]
-        in_use = sum(ready.sample <= sample for ready in earlier)
-        return self._replace(ready=(*earlier[max(in_use - 1, 0) :], new))
+        kept: list[Ready] = []
+        for ready in self.ready:
+            if ready.sample < new.sample:
+                # A plan that is in use by now makes all older ones needless.
+                kept = [ready] if ready.sample <= sample else [*kept, ready]
+        return self._replace(ready=(*kept, new))
 
     def ready_for(self, sample: int) -> Ready | None:
         """The newest prepared plan that is not for a later sample."""
-        return next((ready for ready in reversed(self.ready) if ready.sample <= sample), None)
+        for ready in reversed(self.ready):
+            if ready.sample <= sample:
+                return ready
+        return None

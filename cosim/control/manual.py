@@ -172,7 +172,7 @@ def start(owner: object, planner: Planner, scheme: Scheme, trigger: EventTrigger
         raise InputError("ExactGradients reads the plant's equations, so it works only in cosim.simulate.")
     adapter = None if method is None else Adapter(method, problem.criteria, planner.predictor, None, problem.estimator)
     adaptation = None if adapter is None else adapter.initial
-    law = ControlLaw(1, problem.rate_limit, None if adaptation is None else adaptation.modifiers)
+    law = ControlLaw.initial(1, problem.rate_limit, None if adaptation is None else adaptation.modifiers)
     period = planner.period
     history = History(
         planner.predictor,

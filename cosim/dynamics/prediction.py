@@ -7,6 +7,7 @@ over one stretch. The kernel `exponentials` discretises that linearisation.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -49,13 +50,14 @@ class Predictor:
         self.evaluator = Evaluator(model)
         self._integrator = Integrator(self.evaluator)
         self._no_drift = np.zeros(len(model.states))
+        self._drift_factor = np.full(len(model.states), model.drift(period))
         self._identity = np.eye(len(model.states))
 
     def advance(
         self, x: Array, z: Array, stretches: Sequence[Stretch], offset: Array | None = None
     ) -> tuple[Array, Array]:
         """The states and the algebraic variables at the end of the stretches."""
-        drift = self._no_drift if offset is None else offset * self.model.drift(self.period)
+        drift = self._no_drift if offset is None else offset * self._drift_factor
         self._integrator.drift = drift
         if self.model.period is None:
             for duration, u, p, _ in stretches:
@@ -83,7 +85,7 @@ class Predictor:
 
     def require_finite(self, x: Array) -> None:
         """Raise a `NumericalError` that names the first state whose estimate is not finite."""
-        if not np.isfinite(x).all():
+        if not all(map(math.isfinite, x.tolist())):
             raise NumericalError(f"the estimate of {self.model.states.labels[np.isfinite(x).argmin()]!r} is NaN")
 
     def transition(

@@ -120,6 +120,10 @@ class Estimator(ABC):
     def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
         """Use the reading ``y``, taken under ``u`` and ``p`` (the measurement update). NaN marks a missing output."""
 
+    def from_reading(self, predictor: Predictor, estimate: Estimate, y: Array) -> Estimate | None:
+        """Return the next estimate if the reading alone determines it, so that no `step` is needed, and else None."""
+        return None
+
     def step(
         self,
         predictor: Predictor,
@@ -161,21 +165,18 @@ class StateFeedback(Estimator):
         return Offsets(state=False, output=False)
 
     def correct(self, predictor: Predictor, estimate: Estimate, y: Array, u: Array, p: Array) -> Estimate:
-        x = estimate.x.copy()
-        for output, state in measured_states(predictor.model).items():
-            if not math.isnan(y[output]):
-                x[state] = y[output]
-        return Estimate(x, *estimate[1:])
+        return _with_measured_states(predictor.model, estimate, y.tolist())
 
-    def step(
-        self,
-        predictor: Predictor,
-        estimate: Estimate,
-        stretches: Sequence[Stretch],
-        y: Array,
-        u: Array,
-        p: Array,
-    ) -> Estimate:
-        # A complete measurement replaces the whole prediction, so none is made.
-        prior = estimate if math.isfinite(y.sum()) else self.predict(predictor, estimate, stretches)
-        return self.correct(predictor, prior, y, u, p)
+    def from_reading(self, predictor: Predictor, estimate: Estimate, y: Array) -> Estimate | None:
+        readings = y.tolist()
+        is_complete = math.isfinite(sum(readings))
+        return _with_measured_states(predictor.model, estimate, readings) if is_complete else None
+
+
+def _with_measured_states(model: Equations, estimate: Estimate, readings: list[float]) -> Estimate:
+    """Return the estimate with each state replaced by its reading, unless that is missing."""
+    x = estimate.x.copy()
+    for output, state in measured_states(model).items():
+        if not math.isnan(readings[output]):
+            x[state] = readings[output]
+    return Estimate(x, *estimate[1:])

@@ -34,9 +34,13 @@ class EstimatorRunner:
         self._predictor.require_finite(predicted.x)
         return predicted
 
+    def from_reading(self, estimate: Estimate, y: Array) -> Estimate | None:
+        """Return what `filter` would, if that depends on the reading alone. It saves finding the other arguments."""
+        return self._estimator.from_reading(self._predictor, estimate, y)
+
     def filter(self, estimate: Estimate, stretches: Sequence[Stretch], y: Array, u: Array, p: Array) -> Estimate:
         """Return the estimate after the stretches and a reading at their end, or raise `NumericalError`."""
-        filtered = self._estimator.step(self._predictor, estimate, stretches, y, u, p)
+        filtered = self.from_reading(estimate, y) or self._estimator.step(self._predictor, estimate, stretches, y, u, p)
         self._predictor.require_finite(filtered.x)
         return filtered
 

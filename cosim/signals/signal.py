@@ -406,6 +406,8 @@ class Signals:
         The indices of the varying signals that a controller can see, now or ahead.
     each_held, held
         Whether each signal is piecewise constant, and whether all are.
+    periods
+        The time between the draws of each random signal, by its index.
     curved
         Whether any signal is a function of time, and so not even piecewise linear.
     """
@@ -426,6 +428,9 @@ class Signals:
                 source.times = units.converted_times(source.times, signal._time_units, time_units)
         self.each_held = [source.held for source in self._sources]
         self.held = all(self.each_held)
+        self.periods = {
+            i: source.period for i, source in enumerate(self._sources) if isinstance(source, RandomWaveform)
+        }
         # Constants are looked up only once. Each method starts from their values, and fills in the other signals.
         self.varying = [
             i for i, source in enumerate(self._sources) if not isinstance(source, Table) or len(source.times) > 1
@@ -485,7 +490,7 @@ class Signals:
 
     def shortest_period(self) -> float:
         """The shortest period of a random signal. Unlike a table, such a signal has more jumps the longer a run is."""
-        return min((source.period for source in self._sources if isinstance(source, RandomWaveform)), default=np.inf)
+        return min(self.periods.values(), default=np.inf)
 
     def breaks(self, index: int, start: float, end: float) -> list[float]:
         """The times between ``start`` and ``end`` at which the signal of this index has a jump or a kink."""

@@ -43,9 +43,12 @@ class PreparedInBackground(Scheme):
             # The plan is for the first sample that it is expected to be in time for.
             sample = min(max(periods_needed, driver.sample + 1), driver.last_sample)
             serves = sample - driver.sample
-        update_latency = driver.expected_latency("update")
-        moves_at = [between * period + update_latency for between in range(driver.sample + 1, sample)]
         tick = sample * period
+        moves_at = range(0)
+        if sample > driver.sample + 1:
+            # The samples until then get their moves from the last plan.
+            update_latency = driver.expected_latency("update")
+            moves_at = range((driver.sample + 1) * period + update_latency, tick + update_latency, period)
         predicted = driver.situation(tick, moves_at)
         return Ready(sample, self._plan(driver.planner, predicted, driver.law.plan, driver.law.age(tick), serves))
 
@@ -71,7 +74,7 @@ class PreparedInBackground(Scheme):
         law = driver.law
         ready = law.ready_for(driver.sample)
         if ready is not None and (law.plan is None or ready.sample * driver.period > law.start):
-            law = law.adopt(ready.prepared.plan, ready.sample * driver.period)
+            law = law.adopt(ready.prepared.plan, ready.sample * driver.period, law.origin)
         if failed and law.plan is not None:
             law = law._replace(plan=law.plan.as_broken())
         return law, Fallback(due=driver.sample * driver.period)

@@ -71,9 +71,9 @@ class Scheme(ABC):
     def _solve(self, driver: Driver) -> FeedbackResult:
         """The work of a feedback job that starts now. It changes nothing."""
 
-    def _adopt(self, driver: Driver, solution: FeedbackResult) -> tuple[ControlLaw, int]:
+    def _adopt(self, driver: Driver, solution: FeedbackResult, origin: PlanOrigin) -> tuple[ControlLaw, int]:
         """When that job ends: the law with the new plan, and the stage whose move is to be sent."""
-        return driver.law.adopt(solution.plan, solution.due), 0
+        return driver.law.adopt(solution.plan, solution.due, origin), 0
 
     @abstractmethod
     def _fall_back(self, driver: Driver, sample: int, failed: bool) -> tuple[ControlLaw, Fallback]:
@@ -152,13 +152,13 @@ class Driver(ABC):
             return True
 
     def solve(self) -> FeedbackResult:
-        return self.scheme._solve(self)._replace(probe=self.law.probe)
+        solution = self.scheme._solve(self)
+        return solution if self.law.modifiers is None else solution._replace(probe=self.law.probe)
 
     def adopt(self, solution: FeedbackResult) -> Command:
         """Make a solution the present plan, and return the input to send."""
-        law, stage = self.scheme._adopt(self, solution)
         origin = PlanOrigin(solution.sample, solution.start, solution.situation, solution.start - solution.due)
-        self.law = law._replace(origin=origin)
+        self.law, stage = self.scheme._adopt(self, solution, origin)
         return self.law.command(self.last_move, solution.source, stage, solution.probe)
 
     def fall_back(self, sample: int, failed: bool) -> Fallback:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ...base.errors import InputError, NumericalError
 from ...base.limits import PREDICTED_PERIODS
-from ..law import ControlLaw
+from ..law import ControlLaw, PlanOrigin
 from ..problem.control_problem import ControlProblem
 from .base import Driver, Fallback, FeedbackResult, Scheme
 
@@ -49,9 +49,9 @@ class Compensated(Scheme):
         plan = driver.planner.solve(situation, driver.law.plan, driver.law.age(due))
         return FeedbackResult(plan, situation, driver.sample, start, due, source="solve")
 
-    def _adopt(self, driver: Driver, solution: FeedbackResult) -> tuple[ControlLaw, int]:
+    def _adopt(self, driver: Driver, solution: FeedbackResult, origin: PlanOrigin) -> tuple[ControlLaw, int]:
         # A plan that is later than expected sends the move for the present time, which may not be its first.
-        law = driver.law.adopt(solution.plan, solution.due)
+        law = driver.law.adopt(solution.plan, solution.due, origin)
         return law, law.age(driver.now)
 
     def _fall_back(self, driver: Driver, sample: int, failed: bool) -> tuple[ControlLaw, Fallback]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..law import ControlLaw
+from ..law import ControlLaw, PlanOrigin
 from .base import Driver, Fallback, FeedbackResult, Scheme
 
 
@@ -30,10 +30,10 @@ class Plain(Scheme):
         plan = driver.planner.solve(situation, driver.law.plan, driver.law.age(tick))
         return FeedbackResult(plan, situation, driver.sample, start=tick, due=tick, source="solve")
 
-    def _adopt(self, driver: Driver, solution: FeedbackResult) -> tuple[ControlLaw, int]:
+    def _adopt(self, driver: Driver, solution: FeedbackResult, origin: PlanOrigin) -> tuple[ControlLaw, int]:
         # The controller does not know that it is late, so its plan counts from the period in which it arrives.
         arrival_period = (driver.now - 1) // driver.period * driver.period
-        return driver.law.adopt(solution.plan, max(solution.due, arrival_period)), 0
+        return driver.law.adopt(solution.plan, max(solution.due, arrival_period), origin), 0
 
     def _fall_back(self, driver: Driver, sample: int, failed: bool) -> tuple[ControlLaw, Fallback]:
         return driver.law, Fallback(due=driver.now // driver.period * driver.period)

@@ -39,7 +39,7 @@ class SimulatedDriver(Driver):
         self._timings = run.scheduler.timings
         self._prefix = prefix
         problem = planner.problem
-        law = ControlLaw(self._clock.ticks(planner.period), problem.rate_limit)
+        law = ControlLaw.initial(self._clock.ticks(planner.period), problem.rate_limit)
         # A plan for a sample far beyond the run's end is never used, and would take long to predict.
         last_sample = run.scheduler.until // law.period + problem.stages + 1
         if planner.batch is not None:
@@ -66,7 +66,8 @@ class SimulatedDriver(Driver):
 
     def situation(self, tick: int, moves_at: Sequence[int] = ()) -> Situation:
         law = self.law
-        last = self.last_move
+        inputs = self.inputs
+        last = inputs.last_move
         future = []
         for sent in moves_at:
             last = law.fallback(last, sent).u
@@ -74,12 +75,12 @@ class SimulatedDriver(Driver):
         return self.planner.situation(
             self.estimates.at(tick, future),
             self._clock.time(tick),
-            self._clock.time(self.now),
+            self._clock.time(self._clock.now),
             last,
             law.modifiers,
-            law.anchor(self.last_move),
-            self.inputs.register(tick, future),
-            earlier=self.inputs.earlier_moves(future),
+            law.anchor(inputs.last_move),
+            inputs.register(tick, future),
+            earlier=inputs.earlier_moves(future),
         )
 
 

@@ -6,7 +6,7 @@ reading sends it back to the last checkpoint before that time, from which it fil
 
 from __future__ import annotations
 
-from bisect import bisect_right, insort
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import NamedTuple
@@ -41,7 +41,11 @@ class Estimates:
 
     def at(self, tick: int, future: FutureMoves = ()) -> Estimate:
         """What the estimates say of an instant, which may lie ahead."""
-        since, estimate = self.checkpoints[max(bisect_right(self.checkpoints, tick, key=_TICK) - 1, 0)]
+        since, estimate = self.checkpoints[-1]
+        if since == tick:
+            return estimate
+        if since > tick:
+            since, estimate = self.checkpoints[max(bisect_right(self.checkpoints, tick, key=_TICK) - 1, 0)]
         since = max(since, 0)
         if since >= tick:
             return estimate
@@ -59,11 +63,12 @@ class Readings:
         self.y: dict[int, Array] = {}
         self._places = {output: i for i, output in enumerate(outputs)}
         self._ticks: list[int] = []
+        self._nothing = np.full(len(outputs), np.nan)
 
     def add(self, tick: int, values: dict[int, float]) -> None:
         if tick not in self.y:
             insort(self._ticks, tick)
-        y = self.y[tick].copy() if tick in self.y else np.full(len(self.outputs), np.nan)
+        y = self.y.get(tick, self._nothing).copy()
         for output, value in values.items():
             y[self._places[output]] = value
         self.y[tick] = y
@@ -74,10 +79,11 @@ class Readings:
 
 
 class _FilterPass(NamedTuple):
-    """New checkpoints, and the arrivals that they take into account."""
+    """New checkpoints, which use the readings up to the tick ``goal`` among the first so many ``arrivals``."""
 
     checkpoints: list[tuple[int, Estimate]]
-    used: list[tuple[int, int]]
+    goal: int
+    arrivals: int
 
 
 class EstimatorProcess(Process):
@@ -134,35 +140,40 @@ class EstimatorProcess(Process):
 
     def compute(self, job: Job) -> _FilterPass:
         goal = min(self.clock.now, self.until) // self.period * self.period
-        used = [arrival for arrival in self._unused if arrival[0] <= goal]
-        oldest_new = min((tick for tick, _ in used), default=goal + 1)
-        checkpoints = [checkpoint for checkpoint in self._estimates.checkpoints if checkpoint[0] < oldest_new]
+        oldest_new = min(self._unused)[0] if self._unused else goal + 1
+        checkpoints = self._estimates.checkpoints
+        checkpoints = checkpoints[: bisect_left(checkpoints, oldest_new, key=_TICK)]
         since, estimate = checkpoints[-1]
-        read = {tick for tick in self._readings.between(since, goal) if tick not in self._rejected}
+        read = set(self._readings.between(since, goal)) - self._rejected
+        estimator = self._planner.estimator
         # A filter adds process noise at each step, so it stops at every release, even one whose job was skipped.
-        for tick in sorted({*read, *range(goal, since, -self.period)}):
-            stretches = self._inputs.stretches(max(since, 0), tick)
+        for tick in sorted(read.union(range(goal, since, -self.period))):
             if tick in read:
-                u = self._inputs.when_measured(tick)
-                p = self._inputs.parameters(tick, u)
-                estimate = self._planner.estimator.filter(estimate, stretches, self._readings.y[tick], u, p)
+                y = self._readings.y[tick]
+                estimate = estimator.from_reading(estimate, y) or self._filter(estimate, since, tick, y)
             else:
-                estimate = self._planner.estimator.predict(estimate, stretches)
+                estimate = estimator.predict(estimate, self._inputs.stretches(max(since, 0), tick))
             checkpoints.append((tick, estimate))
             since = tick
-        return _FilterPass(checkpoints, used)
+        return _FilterPass(checkpoints, goal, self._arrivals)
+
+    def _filter(self, estimate: Estimate, since: int, tick: int, y: Array) -> Estimate:
+        """Carry the estimate of the tick ``since`` to ``tick``, and correct it with the reading taken then."""
+        stretches = self._inputs.stretches(max(since, 0), tick)
+        u = self._inputs.when_measured(tick)
+        return self._planner.estimator.filter(estimate, stretches, y, u, self._inputs.parameters(tick, u))
 
     def publish(self, job: Job, result: _FilterPass) -> None:
-        used = set(result.used)
-        self._unused = [arrival for arrival in self._unused if arrival not in used]
+        checkpoints, goal, arrivals = result
+        self._unused = [(taken, number) for taken, number in self._unused if taken > goal or number > arrivals]
         self._failures.reset()
-        tick, estimate = result.checkpoints[-1]
+        tick, estimate = checkpoints[-1]
         is_for_new_instant = tick > self._estimates.tick
         # Keep a checkpoint before every reading that may still be used, and before the latest sample.
         lateness = self.clock.now - self._network.settled(self._readings.outputs)
-        needed = min([tick - lateness, *(taken for taken, _ in self._unused)]) - self._sample_period
-        first_kept = max(sum(earlier < needed for earlier, _ in result.checkpoints) - 1, 0)
-        self._estimates.checkpoints = result.checkpoints[first_kept:]
+        needed = min(tick - lateness, min(self._unused)[0]) if self._unused else tick - lateness
+        first_kept = max(bisect_left(checkpoints, needed - self._sample_period, key=_TICK) - 1, 0)
+        self._estimates.checkpoints = checkpoints[first_kept:]
         self._on_estimate(tick, estimate, is_for_new_instant)
         self._on_end(job)
 

@@ -59,6 +59,8 @@ class ModelInputs:
         self._clock = clock
         self._network = network
         self._signals = planner.signals
+        self._constant_signals = None if planner.signals.followed else planner.signals.known(0.0, 0.0)
+        self._has_register = bool(problem.dead_times.slots)
         self._period = clock.ticks(planner.period)
         self._labels = planner.model.inputs.labels
         self.last_move = network.inputs.at(0)[[network.columns[label] for label in self._labels]]
@@ -129,9 +131,9 @@ class ModelInputs:
         """The inputs and signals between two ticks."""
         return self._history.stretches(self._record(future), start, end)
 
-    def register(self, tick: int, future: FutureMoves) -> Array:
-        """The inputs that are on their way through the model's dead times."""
-        return self._history.register(self._record(future), tick)
+    def register(self, tick: int, future: FutureMoves) -> Array | None:
+        """The inputs that are on their way through the model's dead times, if it has any."""
+        return self._history.register(self._record(future), tick) if self._has_register else None
 
     def earlier_moves(self, future: FutureMoves) -> Array | None:
         """The moves before a horizon, for `cosim.math.previous`: those sent, followed by the ``future`` ones."""
@@ -161,13 +163,13 @@ class ModelInputs:
     def _record(self, future: FutureMoves = ()) -> InputLog:
         now = self._clock.now
         acting = self._acting
-        expected = [(tick, dict(enumerate(u))) for tick, u in future]
+        expected = [(tick, dict(enumerate(u))) for tick, u in future] if future else []
         for path in self._paths:
             if path.unconfirmed:
                 delay = path.expected_delay()
                 expected += [(sent + delay, move) for sent, move in path.unconfirmed if sent + delay > now]
         if not expected:
-            return InputLog(acting.at, acting.changes, self._signals.known, now)
+            return InputLog(acting.at, acting.changes, self._signals.known, now, self._constant_signals)
         expected.sort(key=itemgetter(0))
 
         def inputs(tick: int) -> Array:
@@ -180,7 +182,7 @@ class ModelInputs:
         def changes(start: int, end: int) -> list[int]:
             return [*acting.changes(start, end), *(tick for tick, _ in expected if start < tick < end)]
 
-        return InputLog(inputs, changes, self._signals.known, now)
+        return InputLog(inputs, changes, self._signals.known, now, self._constant_signals)
 
 
 def _plays_plans(route: LinkRoute | None) -> bool:

@@ -286,8 +286,11 @@ class _RunningMPC:
 
     def _serve(self, sample: int, is_estimated: bool) -> None:
         self._waiting = None
-        with contextlib.suppress(NumericalError):
+        try:
             estimate = self._driver.estimates.at(sample * self._driver.period)
+        except NumericalError:
+            pass  # The sample's estimate is recorded as missing.
+        else:
             record = _SampleEstimateRecord(sample, estimate.x, estimate.d, estimate.state_offset, estimate.parameters)
             self._sample_estimates.append(record)
         if self._modifiers is not None and is_estimated:

@@ -6,6 +6,8 @@ them to the network, which delays and delivers them.
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -102,6 +104,19 @@ class Measurement(NamedTuple):
     taken: Array | None
 
 
+class _DueReadings(NamedTuple):
+    """The places of the outputs that are read at one instant.
+
+    Beside the ``regular`` readings, some are ``asked`` for by single controllers and some are only ``for_record``.
+    ``others`` has both of those kinds.
+    """
+
+    regular: list[int]
+    asked: dict[str, list[int]]
+    for_record: list[int]
+    others: set[int]
+
+
 class SensorBank:
     """The sensors of one run. ``periods`` holds every number of ticks at whose multiples a reading may be due.
 
@@ -130,6 +145,7 @@ class SensorBank:
         self._outages = [[(clock.ticks(a), clock.ticks(min(b, 1e18))) for a, b in s.outages] for s in sensors]
         self._streams = [(stream(seed, "noise", name), stream(seed, "dropout", name)) for name in labels]
         self._nothing = np.full(len(sensors), np.nan)
+        self._is_exact = [not (noise or s.dropout or len(s.outages)) for noise, s in zip(self._noise, sensors)]
 
         self._by_period: dict[int, list[int]] = {}
         for i, (label, sensor) in enumerate(zip(labels, sensors)):
@@ -146,28 +162,37 @@ class SensorBank:
                 if wanted:
                     self._askers.append((controller, clock.ticks(own_period), wanted))
         self.periods = {self._sample_period, *self._by_period, *(period for _, period, _ in self._askers)}
+        self._common_period = math.lcm(*self.periods)
+        self._due = functools.lru_cache(maxsize=256)(self._find_due)
 
     def read(self, tick: int, y: Array) -> Measurement:
         """Take the readings that are due of the true outputs ``y``."""
-        due = sorted({i for period, outputs in self._by_period.items() if tick % period == 0 for i in outputs})
-        regular = {i: self._reading(i, tick, y[i], *self._streams[i]) for i in due}
+        # The same periods divide the tick and this divisor of it, and a run has only a few such divisors.
+        due = self._due(math.gcd(tick, self._common_period))
+        true = y.tolist()
+        regular = {}
         recorded = self._nothing.copy()
-        recorded[due] = list(regular.values())
+        for i in due.regular:
+            reading = true[i] if self._is_exact[i] else self._reading(i, tick, true[i], *self._streams[i])
+            regular[i] = recorded[i] = reading
+        if not due.others:
+            return Measurement(regular, {}, recorded, recorded if regular else None)
+        taken = recorded.copy()
+        for i in due.others:
+            taken[i] = self._extra_reading(i, tick, true[i])
+        recorded[due.for_record] = taken[due.for_record]
+        extra = {name: {i: float(taken[i]) for i in outputs} for name, outputs in due.asked.items() if outputs}
+        return Measurement(regular, extra, recorded, taken)
+
+    def _find_due(self, tick: int) -> _DueReadings:
+        regular = {i for period, outputs in self._by_period.items() if tick % period == 0 for i in outputs}
         asked = {
             controller: [i for i in outputs if i not in regular]
             for controller, period, outputs in self._askers
             if tick % period == 0
         }
         for_record = [i for i in self._for_record if i not in regular] if tick % self._sample_period == 0 else []
-        others = set(for_record).union(*asked.values())
-        if not others:
-            return Measurement(regular, {}, recorded, recorded if regular else None)
-        taken = recorded.copy()
-        for i in others:
-            taken[i] = self._extra_reading(i, tick, y[i])
-        recorded[for_record] = taken[for_record]
-        extra = {controller: {i: float(taken[i]) for i in outputs} for controller, outputs in asked.items() if outputs}
-        return Measurement(regular, extra, recorded, taken)
+        return _DueReadings(sorted(regular), asked, for_record, set(for_record).union(*asked.values()))
 
     def _reading(self, i: int, tick: int, true: float, noise: Any, dropout: Any) -> float:
         sensor = self._sensors[i]

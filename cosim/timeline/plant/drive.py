@@ -7,7 +7,8 @@ own, so that a mistake cannot cancel between the plant and its model.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Drive:
     That row holds the plant's own signals, its delayed values, the rest of the ``signals``, and the ``earlier`` moves
     that the cost names. Each of those is the log of an input, with how many samples to look back. ``on_plant`` has the
     place of each of the plant's inputs among the run's ``inputs``. A signal that is a function of time is approximated
-    in pieces of ``grid`` ticks.
+    in pieces of ``grid`` ticks. The plant is measured at least at every multiple of ``period``.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Drive:
         signals: Signals,
         inputs: InputHistory,
         on_plant: list[int],
+        period: int,
         grid: int,
         earlier: Sequence[tuple[MoveLog, int]],
     ) -> None:
@@ -50,7 +52,11 @@ class Drive:
         self._earlier = earlier
         # A source is a place among the plant's inputs followed by the signals. Each is paired with a delay in ticks.
         self._delayed_sources = [(source, clock.ticks(delay)) for source, delay in plant.delays.values()]
-        self._varying_sources = [*((len(on_plant) + i, 0) for i in signals.varying), *self._delayed_sources]
+        # A piece ends at each sample anyway, so the jumps of a signal that is drawn only then need not be looked up.
+        drawn_at_samples = {i for i, between in signals.periods.items() if clock.ticks(between) % period == 0}
+        self._varying_sources = [(len(on_plant) + i, 0) for i in signals.varying if i not in drawn_at_samples]
+        self._varying_sources += self._delayed_sources
+        self._is_held = signals.held and plant.period is None
         self._longest_piece = None
         if plant.period:
             self._longest_piece = clock.ticks(plant.period)
@@ -58,11 +64,29 @@ class Drive:
             self._longest_piece = grid
         self._no_change = np.zeros(len(signals.names) + len(self._delayed_sources) + len(earlier))
 
-    def cuts(self, start: int, end: int) -> list[int]:
-        """The ticks from ``start`` to ``end`` between which everything that drives the plant is smooth."""
+    def pieces(self, start: int, end: int) -> Iterator[tuple[int, float, float, Array, Array, Array, Array]]:
+        """Cut the time between two ticks into pieces in which everything that drives the plant is smooth.
+
+        For each piece, yield its last tick, its starting time, its duration, the run's inputs, and the three results
+        of `_line`.
+        """
+        time = self._clock.time
+        for tick, next_break in pairwise(self._breaks(start, end)):
+            # Held signals are read once for all pieces up to their next jump. In the middle, no jump can be misread.
+            held = self.parameters(tick, time(tick + next_break) / 2) if self._is_held else None
+            for cut in (*self._inputs.changes(tick, next_break), next_break):
+                if cut > tick:
+                    began = time(tick)
+                    duration = time(cut - tick)
+                    line = self._line(tick, began, duration) if held is None else (held, held, self._no_change)
+                    yield cut, began, duration, self._inputs.at(tick), *line
+                    tick = cut
+
+    def _breaks(self, start: int, end: int) -> list[int]:
+        """The ticks from ``start`` to ``end`` between which the row p is smooth."""
         clock = self._clock
         input_count = len(self._on_plant)
-        cuts = set(self._inputs.changes(start, end))
+        cuts: set[int] = set()
         for source, delay in self._varying_sources:
             if source < input_count:
                 cuts.update(tick + delay for tick in self._inputs.changes(start - delay, end - delay))
@@ -74,7 +98,9 @@ class Drive:
         step = self._longest_piece
         if step:
             cuts.update(range((start // step + 1) * step, end, step))
-        return sorted({start, end, *[tick for tick in cuts if start < tick < end]})
+        if cuts:
+            cuts = {tick for tick in cuts if start < tick < end}
+        return sorted({start, end, *cuts})
 
     def parameters(self, tick: int, time: float) -> Array:
         """The row p at a ``time`` within the piece that starts at ``tick``."""
@@ -93,11 +119,11 @@ class Drive:
         own = len(self._plant.signals)
         return np.concatenate((values[:own], delayed, values[own:]))
 
-    def line(self, tick: int, time: float, duration: float) -> tuple[Array, Array, Array]:
+    def _line(self, tick: int, time: float, duration: float) -> tuple[Array, Array, Array]:
         """For one piece: p at its start, and the start and the total change of the line that stands for p within it."""
-        if self._plant.period is not None or self._signals.held:
-            # A discrete-time plant reads p at the start of its step. In the middle, no jump can be misread.
-            p = self.parameters(tick, time if self._plant.period is not None else time + duration / 2)
+        if self._plant.period is not None:
+            # A discrete-time plant reads p at the start of its step.
+            p = self.parameters(tick, time)
             return p, p, self._no_change
         early = self.parameters(tick, time + _EARLY_POINT * duration)
         late = self.parameters(tick, time + _LATE_POINT * duration)

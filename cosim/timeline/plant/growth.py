@@ -30,22 +30,24 @@ class GrowthWatch:
     def __init__(self, states: Layout) -> None:
         self._states = states
         self._size = np.max([states.scale, states.declared, np.abs(states.initial)], axis=0)
-        self._peak = _NOTED * self._size
+        self._peak: list[float] = (_NOTED * self._size).tolist()
         self._past_peaks: dict[int, list[tuple[float, float]]] = defaultdict(list)
 
     def check(self, time: float, x: Array) -> None:
         """Raise a `NumericalError` if the state ``x`` has diverged."""
         states = self._states
-        for i in (np.abs(x) > self._peak).nonzero()[0].tolist():
-            self._peak[i] = abs(x[i])
+        for i, value in enumerate(x.tolist()):
+            if not abs(value) > self._peak[i]:
+                continue
+            self._peak[i] = abs(value)
             self._past_peaks[i].append((time, np.log10(self._peak[i])))
-            bound = states.upper[i] if x[i] > 0 else -states.lower[i]
+            bound = states.upper[i] if value > 0 else -states.lower[i]
             if self._peak[i] <= _HUGE * self._size[i] or self._peak[i] <= bound < np.inf:
                 continue
             tenfold = _tenfold_time(*np.array(self._past_peaks[i]).T)
             if tenfold:
                 raise NumericalError(
-                    f"the loop has diverged: the state {states.labels[i]!r} is {x[i]:.3g}, and grows tenfold "
+                    f"the loop has diverged: the state {states.labels[i]!r} is {value:.3g}, and grows tenfold "
                     f"every {tenfold:.3g} time units. If that is intended, give its Var a larger scale"
                 )
 

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, index
 from ...base.errors import NumericalError
 from ...dynamics.equilibrium import Equilibrium
 from ...dynamics.evaluation import Evaluator
@@ -30,7 +29,7 @@ from ..scheduling.timing import Scheduler
 from ..scoring.plant_cost import PlantCost
 from .drive import Drive
 from .growth import GrowthWatch
-from .trajectory import IntegratedPiece, PlantTrajectory
+from .trajectory import PlantTrajectory
 
 # The trajectory of a continuous plant is stored at least this often in each period.
 POINTS_PER_PERIOD = 4
@@ -77,17 +76,22 @@ class PlantProcess:
         self._own = len(plant.signals) + len(plant.delays)
         self._grid = period // POINTS_PER_PERIOD
         earlier = [(network.move_log(label), age) for label, age in plant_cost.earlier]
-        self._drive = Drive(self._clock, plant, self.signals, self._inputs, wiring.on_plant, self._grid, earlier)
-        self._to_plant = np.array(wiring.on_plant)
-        self._outputs = np.array([plant.outputs.labels.index(name) for name in wiring.outputs.labels])
+        self._drive = Drive(
+            self._clock, plant, self.signals, self._inputs, wiring.on_plant, period, self._grid, earlier
+        )
+        self._to_plant = index(wiring.on_plant)
+        outputs = [plant.outputs.labels.index(name) for name in wiring.outputs.labels]
+        self._outputs = index(outputs)
+        # Outputs that are simply states need no evaluation.
+        state_of = plant.measured[0]
+        self._measured_states = index([state_of[i] for i in outputs]) if state_of.keys() >= set(outputs) else None
         self._equilibrium = Equilibrium(plant)
-        self._trajectory = PlantTrajectory()
+        self._trajectory = PlantTrajectory(len(plant_cost.scored))
 
         self._tick = 0
-        self._cost = np.zeros(len(plant_cost.scored))
         self._x = plant.states.initial
         self._z = plant.algebraics.initial
-        self.y = np.full(len(self._outputs), np.nan)
+        self.y = np.full(len(outputs), np.nan)
         self._clock.environment.process(self._run())
 
     def _run(self) -> Steps:
@@ -95,26 +99,33 @@ class PlantProcess:
         periods = self._sensors.periods
         tick = 0
         growth = GrowthWatch(self.model.states)
+        sampling = priority(Phase.SAMPLE)
         while True:
-            yield clock.at(tick, priority(Phase.SAMPLE))
+            yield clock.at(tick, sampling)
             try:
                 self._advance(tick)
-                self._measure(tick)
-                growth.check(clock.time(tick), self._x)
+                time = clock.time(tick)
+                self._measure(tick, time)
+                growth.check(time, self._x)
             except NumericalError as error:
                 time = clock.time(self._tick) + (error.elapsed if isinstance(error, IntegrationError) else 0.0)
                 raise RunFailure(f"The plant failed at time {time:.6g} {self.model.time_units}: {error}.") from None
             if tick == self._until:
                 return
-            tick = min(self._until, *[(tick // period + 1) * period for period in periods])
+            following = self._until
+            for period in periods:
+                following = min(following, (tick // period + 1) * period)
+            tick = following
 
-    def _measure(self, tick: int) -> None:
-        time = self._clock.time(tick)
-        applied = self._inputs.at(tick).copy()
-        u = applied[self._to_plant]
-        p = self._drive.parameters(tick, time)[: self._own]
-        self._z = self._evaluator.algebraics(self._x, self._z, u, p)
-        self.y = self._evaluator.output(self._x, self._z, u, p)[self._outputs]
+    def _measure(self, tick: int, time: float) -> None:
+        applied = self._inputs.at(tick)
+        if self._measured_states is None or self._z.size:
+            u = applied[self._to_plant]
+            p = self._drive.parameters(tick, time)[: self._own]
+            self._z = self._evaluator.algebraics(self._x, self._z, u, p)
+            self.y = self._evaluator.output(self._x, self._z, u, p)[self._outputs]
+        else:
+            self.y = self._x[self._measured_states]
         measurement = self._sensors.read(tick, self.y)
         if measurement.taken is not None:
             self._record.readings.append(ReadingRecord(time, measurement.taken))
@@ -126,34 +137,30 @@ class PlantProcess:
         """The true steady-state gradient of some outputs at these values of some inputs. The others stay as now."""
         columns = [self.model.inputs.labels.index(label) for label in inputs]
         rows = [self.model.outputs.labels.index(label) for label in outputs]
-        u = self._inputs.at(self._clock.now)[self._to_plant]
+        u = self._inputs.at(self._clock.now)[self._to_plant].copy()
         u[columns] = values
         signals = self.signals.now(self._clock.time(self._clock.now))
         return self._equilibrium.gain(u, signals, self._x)[np.ix_(rows, columns)]
 
     def _advance(self, until: int) -> None:
-        clock = self._clock
         solve_algebraics = self._evaluator.algebraics
         own = self._own
-        for start, end in pairwise(self._drive.cuts(self._tick, until)):
-            time = clock.time(start)
-            duration = clock.time(end - start)
-            inputs = self._inputs.at(start)
+        for end, time, duration, inputs, p, line, change in self._drive.pieces(self._tick, until):
+            x = self._x
+            z = self._z
             u = inputs[self._to_plant]
-            p, line, change = self._drive.line(start, time, duration)
-            z = self._z = solve_algebraics(self._x, self._z, u, p[:own])
-            points = 1 if self.model.period else -((start - end) // self._grid)
-            states, algebraics, costs = self._mover.advance(self._x, z, u, line, duration, points, change)
-            for i in range(points - 1 if z.size else 0):
-                algebraics[i] = solve_algebraics(states[i], algebraics[i], u, (line + (i + 1) / points * change)[:own])
-            piece = IntegratedPiece(
-                time, duration, self._cost, self._x, z, inputs, p, line, change, states, algebraics, costs
-            )
-            self._trajectory.add(piece)
+            if z.size:
+                z = self._z = solve_algebraics(x, z, u, p[:own])
+            points = 1 if self.model.period else -((self._tick - end) // self._grid)
+            states, algebraics, costs = self._mover.advance(x, z, u, line, duration, points, change)
+            if z.size:
+                for i in range(points - 1):
+                    p_then = line + (i + 1) / points * change
+                    algebraics[i] = solve_algebraics(states[i], algebraics[i], u, p_then[:own])
+                self._z = algebraics[-1]
+            self._trajectory.add(time, duration, x, z, inputs, p, line, change, states, algebraics, costs)
             self._tick = end
             self._x = states[-1]
-            self._z = algebraics[-1]
-            self._cost = self._cost + costs[-1]
 
     def table(self) -> tuple[dict[str, Array], dict[str, dict[str, Array]]]:
         """The variables of the trajectory up to the present state, and those of each controller's part of the cost."""
@@ -165,7 +172,7 @@ class PlantProcess:
         with contextlib.suppress(NumericalError):
             p = self._drive.parameters(self._tick, time)
             z = self._evaluator.algebraics(self._x, self._z, inputs[self._to_plant], p[: self._own])
-        times, cost, x, z, inputs, p = self._trajectory.rows(time, self._cost, self._x, z, inputs, p)
+        cost, times, x, z, inputs, p = self._trajectory.rows(time, self._x, z, inputs, p)
         y, rate, violation, term_sizes = self._plant_cost.rows(x, z, inputs[:, self._to_plant], p)
         rate = np.where(self._plant_cost.scored, rate, np.nan)
         cost = np.where(self._plant_cost.scored, cost, np.nan)

@@ -6,7 +6,7 @@ rows, which take less memory.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,13 @@ _PIECES_PER_BLOCK = 512
 class IntegratedPiece(NamedTuple):
     """An interval with constant ``inputs``, which are all of the run's. It was integrated in equal steps.
 
-    ``cost``, ``x``, ``z`` and ``p`` are the accumulated costs, the states, the algebraic variables and the
-    time-varying parameters at its start. ``states``, ``algebraics`` and ``costs`` have a row for the end of each step,
-    and ``costs`` counts from the piece's start. After the start, p goes linearly from ``line`` to ``line + change``.
+    ``x``, ``z`` and ``p`` are the states, the algebraic variables and the time-varying parameters at its start.
+    ``states``, ``algebraics`` and ``costs`` have a row for the end of each step, and ``costs`` counts from the piece's
+    start. After the start, p goes linearly from ``line`` to ``line + change``.
     """
 
     time: float
     duration: float
-    cost: Array
     x: Array
     z: Array
     inputs: Array
@@ -38,10 +37,10 @@ class IntegratedPiece(NamedTuple):
 
 
 class TrajectoryRows(NamedTuple):
-    """The values of `IntegratedPiece` of the same names, with a row for each time."""
+    """The values of `IntegratedPiece` of the same names, and the accumulated ``cost``, with a row for each time."""
 
-    time: Array
     cost: Array
+    time: Array
     x: Array
     z: Array
     inputs: Array
@@ -51,19 +50,23 @@ class TrajectoryRows(NamedTuple):
 class PlantTrajectory:
     """The pieces so far: the older ones as blocks of rows, and the latest as they were added."""
 
-    def __init__(self) -> None:
-        self._pieces: list[IntegratedPiece] = []
+    def __init__(self, cost_count: int) -> None:
+        self._pieces: list[tuple[Any, ...]] = []
         self._blocks: list[TrajectoryRows] = []
+        # The costs that have accumulated by the end of the last block.
+        self._cost = np.zeros(cost_count)
 
-    def add(self, piece: IntegratedPiece) -> None:
+    def add(self, *piece: Array | float) -> None:
+        """Add a piece, given as the fields of `IntegratedPiece`."""
         self._pieces.append(piece)
         if len(self._pieces) >= _PIECES_PER_BLOCK:
             self._convert()
 
     def rows(self, *last: Array | float) -> TrajectoryRows:
-        """A row for the start of each step, and a final one with the values ``last``, in the order of the fields."""
+        """A row for the start of each step, and a final one with the values ``last`` for the fields after the cost."""
         self._convert()
-        return TrajectoryRows(*(np.concatenate([*parts, [value]]) for value, *parts in zip(last, *self._blocks)))
+        final = (self._cost, *last)
+        return TrajectoryRows(*(np.concatenate([*parts, [value]]) for value, *parts in zip(final, *self._blocks)))
 
     def _convert(self) -> None:
         if not self._pieces:
@@ -71,7 +74,7 @@ class PlantTrajectory:
         # Each field now holds that value of every piece.
         pieces = IntegratedPiece._make(zip(*self._pieces))
         self._pieces = []
-        step_counts = np.array([len(costs) for costs in pieces.costs])
+        step_counts = np.array(list(map(len, pieces.costs)))
         piece_of_row = np.repeat(np.arange(len(step_counts)), step_counts)
         first_rows = np.cumsum(step_counts) - step_counts
         fraction = (np.arange(len(piece_of_row)) - first_rows[piece_of_row]) / step_counts[piece_of_row]
@@ -81,17 +84,20 @@ class PlantTrajectory:
 
         def at_step_starts(piece_starts: Array | float, step_ends: Array) -> Array:
             """A step starts where the one before it ended, unless it is the first of its piece."""
-            values = np.roll(np.concatenate(step_ends), 1, axis=0)
+            values = np.roll(step_ends, 1, axis=0)
             values[first_rows] = piece_starts
             return values
 
         p = by_row(pieces.line) + fraction[:, None] * by_row(pieces.change)
         p[first_rows] = pieces.p
+        costs = np.concatenate(pieces.costs)
+        accumulated = np.cumsum(np.vstack((self._cost, costs[first_rows + step_counts - 1])), axis=0)
+        self._cost = accumulated[-1]
         block = TrajectoryRows(
+            cost=accumulated[piece_of_row] + at_step_starts(0.0, costs),
             time=by_row(pieces.time) + fraction * by_row(pieces.duration),
-            cost=by_row(pieces.cost) + at_step_starts(0.0, pieces.costs),
-            x=at_step_starts(pieces.x, pieces.states),
-            z=at_step_starts(pieces.z, pieces.algebraics),
+            x=at_step_starts(pieces.x, np.concatenate(pieces.states)),
+            z=at_step_starts(pieces.z, np.concatenate(pieces.algebraics)),
             inputs=by_row(pieces.inputs),
             p=p,
         )
