@@ -34,8 +34,7 @@ class Autosave:
 
     def checkpoint(self, snapshot: Callable[[], xr.Dataset]) -> None:
         """Save the run so far, which ``snapshot`` returns, if a checkpoint is due. A failure to save is only logged."""
-        began = time.monotonic()
-        if self._partial is None or began < self._next_checkpoint:
+        if self._partial is None or (began := time.monotonic()) < self._next_checkpoint:
             return
         try:
             save(snapshot(), self._partial)

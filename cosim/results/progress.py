@@ -62,9 +62,11 @@ def run_progress(
         def update(reached: float) -> None:
             nonlocal has_estimated
             show(reached)
+            if has_estimated:
+                return
             elapsed = monotonic() - began
             # The first solves start cold, so the pace is judged only after a few samples and seconds.
-            if not has_estimated and elapsed > 3 and reached >= 2 * period:
+            if elapsed > 3 and reached >= 2 * period:
                 has_estimated = True
                 expected = elapsed * (until + period) / (reached + period)
                 _warn_if_long("At this pace the run will take about", expected, solver)

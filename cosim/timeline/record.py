@@ -79,7 +79,7 @@ def add_samples(
     columns = {label: i for i, label in enumerate(inputs)}
     u = np.reshape([sample.u for sample in samples], (len(samples), len(inputs)))
     sources: dict[int, str] = {}
-    delays = np.full(len(samples), np.nan)
+    delays: list[int | None] = [None] * len(samples)
     for decision in decisions:
         row, between_samples = divmod(decision.sample, period)
         if between_samples or row >= len(samples):
@@ -92,10 +92,11 @@ def add_samples(
         if row not in sources or decision.source in ("held", "fallback"):
             sources[row] = decision.source
         if decision.delay is not None:
-            delays[row] = np.fmax(delays[row], clock.time(decision.delay))
+            delays[row] = max(delays[row] or 0, decision.delay)
     builder.table("time", len(samples))
     builder.fill(samples, omit=["u"])
-    builder.add(u=u, u_source=[sources.get(row, "held") for row in range(len(samples))], feedback_delay=delays)
+    builder.add(u=u, u_source=[sources.get(row, "held") for row in range(len(samples))])
+    builder.add(feedback_delay=_times(clock, delays))
 
 
 def add_writes(builder: DatasetBuilder, clock: Clock, record: RunRecord, units: Mapping[str, str]) -> None:

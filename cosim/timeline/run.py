@@ -170,7 +170,9 @@ class Run:
         until = self._scheduler.until
         self._fresh.begin()
         try:
-            clock.run(lambda: watch(clock.time(min(clock.now, until))))
+            # The jobs and the plant check their own results, and name what is not finite.
+            with np.errstate(all="ignore"):
+                clock.run(lambda: watch(clock.time(min(clock.now, until))))
         finally:
             self._fresh.end()
 

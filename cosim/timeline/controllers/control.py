@@ -95,8 +95,7 @@ class BackgroundProcess(Process):
     def _start_up(self) -> None:
         """The first plan is made before the clock starts, from the model's initial state. That is not a job."""
         try:
-            with np.errstate(all="ignore"):
-                self._driver.offer(self._driver.prepare())
+            self._driver.offer(self._driver.prepare())
         except NumericalError as error:
             self._driver.start_up_failure = explain(error)
 

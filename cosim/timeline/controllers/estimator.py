@@ -7,7 +7,7 @@ reading sends it back to the last checkpoint before that time, from which it fil
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ...base.arrays import Array
 from ...control.planning.planner import Planner
 from ...estimation.estimator import Estimate, forecast
 from ...estimation.runner import ConsecutiveFailures
+from ..network.links import Route
 from ..scheduling.clock import RunFailure, Steps
 from ..scheduling.jobs import Job, Process
 from .base import RunContext
@@ -55,11 +56,13 @@ class Estimates:
 class Readings:
     """The readings that have arrived. ``y`` has the model's outputs by the tick at which they were taken, or NaN.
 
-    ``outputs`` gives the place of each of the model's outputs among those of the run.
+    ``outputs`` gives the place of each of the model's outputs among those of the run. The readings come by the
+    ``routes``.
     """
 
-    def __init__(self, outputs: Sequence[int]) -> None:
+    def __init__(self, outputs: Sequence[int], routes: Collection[Route]) -> None:
         self.outputs = outputs
+        self._routes = routes
         self.y: dict[int, Array] = {}
         self._places = {output: i for i, output in enumerate(outputs)}
         self._ticks: list[int] = []
@@ -72,6 +75,10 @@ class Readings:
         for output, value in values.items():
             y[self._places[output]] = value
         self.y[tick] = y
+
+    def settled(self) -> int:
+        """The tick up to which every reading has arrived or has been lost."""
+        return min([route.settled() for route in self._routes])
 
     def between(self, after: int, until: int) -> list[int]:
         """The ticks of the readings that were taken later than ``after``, and no later than ``until``."""
@@ -105,7 +112,6 @@ class EstimatorProcess(Process):
         on_end: Callable[[Job], None],
     ) -> None:
         super().__init__(run.scheduler, name, run.record.jobs)
-        self._network = run.network
         self._planner = planner
         self._inputs = inputs
         self._readings = readings
@@ -118,11 +124,11 @@ class EstimatorProcess(Process):
         self._arrivals = 0
         self._rejected: set[int] = set()
         self._failures = ConsecutiveFailures()
-        self._network.subscribe(readings.outputs, self.period, self._receive)
+        run.network.subscribe(readings.outputs, self.period, self._receive)
         if self.timing.released_by is None:
             self.clock.environment.process(self._periodic_releases())
         else:
-            self._network.on_arrival(self.timing.released_by, name, self._on_arrival)
+            run.network.on_arrival(self.timing.released_by, name, self._on_arrival)
 
     def _receive(self, tick: int, values: dict[int, float]) -> None:
         self._readings.add(tick, values)
@@ -170,7 +176,7 @@ class EstimatorProcess(Process):
         tick, estimate = checkpoints[-1]
         is_for_new_instant = tick > self._estimates.tick
         # Keep a checkpoint before every reading that may still be used, and before the latest sample.
-        lateness = self.clock.now - self._network.settled(self._readings.outputs)
+        lateness = self.clock.now - self._readings.settled()
         needed = min(tick - lateness, min(self._unused)[0]) if self._unused else tick - lateness
         first_kept = max(bisect_left(checkpoints, needed - self._sample_period, key=_TICK) - 1, 0)
         self._estimates.checkpoints = checkpoints[first_kept:]

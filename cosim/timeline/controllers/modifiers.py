@@ -30,7 +30,6 @@ class ModifierProcess(Process):
     ) -> None:
         super().__init__(run.scheduler, name, run.record.jobs)
         self.records: list[ModifierRecord] = []
-        self._network = run.network
         self._adapter = adapter
         self._driver = driver
         self._readings = readings
@@ -51,7 +50,7 @@ class ModifierProcess(Process):
     def compute(self, job: Job) -> Adaptation:
         period = self._sample_period
         # A reading of a later sample may still be on its way.
-        settled = min(job.sample, self._network.settled(self._readings.outputs) // period)
+        settled = min(job.sample, self._readings.settled() // period)
         periods = [self._observe(sample * period) for sample in range(self._latest.sample + 1, settled + 1)]
         signals = self._driver.inputs.all_signals(job.sample * period)
         estimate = self._driver.estimates.at(job.sample * period)

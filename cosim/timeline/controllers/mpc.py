@@ -244,7 +244,8 @@ class _RunningMPC:
         self._waiting: int | None = None
         self._answered = -1
 
-        readings = Readings([run.wiring.outputs.labels.index(label) for label in problem.model.outputs.labels])
+        outputs = [run.wiring.outputs.labels.index(label) for label in problem.model.outputs.labels]
+        readings = Readings(outputs, run.network.reading_routes(outputs))
         self._readings = readings
         self._estimator = EstimatorProcess(
             run,

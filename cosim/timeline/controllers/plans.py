@@ -69,7 +69,6 @@ class PlanReader:
         padded[: len(values)] = values
         return padded
 
-    @np.errstate(all="ignore")
     def _outputs(self, solution: FeedbackResult) -> Array:
         """The corrected outputs. Like a reading, each is taken just before the move of its stage."""
         situation = solution.situation

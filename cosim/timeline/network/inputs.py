@@ -26,11 +26,11 @@ class InputHistory:
                 later[column] = value
 
     def at(self, tick: int) -> Array:
-        return self._values[max(bisect_right(self._ticks, tick) - 1, 0)]
+        return self._values[bisect_right(self._ticks, tick, 1) - 1]
 
     def changes(self, start: int, end: int) -> list[int]:
         """The ticks strictly between ``start`` and ``end`` at which an input changes."""
-        return self._ticks[max(bisect_right(self._ticks, start), 1) : bisect_left(self._ticks, end)]
+        return self._ticks[bisect_right(self._ticks, start, 1) : bisect_left(self._ticks, end)]
 
 
 class MoveLog:

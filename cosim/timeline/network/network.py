@@ -54,9 +54,14 @@ class Wiring(NamedTuple):
 
 
 class _Subscriber(NamedTuple):
-    """An estimator. Of a sensor that has no period of its own, it takes the readings at multiples of ``period``."""
+    """An estimator. It takes its ``outputs`` at multiples of ``period``, and those of them ``with_period`` always.
+
+    The latter have sensors with periods of their own.
+    """
 
     period: int
+    outputs: set[int]
+    with_period: set[int]
     receive: Callable[[int, dict[int, float]], None]
 
 
@@ -101,7 +106,10 @@ class Network:
         self._reading_routes = [
             self.links.get(label, fixed[s.delay]) for label, s in zip(wiring.outputs.labels, sensors)
         ]
-        self._subscribers: list[list[_Subscriber]] = [[] for _ in sensors]
+        # Readings that all have the same delay, and no link, need not be sorted by route.
+        is_one_route = len(fixed) == 1 and self.links.keys().isdisjoint(wiring.outputs.labels)
+        self._common_route = self._reading_routes[0] if is_one_route else None
+        self._subscribers: list[_Subscriber] = []
         self._receivers: dict[str, Receiver] = {}
         for route in links:
             if route.labels[0] in wiring.writers:
@@ -127,15 +135,14 @@ class Network:
             return self._latest | extra | {name: value(name) for name in self._vectors}
         return {name: value(name) for name in names}
 
-    def subscribe(self, outputs: Iterable[int], period: int, receive: Callable[[int, dict[int, float]], None]) -> None:
+    def subscribe(self, outputs: Sequence[int], period: int, receive: Callable[[int, dict[int, float]], None]) -> None:
         """Have an estimator called with the tick of each reading of these outputs, and its values by output."""
-        subscriber = _Subscriber(period, receive)
-        for i in outputs:
-            self._subscribers[i].append(subscriber)
+        with_period = {i for i in outputs if self._sensors[i].period}
+        self._subscribers.append(_Subscriber(period, set(outputs), with_period, receive))
 
-    def settled(self, outputs: Iterable[int]) -> int:
-        """The tick up to which every reading of these outputs has arrived or has been lost."""
-        return min(self._reading_routes[i].settled() for i in outputs)
+    def reading_routes(self, outputs: Iterable[int]) -> set[Route]:
+        """The routes by which the readings of these outputs travel."""
+        return {self._reading_routes[i] for i in outputs}
 
     def on_arrival(self, name: str, controller: str, action: Callable[[], None]) -> None:
         """Have ``action`` called whenever a value of this name reaches the controller."""
@@ -153,15 +160,9 @@ class Network:
     def send_readings(self, measurement: Measurement) -> None:
         """Put the readings that have just been taken on their way. Those with the same route travel together."""
         now = self.measured_at = self._clock.now
-        for controller, readings in ((None, measurement.regular), *measurement.extra.items()):
-            by_route: dict[Route, dict[int, float]] = {}
-            for i, value in readings.items():
-                route = self._reading_routes[i]
-                # A sensor that has failed sends no packet.
-                if value == value or not isinstance(route, LinkRoute):
-                    by_route.setdefault(route, {})[i] = value
-            for route, values in by_route.items():
-                route.send(partial(self._readings_arrive, now, values, controller))
+        self._send_readings(now, measurement.regular, None)
+        for controller, readings in measurement.extra.items():
+            self._send_readings(now, readings, controller)
 
     def offer_estimates(self, estimates: Mapping[str, Any]) -> None:
         """Make estimates available to the tasks that name them. They cross no link, and are not recorded here."""
@@ -178,6 +179,9 @@ class Network:
             return
         now = self._clock.now
         self._writes.append((now, values))
+        if not self._receivers:
+            self._deliver(Message(values, now, plan, on_acting))
+            return
         by_receiver: dict[Receiver | None, dict[str, Any]] = {}
         for label, value in values.items():
             by_receiver.setdefault(self._receivers.get(label), {})[label] = value
@@ -198,6 +202,19 @@ class Network:
         for label in self._logs.keys() & labels:
             self._logs[label].hold(self._clock.now + self.acting_delays[label])
 
+    def _send_readings(self, tick: int, readings: dict[int, float], only_for: str | None) -> None:
+        if readings and self._common_route is not None:
+            self._common_route.send(partial(self._readings_arrive, tick, readings, only_for))
+            return
+        by_route: dict[Route, dict[int, float]] = {}
+        for i, value in readings.items():
+            route = self._reading_routes[i]
+            # A sensor that has failed sends no packet.
+            if value == value or not isinstance(route, LinkRoute):
+                by_route.setdefault(route, {})[i] = value
+        for route, values in by_route.items():
+            route.send(partial(self._readings_arrive, tick, values, only_for))
+
     def _readings_arrive(self, tick: int, readings: dict[int, float], only_for: str | None) -> None:
         labels = self._wiring.outputs.labels
         arrived = [i for i, value in readings.items() if value == value]
@@ -210,13 +227,11 @@ class Network:
                     self._latest[labels[i]] = readings[i]
                     for extra in self._extra_readings.values():
                         extra.pop(labels[i], None)
-            by_subscriber: dict[_Subscriber, dict[int, float]] = {}
-            for i, value in readings.items():
-                for subscriber in self._subscribers[i]:
-                    if self._sensors[i].period or tick % subscriber.period == 0:
-                        by_subscriber.setdefault(subscriber, {})[i] = value
-            for subscriber, values in by_subscriber.items():
-                subscriber.receive(tick, values)
+            for period, outputs, with_period, receive in self._subscribers:
+                wanted = with_period if tick % period else outputs
+                values = readings if wanted.issuperset(readings) else {i: readings[i] for i in wanted & readings.keys()}
+                if values:
+                    receive(tick, values)
         if self._arrival_listeners:
             self._announce([labels[i] for i in arrived], only_for)
 
@@ -234,19 +249,24 @@ class Network:
             if label in self.columns:
                 by_delay.setdefault(self.acting_delays[label], {})[label] = value
         for delay, inputs in by_delay.items():
-            self._act(now + delay, message._replace(values=inputs))
+            self._act(now + delay, inputs, message)
         if self._arrival_listeners:
             self._announce(message.values, None)
 
-    def _act(self, tick: int, message: Message) -> None:
-        self.inputs.set(tick, {self.columns[label]: value for label, value in message.values.items()})
-        for label in self._logs.keys() & message.values.keys():
-            self._logs[label].add(tick, message.values[label])
+    def _act(self, tick: int, inputs: dict[str, float], message: Message) -> None:
+        """Those values of a message that are the ``inputs`` act from ``tick`` on."""
+        by_column = {}
+        for label, value in inputs.items():
+            by_column[self.columns[label]] = value
+            if label in self._logs:
+                self._logs[label].add(tick, value)
+        self.inputs.set(tick, by_column)
         if message.on_acting is not None:
             message.on_acting(tick)
-        acknowledge = self._acting_listeners.get(next(iter(message.values)))
+        acknowledge = self._acting_listeners.get(next(iter(inputs)))
         if acknowledge is None:
             return
+        message = message._replace(values=inputs)
         if tick == self._clock.now:
             acknowledge(message)
         else:

@@ -95,11 +95,17 @@ class Clock:
 
     def at(self, tick: int, priority: int) -> simpy.Event:
         """The event of a tick, for a process to wait for."""
-        return _PriorityTimeout(self.environment, tick - self.now, priority, [])
+        event = PriorityEvent(self.environment)
+        self.environment.schedule(event, priority, tick - self.now)  # type: ignore[arg-type]
+        return event
 
     def call(self, tick: int, priority: int, action: Callable[[], None]) -> None:
         """Have ``action`` called at a tick."""
-        _PriorityTimeout(self.environment, tick - self.now, priority, [lambda _: action()])
+        self.at(tick, priority).callbacks.append(lambda _: action())
+
+    def trigger(self, event: PriorityEvent, priority: int) -> None:
+        """Have an event happen within the present instant."""
+        self.environment.schedule(event, priority)  # type: ignore[arg-type]
 
     def _exact(self, duration: float) -> Fraction:
         ratio = float(duration) / self._period
@@ -108,16 +114,11 @@ class Clock:
         return simple * self._exact_period if is_simple else _rational(duration)
 
 
-class _PriorityTimeout(simpy.Event):
-    """A timeout with a priority, which SimPy's own `Timeout` does not take."""
+class PriorityEvent(simpy.Event):
+    """An event that a `Clock` schedules with a priority, which SimPy's own `Timeout` and `succeed` do not take."""
 
     _ok = True
     _value = None
-
-    def __init__(self, environment: simpy.Environment, delay: float, priority: int, callbacks: list[Any]) -> None:
-        self.env = environment
-        self.callbacks = callbacks
-        environment.schedule(self, priority, delay)  # type: ignore[arg-type]
 
 
 def _rational(value: float) -> Fraction:

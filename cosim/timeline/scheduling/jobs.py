@@ -7,7 +7,6 @@ or failed can leave nothing behind. Subclasses say what a job computes, and a `T
 
 from __future__ import annotations
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ import simpy
 from ...base import stopwatch
 from ...base.errors import NumericalError
 from ...solvers.backend import SolverFailure, explain
-from .clock import Phase, Steps, priority
+from .clock import Phase, PriorityEvent, Steps, priority
 from .timing import Scheduler
 
 _ABORT = "abort"
@@ -84,7 +83,10 @@ class Process(ABC):
         self._publish_priority = priority(Phase.PUBLISH, scheduler.publishing_order[name])
         self._waiting: deque[Job] = deque()
         self._current: Job | None = None
-        self._wake = self.clock.environment.event()
+        # While the process is idle, it waits for this event. On a processor of its own, it sleeps until its turn to
+        # start. On a shared one it wakes at once, to compete for a core.
+        self._wake: PriorityEvent | None = None
+        self._wake_priority = self._start_priority if self.timing.cores is None else simpy.events.NORMAL
         self._simpy_process = self.clock.environment.process(self._serve())
 
     def read(self, job: Job) -> Any:
@@ -130,8 +132,9 @@ class Process(ABC):
         self._waiting.append(job)
         if unfinished is not None and self.timing.overrun == "abort":
             self._abort(unfinished)
-        if not self._wake.triggered:
-            self._wake.succeed()
+        if self._wake is not None:
+            self.clock.trigger(self._wake, self._wake_priority)
+            self._wake = None
 
     def skip(self, sample: int, reason: str) -> None:
         """Record that a sample gets no job."""
@@ -139,8 +142,9 @@ class Process(ABC):
 
     def _new_job(self, sample: int) -> Job:
         now = self.clock.now
-        self._jobs.append(Job(self.name, sample, now, now + self.period))
-        return self._jobs[-1]
+        job = Job(self.name, sample, now, now + self.period)
+        self._jobs.append(job)
+        return job
 
     def _abort(self, job: Job) -> None:
         if job is self._current:
@@ -166,16 +170,17 @@ class Process(ABC):
     def _serve(self) -> Steps:
         while True:
             try:
-                while not self._waiting:
-                    self._wake = self.clock.environment.event()
+                was_idle = not self._waiting
+                if was_idle:
+                    self._wake = PriorityEvent(self.clock.environment)
                     yield self._wake
                 job = self._waiting.popleft()
-                if self.clock.now > self.until and self._is_superseded(job):
+                if not was_idle and self.clock.now > self.until and self._is_superseded(job):
                     job.outcome = "skipped"
                     job.message = "the run ended first"
                     continue
                 self._current = job
-                yield from self._run(job)
+                yield from self._run(job, has_turn=was_idle and self.timing.cores is None)
             except simpy.Interrupt:
                 continue
 
@@ -183,8 +188,11 @@ class Process(ABC):
         """Whether the run has a later period than the job's own."""
         return job is not self.last_released or (job.release // self.period + 1) * self.period <= self.until
 
-    def _run(self, job: Job) -> Steps:
-        """Wait for a core, start, and let the latency pass. Losing the core interrupts each of these."""
+    def _run(self, job: Job, has_turn: bool) -> Steps:
+        """Wait for a core and for the turn to start, start, and let the latency pass.
+
+        Losing the core interrupts each of these.
+        """
         clock = self.clock
         cores = self.timing.cores
         result = None
@@ -197,7 +205,8 @@ class Process(ABC):
                 if cores is not None:
                     yield cores.turn(self._simpy_process)
                 if job.start is None:
-                    yield clock.at(clock.now, self._start_priority)
+                    if not has_turn:
+                        yield clock.at(clock.now, self._start_priority)
                     job.inputs = self.read(job)
                     if cores is not None and self.timing.latency.upcoming != 0:
                         # A more urgent job may yet be released at this instant. Then this one has not started.
@@ -217,24 +226,33 @@ class Process(ABC):
                     remaining -= clock.now - resumed
         self._finish(job, result)
 
-    @np.errstate(all="ignore")
     def _start(self, job: Job) -> Any:
         """Compute the job's result, and find its latency."""
         latency = self.timing.latency
         job.start = self.clock.now
         self.timing.wait = job.start - job.release
         self.last_started = job
+        effort: float
+        if latency.effort == "cpu":
+            with stopwatch.processor_time() as processor_seconds:
+                result = self._timed_result(job)
+                effort = processor_seconds()
+        else:
+            result = self._timed_result(job)
+            effort = job.iterations if latency.effort == "iterations" else job.wall_seconds
+        job.latency = latency.take(effort)
+        return result
+
+    def _timed_result(self, job: Job) -> Any:
+        """The job's result, or the error that it failed with. Its iterations and its wall-clock time are noted."""
         began = stopwatch.seconds()
-        with stopwatch.processor_time() if latency.effort == "cpu" else contextlib.nullcontext() as processor_seconds:
-            try:
-                result = self.compute(job)
-                job.iterations = self.iterations(result)
-            except NumericalError as error:
-                result = error
-                job.iterations = error.iterations
-            job.wall_seconds = stopwatch.seconds() - began
-            seconds = job.wall_seconds if processor_seconds is None else processor_seconds()
-        job.latency = latency.take(job.iterations if latency.effort == "iterations" else seconds)
+        try:
+            result = self.compute(job)
+            job.iterations = self.iterations(result)
+        except NumericalError as error:
+            result = error
+            job.iterations = error.iterations
+        job.wall_seconds = stopwatch.seconds() - began
         return result
 
     def _finish(self, job: Job, result: Any) -> None:

@@ -6,7 +6,6 @@ Each controller declares its processes as `ProcessSpec`s. The options ``latency=
 
 from __future__ import annotations
 
-import statistics
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -106,7 +105,8 @@ class Timing:
 
         It is expected to compute for the median of the last five durations, or at first for its fixed latency.
         """
-        duration = statistics.median_high(self.durations or [self.computing_time(self.latency.fixed or 0)])
+        durations = sorted(self.durations) or [self.computing_time(self.latency.fixed or 0)]
+        duration = durations[len(durations) // 2]
         return self.publishing_time(0, self.wait + duration) - self.wait
 
 
