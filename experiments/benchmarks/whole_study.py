@@ -1,4 +1,4 @@
-"""The mean of one variable over a study's runs: with `open_study`, and by loading every run.
+"""The mean of one variable over a study's runs: with `open_study`, and by loading every run. Also, resuming.
 
     python experiments/benchmarks/whole_study.py
 
@@ -43,8 +43,10 @@ def multiplied(single: Path, count: int) -> Path:
     """Copy the folder of a study with one run into a study with ``count`` seeds, which all have that run."""
     folder = Path(shutil.copytree(single, single.with_name(str(count))))
     (run,) = folder.glob("runs/*.nc")
+    (entry,) = folder.glob("index/*")
     for seed in range(1, count):
-        shutil.copy(run, run.with_name(run.name.replace("seed0", f"seed{seed}")))
+        for file in (run, entry):
+            shutil.copy(file, file.with_name(file.name.replace("seed0", f"seed{seed}")))
     study = json.loads((folder / "study.json").read_text(encoding="utf-8"))
     (folder / "study.json").write_text(json.dumps(study | {"seeds": list(range(count))}), encoding="utf-8")
     return folder
@@ -59,9 +61,14 @@ def eagerly(folder: Path) -> float:
     return float(np.mean([run.u_plant.sel(time_plant=100) for run in runs]))
 
 
+def resuming(folder: Path) -> float:
+    seeds = len(list(folder.glob("runs/*.nc")))
+    return float(cosim.sweep(scenario, seeds=seeds, out=folder, scheduler="synchronous", progress=False).iae.mean())
+
+
 def measure(side: str, single: str, folder: str) -> None:
     """Print the processor seconds, the added peak memory in MB and the result of one side, after a warm-up."""
-    action = {"lazily": lazily, "eagerly": eagerly}[side]
+    action = {"lazily": lazily, "eagerly": eagerly, "resuming": resuming}[side]
     action(Path(single))
     began = time.process_time()
     before = peak_bytes()
@@ -70,7 +77,7 @@ def measure(side: str, single: str, folder: str) -> None:
 
 
 def whole_study() -> Rows:
-    """Compare `open_study` with loading every run, for each of the `SIZES`."""
+    """Compare `open_study`, and resuming the sweep, with loading every run, for each of the `SIZES`."""
 
     def child(side: str, single: Path, folder: Path) -> list[float]:
         command = [sys.executable, __file__, side, str(single), str(folder)]
@@ -90,8 +97,10 @@ def whole_study() -> Rows:
             if not np.isclose(lazy[2], eager[2], rtol=1e-12):
                 raise SystemExit(f"whole study: the two sides disagree, {lazy[2]} and {eager[2]}")
             what = f"one variable of {count:,} runs"
-            yield row(f"{what}, with opening", lazy[0], eager[0], "loading all", "s", 1)
+            yield row(f"{what}, with opening", lazy[0], eager[0], "loading all", "s", 0.2)
             yield row(f"{what}, added memory", lazy[1], eager[1], "loading all", "MB", 0.25)
+            resumed = child("resuming", single, folder)
+            yield row(f"resuming a finished sweep of {count:,} runs", resumed[0], eager[0], "loading all", "s", 0.2)
             seconds.append(lazy[0])
         yield within("one variable of ten times the runs", seconds[1], seconds[0], 12)
 

@@ -141,6 +141,7 @@ def _cores() -> int:
 @contextlib.contextmanager
 def _client(scheduler: Any, workers: int) -> Iterator[Any]:
     """Yield a Dask client: the one given, one for a scheduler's address, or one for a new local cluster."""
+    import dask
     from distributed import Client, LocalCluster
 
     if isinstance(scheduler, Client):
@@ -158,6 +159,8 @@ def _client(scheduler: Any, workers: int) -> Iterator[Any]:
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
         with (
             _without_main(),
+            # Dask's sampling profiler feeds only its dashboard, and takes processor time from the runs.
+            dask.config.set({"distributed.worker.profile.enabled": False}),
             LocalCluster(
                 n_workers=workers, threads_per_worker=1, memory_limit=0, silence_logs=logging.CRITICAL, **local
             ) as cluster,

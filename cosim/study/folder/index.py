@@ -138,8 +138,9 @@ def _entry_file(file: Path) -> Path:
 
 @functools.cache
 def _made_by() -> list[Any]:
-    """Identify the code that makes an entry. The metrics may change between releases, so their file counts too."""
-    return [_VERSION, versions()["cosim-mpc"], zlib.crc32(Path(metrics.__file__).read_bytes())]
+    """Identify the code that makes an entry. The metrics may change between releases, so their code counts too."""
+    code = b"".join(file.read_bytes() for file in sorted(Path(metrics.__file__).parent.glob("*.py")))
+    return [_VERSION, versions()["cosim-mpc"], zlib.crc32(code)]
 
 
 @contextlib.contextmanager

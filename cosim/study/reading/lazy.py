@@ -156,11 +156,8 @@ def _read(chunk: Array, *, name: str, header: VariableHeader, entries: Mapping[s
     if stored is not None:
         with open_run(stored.path, stored.entry, keep_open=True) as run:
             if name in run and result.size:
-                values = run[name]
-                own = {dim: run.labels(dim) for dim in header.dims}
-                if PLANT_TIME in own:
-                    values = on_grid(run, name, entries[PLANT_TIME])
-                    own[PLANT_TIME] = entries[PLANT_TIME]
+                values = on_grid(run, name, entries[PLANT_TIME]) if PLANT_TIME in entries else run[name]
+                own = {dim: entries[dim] if dim == PLANT_TIME else run.labels(dim) for dim in header.dims}
                 positions = [_positions(own[dim], labels, stored.path) for dim, labels in entries.items()]
                 result[np.ix_(*positions)] = values if positions else values[()]
     return result.reshape(chunk.shape + result.shape)

@@ -83,6 +83,7 @@ class IndexedRun(RunFile):
     def __init__(self, file: BinaryIO, entry: IndexEntry) -> None:
         self._file = file
         self._entry = entry
+        self._cache = dict(entry.layout.labels)
         self._headers = entry.layout.headers
         self.names = list(self._headers)
 
@@ -90,8 +91,11 @@ class IndexedRun(RunFile):
         return name in self._headers
 
     def __getitem__(self, name: str) -> Array:
-        if name in self._entry.layout.labels:
-            return self._entry.layout.labels[name]
+        if name not in self._cache:
+            self._cache[name] = self._read(name)
+        return self._cache[name]
+
+    def _read(self, name: str) -> Array:
         if name not in self._entry.offsets:
             # Text is scattered over the file.
             with open_run(self._file.name, keep_open=True) as run:
