@@ -76,6 +76,13 @@ def test_only_a_hot_program_is_compiled_and_its_code_goes_with_its_handle():
     assert code() is None
 
 
+def test_a_very_large_program_stays_with_casadi():
+    x = ca.SX.sym("x", 30_000)
+    program = Program(ca.Function("f", [x], [ca.sum1(x)]))
+    assert not program.compile()
+    assert run(program, np.ones(30_000), 2) == 30_000
+
+
 def test_a_call_of_another_function_stays_with_casadi():
     x, table = ca.SX.sym("x"), ca.interpolant("table", "linear", [[0, 1, 2]], [0, 10, 14])
     program = Program(ca.Function("f", [x], [table(x) + 1]))

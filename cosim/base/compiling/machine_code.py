@@ -99,6 +99,8 @@ _DECLARATIONS = [
 ]
 # LLVM's compile time grows faster than the length of a basic block, so a block ends after this many instructions.
 _BLOCK_LENGTH = 200
+# A function with more instructions than this would take more than a few seconds, and is not translated.
+MOST_INSTRUCTIONS = 50_000
 
 
 class MachineCode:
@@ -124,11 +126,11 @@ class MachineCode:
 
 
 def translate(function: ca.Function) -> str | None:
-    """The function as LLVM IR. None if it has an operation that only CasADi can evaluate, such as a call.
+    """The function as LLVM IR. None if it is too large, or has an operation that only CasADi can evaluate.
 
     The compiled function reads the nonzeros of all inputs from one array, and writes those of all outputs to another.
     """
-    if not function.is_a("SXFunction"):
+    if not function.is_a("SXFunction") or function.n_instructions() > MOST_INSTRUCTIONS:
         return None
     input_offsets = [0, *itertools.accumulate(map(function.nnz_in, range(function.n_in())))]
     output_offsets = [0, *itertools.accumulate(map(function.nnz_out, range(function.n_out())))]
