@@ -119,5 +119,7 @@ def step_on_a_concave_problem() -> None:
     derivatives = Derivatives(problem)
     start = problem.start(1)._replace(mu=np.ones((1, 1)))
     data, goal = (problem.data(1, np.zeros(0), {"p": p}) for p in (1.0, 2.0))
-    _ = Linearization(derivatives, derivatives.point(start, data)).step(goal).iterate
+    qp = Linearization(derivatives, derivatives.point(start, data))
+    _ = qp.step(goal).iterate
+    Linearization(derivatives, derivatives.point(start._replace(w=-start.w, mu=0 * start.mu), data)).prefetch()
     NewtonLoop(derivatives, 1).run(derivatives.point(start, goal), 0.0, 1)

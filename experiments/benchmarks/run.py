@@ -120,6 +120,30 @@ def scaling() -> Rows:
     yield within("column preparation, four times the horizon", pairs[0], pairs[1], 5)
 
 
+def idle_slacks() -> Rows:
+    """Time a solve with six soft limits that it never nears against the same limits made hard."""
+    tanks = cosim.Model(
+        states={"a": 0.0, "b": 0.0, "c": 0.0},
+        inputs={"u": 0.0},
+        ode=lambda v: {"a": v.u - v.a - 0.1 * v.a**3, "b": v.a - v.b, "c": v.b - v.c},
+    )
+
+    def solve(kind: Any) -> float:
+        controller = cosim.MPC(
+            tanks,
+            lambda v: (v.c - 1) ** 2 + 0.1 * v.u**2,
+            constraints=lambda v: [kind(sign * level <= 5) for level in (v.a, v.b, v.c) for sign in (1, -1)],
+            period=1,
+            horizon=30,
+            solver="sqp",
+        )
+        return wall(cosim.simulate(tanks, controller, until=100, noise=0.05, progress=False), "nlp")
+
+    pairs = [(solve(partial(cosim.Soft, weight=10)), solve(lambda limit: limit)) for _ in range(3)]
+    soft, hard = np.median(pairs, axis=0)
+    yield within("a solve with six idle soft limits, against hard ones", soft, hard, 3)
+
+
 def long_horizon() -> Rows:
     """Measure how time and memory grow with a tenfold horizon. Each row reports the worst scheme."""
 
@@ -211,6 +235,7 @@ BENCHMARKS = [
     overhead,
     scaling,
     control_systems,
+    idle_slacks,
     long_horizon,
     parallel,
     sets,

@@ -75,7 +75,7 @@ and the row joins, or when an entry of y reaches zero, and that member leaves. I
 infeasible. When no row is violated, each member has μ = side · y / length, and every other row has μ = 0.
 
 The work grows with the square of the working set's size. If that gets too large, `sparse` solves the QP of step 2 by
-an interior-point method instead.
+an interior-point method instead. The rows that only determine a slack variable do not count: see `local_rows`.
 
 5. An indefinite Hessian (`active_set`, `linearization`)
 --------------------------------------------------------

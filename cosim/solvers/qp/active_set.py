@@ -22,6 +22,7 @@ from ...base.stopwatch import stopped
 from . import least_distance
 from .elimination import Elimination, LinearTerms
 from .least_distance import INFEASIBLE, NOT_FINITE, OVERFLOW, FactorisedQP, WorkingSet
+from .local_rows import no_local_rows
 from .loops import add, contiguous, dot, entry_kernel
 from .riccati import factorise
 
@@ -74,7 +75,8 @@ def empty_factorised(dynamics: Array, riccati: Array, rows: Array, most: int) ->
     n, nx, nq = dynamics.shape
     total = rows.shape[0] * rows.shape[1]
     normals = np.empty((min(total, 3 * most) + 1, n * (nq - nx)))
-    return FactorisedQP(dynamics, riccati, rows, np.zeros(total + 1, np.int64), np.empty(total), normals)
+    slot = np.zeros(total + 1, np.int64)
+    return FactorisedQP(dynamics, riccati, rows, slot, np.empty(total), normals, no_local_rows(n, nq - nx))
 
 
 class ActiveSetQP:
@@ -83,6 +85,8 @@ class ActiveSetQP:
     If ``riccati`` is given, it is the factorisation of ``hessian``, which is then used as it is. Otherwise the
     Hessian is made positive definite. First a penalty σaaᵀ is added for each held row with gradient a, which does
     not change the solution. If no σ suffices, a multiple ``shift`` of the identity is added too, which does.
+
+    ``n_local`` of the held rows take no place in the working set (see `local_rows`).
     """
 
     def __init__(self, reduced: Elimination, hessian: Array, held: Array, riccati: Array | None = None) -> None:
@@ -95,14 +99,23 @@ class ActiveSetQP:
         # This counts the nonzero flags, more quickly than NumPy does for short arrays.
         count = len(held) - held.tobytes().count(0)
         self._working_set, self._work = workspace(*reduced.rows.shape, reduced.nu, self.most_rows)
-        self._overflows = count > self.most_rows
+        self.n_local = 0
         self._use_factors(self._convexify(hessian, count > 0) if riccati is None else riccati)
-        if count and not self._overflows:
+        if count:
             # Rows that are linearly dependent on the other held rows stay inequalities, so that a contradiction is
             # still detected. If there are any, the penalties are computed again without them.
             self.held = held.copy()
-            if self._cache_normals(self.held, True) and riccati is None:
+            if self._hold_rows() and riccati is None:
                 self._use_factors(self._convexify(hessian, bool(self.held.any())))
+                self._hold_rows()
+        self._overflows = count - self.n_local > self.most_rows
+
+    def _hold_rows(self) -> int:
+        """Call `least_distance.hold_rows`, and return the number of dependent rows."""
+        self.n_local, n_dependent = least_distance.hold_rows(
+            self._qp, self.held, self.most_rows, self._working_set, self._work[2]
+        )
+        return n_dependent
 
     def _use_factors(self, riccati: Array) -> None:
         self.riccati = riccati
@@ -130,12 +143,7 @@ class ActiveSetQP:
 
     def prefetch(self, rows: Array) -> None:
         """Compute the normals of the flagged rows now, so that a later `solve` is quicker."""
-        self._cache_normals(rows, False)
-
-    def _cache_normals(self, rows: Array, independent: bool) -> int:
-        return least_distance.cache_normals(
-            self._qp, rows, independent, self._working_set.basis, self._working_set.rate, self._work[2]
-        )
+        least_distance.cache_normals(self._qp, rows, self._work[2])
 
     def solve(
         self,

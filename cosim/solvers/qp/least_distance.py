@@ -18,7 +18,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from .loops import add, as_int64, clear, copy, dot, entry_kernel, inner_kernel, scale
+from .local_rows import LocalRows, find_local_rows, local_multipliers, meet_local_rows, project
+from .loops import (
+    REORTHOGONALISE_BELOW,
+    add,
+    as_int64,
+    clear,
+    copy,
+    dot,
+    entry_kernel,
+    inner_kernel,
+    orthogonalise,
+    scale,
+)
 from .riccati import constraint_normal, forward_sweep
 
 # The outcomes of `solve`. OVERFLOW means that too many rows are active, or that the working set changed too often.
@@ -37,15 +49,16 @@ _EXTRA_CHANGES = 20
 _DEPENDENT = 1e-7
 # A multiplier that falls more slowly than this is left out of the ratio test.
 _NO_EFFECT = 1e-11
-# Gram–Schmidt is repeated if less than this is left of a unit vector.
-_REORTHOGONALISE_BELOW = 0.1
+# The ``slot`` of a local row, whose normal is not cached.
+_LOCAL = -1
 
 
 class FactorisedQP(NamedTuple):
     """A QP's dynamics, Riccati factors and constraint rows, with a cache of the rows' normals.
 
     A row's normal is ``length[row] * normals[slot[row]]``, where ``normals`` holds unit vectors. Slot 0 means that
-    it has not been computed. The extra entry ``slot[-1]`` counts the slots in use.
+    it has not been computed. The extra entry ``slot[-1]`` counts the slots in use. ``local`` has the held rows that
+    stay out of the working set.
     """
 
     dynamics: Array
@@ -54,6 +67,7 @@ class FactorisedQP(NamedTuple):
     slot: Array
     length: Array
     normals: Array
+    local: LocalRows
 
 
 @inner_kernel
@@ -74,25 +88,45 @@ def _cache_normal(qp: FactorisedQP, row: int, work: Array) -> bool:
 
 
 @entry_kernel
-def cache_normals(qp: FactorisedQP, flags: Array, independent: bool, basis: Array, parts: Array, work: Array) -> int:
-    """Cache the normals of the flagged rows.
-
-    With ``independent``, also clear the flag of each row that is linearly dependent on earlier ones, and return how
-    many were cleared. ``basis``, ``parts`` and ``work`` are workspace.
-    """
-    size = as_int64(0)
-    dropped = 0
+def cache_normals(qp: FactorisedQP, flags: Array, work: Array) -> None:
+    """Cache the normals of the flagged rows."""
     for row in range(len(flags)):
-        if flags[row] and _cache_normal(qp, row, work) and independent:
+        if flags[row]:
+            _cache_normal(qp, row, work)
+
+
+@entry_kernel
+def hold_rows(qp: FactorisedQP, held: Array, most: int, active: WorkingSet, work: Array) -> tuple[int, int]:
+    """Prepare a newly factorised QP for solves in which the rows flagged in ``held`` stay at their bounds.
+
+    This finds the local rows, and caches the normals of the others unless there are more than ``most``. It clears the
+    flag of each row that is linearly dependent on earlier ones. Returns the numbers of local rows and of cleared flags.
+    """
+    n_held = n_local = n_dependent = 0
+    qp.slot[-1] = 0
+    for row in range(len(held)):
+        qp.slot[row] = 0
+        n_held += held[row] != 0
+    find_local_rows(qp.local, qp.riccati, qp.rows, held, work[0])
+    for k in range(len(qp.rows)):
+        for j in range(qp.local.number[k]):
+            qp.slot[k * qp.rows.shape[1] + qp.local.member[k, j]] = _LOCAL
+            n_local += 1
+    if n_held - n_local > most:
+        return n_local, 0
+    basis = active.basis
+    size = as_int64(0)
+    for row in range(len(held)):
+        if held[row] and qp.slot[row] != _LOCAL and _cache_normal(qp, row, work):
             copy(basis[size], qp.normals[qp.slot[row]])
-            length = _orthogonalise(basis, size, parts)
+            length = _independent_part(qp.local, basis, size, active.rate)
             if length > _DEPENDENT and size + 1 < len(basis):
                 scale(basis[size], 1 / length, basis[size])
                 size += 1
             else:
-                flags[row] = 0
-                dropped += 1
-    return dropped
+                held[row] = 0
+                n_dependent += 1
+    return n_local, n_dependent
 
 
 @inner_kernel
@@ -134,9 +168,9 @@ def solve(
     ``unconstrained`` holds the initial state, the unconstrained minimiser v*, and the dynamics' offsets b.
     ``bounds`` is (base, lower, upper). ``mu`` must be zero on entry.
 
-    ``flags`` is (held, expected). The held rows enter the working set first, as equalities that never leave. The
-    rows that are expected to be active enter next if they are violated, which is a warm start. After that, the most
-    violated row enters, until there is none.
+    ``flags`` is (held, expected). The held rows, as `hold_rows` has prepared them, are met first and stay at their
+    bounds. The rows that are expected to be active enter the working set next if they are violated, which is a warm
+    start. After that, the most violated row enters, until there is none.
     """
     x0, optimum, offset = unconstrained
     _, lower, upper = bounds
@@ -154,9 +188,9 @@ def solve(
     any_held = False
     for row in range(total):
         any_held |= held[row] != 0
+        active.side[row] = qp.slot[row] == _LOCAL
+        allowed[row] = _VIOLATED
     clear(dv)
-    clear(active.side)
-    allowed[:] = _VIOLATED
     # Turn −1 evaluates the rows at the unconstrained minimiser. The next ``total`` turns go through the held rows, and
     # as many again through the expected ones. Each later turn takes the most violated row.
     for turn in range(-1, 2 * total + _CHANGES_PER_MEMBER * len(active.basis) + _EXTRA_CHANGES):
@@ -178,8 +212,11 @@ def solve(
                 for j in range(size):
                     member = active.member[j]
                     mu[member // nr, member % nr] += active.side[member] * active.multiplier[j] / qp.length[member]
+                _complete_multipliers(qp, dv, mu, by_stage[0])
                 return SOLVED
             if turn < 0:
+                if not meet_local_rows(qp.local, held, value, lower, upper, dv, by_stage[0]):
+                    return INFEASIBLE
                 continue
         if size == len(active.basis) or not _cache_normal(qp, row, by_stage):
             return OVERFLOW
@@ -195,7 +232,7 @@ def solve(
             continue
         side = 1.0 if current > bound else -1.0
         size, unmet, row_multiplier = _add_row(
-            active, size, n_held, row, side, normal, abs(current - bound) / length, dv
+            active, qp.local, size, n_held, row, side, normal, abs(current - bound) / length, dv
         )
         if turn < total:
             n_held = size
@@ -208,13 +245,26 @@ def solve(
     return OVERFLOW
 
 
+@inner_kernel
+def _complete_multipliers(qp: FactorisedQP, dv: Array, mu: Array, work: Array) -> None:
+    """Given the other rows' multipliers in ``mu``, fill in those of the local rows. ``dv`` is overwritten."""
+    row = 0
+    for k in range(len(mu)):
+        for i in range(mu.shape[1]):
+            if mu[k, i]:
+                add(dv, mu[k, i] * qp.length[row], qp.normals[qp.slot[row]])
+            row += 1
+    local_multipliers(qp.local, dv, mu, work)
+
+
 class WorkingSet(NamedTuple):
     """The rows that are currently at their bounds (the members), with an LQ factorisation of their normals.
 
     The members' signed unit normals are the rows of N = LQ. ``triangle`` is the lower-triangular L, and ``basis`` is
     Q, whose rows are orthonormal. ``member`` has the members' row indices, and ``multiplier`` the y of Δv = −Nᵀy.
     ``rate`` is workspace for how fast y falls. ``side`` has an entry for every row: 1 for a member at its upper
-    bound, −1 for one at its lower bound, and otherwise 0. The number of members is passed separately, as ``size``.
+    bound, −1 for one at its lower bound, 1 for a local row, and otherwise 0. The number of members is passed
+    separately, as ``size``.
     """
 
     basis: Array
@@ -226,28 +276,28 @@ class WorkingSet(NamedTuple):
 
 
 @inner_kernel
-def _orthogonalise(basis: Array, size: int, parts: Array) -> float:
-    """Orthogonalise ``basis[size]`` against the rows before it, and return the length of what is left.
-
-    ``parts`` receives its components along those rows. Gram–Schmidt is repeated after heavy cancellation, which
-    keeps the basis orthogonal to round-off.
-    """
+def _independent_part(local: LocalRows, basis: Array, size: int, parts: Array) -> float:
+    """As `orthogonalise`, but against the local rows too."""
     rest = basis[size]
-    length = 1.0
-    for repeat in range(2):
-        for j in range(size):
-            part = dot(rest, basis[j])
-            add(rest, -part, basis[j])
-            parts[j] = parts[j] + part if repeat else part
+    project(local, rest)
+    length = orthogonalise(basis, size, parts)
+    if length < REORTHOGONALISE_BELOW:
+        project(local, rest)
         length = math.sqrt(dot(rest, rest))
-        if length > _REORTHOGONALISE_BELOW:
-            break
     return length
 
 
 @inner_kernel
 def _add_row(
-    active: WorkingSet, size: int, n_held: int, row: int, side: float, normal: Array, excess: float, dv: Array
+    active: WorkingSet,
+    local: LocalRows,
+    size: int,
+    n_held: int,
+    row: int,
+    side: float,
+    normal: Array,
+    excess: float,
+    dv: Array,
 ) -> tuple[int, float, float]:
     """Add a row that is ``excess`` beyond its bound to the working set, by raising its multiplier until it is met.
 
@@ -265,7 +315,7 @@ def _add_row(
     new_multiplier = 0.0
     while True:
         scale(basis[size], side, normal)
-        length = _orthogonalise(basis, size, triangle[size])
+        length = _independent_part(local, basis, size, triangle[size])
         step_length = excess / length**2 if length > _DEPENDENT else np.inf
         leaving = size
         # Back substitution gives ρ, and the ratio test finds the member whose multiplier reaches zero first.

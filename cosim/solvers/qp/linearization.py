@@ -115,7 +115,7 @@ class Linearization:
 
     def prefetch(self) -> Linearization:
         """Also prepare the rows that a small change could make active, unless there are very many. Return self."""
-        if 0 < self._n_near <= 2 * self._prepared.most_rows:
+        if 0 < self._n_near - self._prepared.n_local <= 2 * self._prepared.most_rows:
             self._prepared.prefetch(self._flags[NEARLY_ACTIVE_ROWS])
         return self
 
@@ -170,9 +170,12 @@ class Linearization:
         qp = self._prepared
         expected = self._strong
         tried = []
-        overflows = self._n_strong > qp.most_rows
+        overflows = self._n_strong - qp.n_local > qp.most_rows
+        # With this many active rows, the interior-point method is also the quicker way to avoid an inexact step.
+        many_active = self._n_strong > qp.most_rows
         best = None
         for _ in range(_MOST_HELD_SETS):
+            overflows |= many_active and qp.shift > 0
             if not overflows:
                 unconstrained = parametric.terms, self._optimum(qp, parametric), dx0
                 try:
@@ -201,6 +204,10 @@ class Linearization:
             if expected.tobytes() in tried:
                 break
             qp = self._hold(expected)
+        if many_active and not overflows:
+            step = self._semidefinite_step(parametric, dx0, lower, upper, _seconds_until(deadline))
+            if step is not None:
+                return step
         if best is None:
             raise InfeasibleQP("the linearised problem is infeasible")
         best.exact = False

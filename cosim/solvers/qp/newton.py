@@ -26,8 +26,8 @@ from .active_set import (
     workspace,
 )
 from .elimination import allocate_factors, condense, condense_terms, expand
-from .least_distance import SOLVED, FactorisedQP, WorkingSet, cache_normals, solve
-from .loops import as_int64, contiguous, copy, entry_kernel, inner_kernel
+from .least_distance import SOLVED, FactorisedQP, WorkingSet, hold_rows, solve
+from .loops import as_int64, clear, contiguous, copy, entry_kernel, inner_kernel
 from .riccati import factorise_into, optimum_into, scratch
 from .stage_lu import FACTORISED, StageFactors
 
@@ -165,26 +165,19 @@ def _iterate(
     previous_residual = np.inf
     convex = False
     while taken < most_steps and (taken == 0 or tolerance < residual < previous_residual / 2):
-        qp.rows[:] = 0.0
+        _clear_sums(qp.rows, arrays)
         outcome = condense(second_order, arguments, stages, order, matrix_work, qp.dynamics, arrays.hessian, qp.rows)
         if outcome != FACTORISED:
             break
-        arrays.flags[:] = 0
         n_strongly_active, _ = classify(values, arrays.lam.shape[1], arrays.mu, lower, upper, arrays.flags)
-        if n_strongly_active > most_active:
-            break
         is_convex = factorise_into(qp.dynamics, arrays.hessian, (riccati_work[1], riccati_work[2]), qp.riccati)
-        if not _hold(qp, arrays, work, is_convex):
+        if not _hold(qp, arrays, work, is_convex, n_strongly_active, most_active):
             break
-        arrays.gradient[:] = 0.0
-        arrays.offset[:] = 0.0
-        arrays.base[:] = 0.0
         condense_terms(stages, values, arrays.mu, vector_work, arrays.gradient, arrays.offset, arrays.base)
         optimum_into(qp.dynamics, qp.riccati, arrays.gradient, arrays.offset, riccati_work[0], arrays.optimum)
         unconstrained = (arrays.dx0, arrays.optimum, arrays.offset)
         held_and_expected = (arrays.held, arrays.flags[STRONGLY_ACTIVE_ROWS])
         mu = arrays.new_mu
-        mu[:] = 0.0
         outcome = solve(
             qp,
             unconstrained,
@@ -215,10 +208,28 @@ def _iterate(
 
 
 @inner_kernel
-def _hold(qp: FactorisedQP, arrays: _IterationArrays, work: _Work, convex: bool) -> bool:
+def _clear_sums(rows: Array, arrays: _IterationArrays) -> None:
+    """Zero the arrays that the kernels of an iteration add to. Loops compile far more quickly than ``a[:] = 0``."""
+    for k in range(len(rows)):
+        for i in range(rows.shape[1]):
+            clear(rows[k, i])
+            arrays.base[k, i] = 0.0
+            arrays.new_mu[k, i] = 0.0
+        clear(arrays.gradient[k])
+        clear(arrays.offset[k])
+    for kind in range(len(arrays.flags)):
+        for row in range(arrays.flags.shape[1]):
+            arrays.flags[kind, row] = 0
+
+
+@inner_kernel
+def _hold(
+    qp: FactorisedQP, arrays: _IterationArrays, work: _Work, convex: bool, n_active: int, most_active: int
+) -> bool:
     """Choose the held rows: the equalities if the QP is ``convex``, and otherwise all strongly active rows.
 
-    In the second case, factorise the augmented Hessian. Returns False if the loop cannot go on with these rows.
+    In the second case, factorise the augmented Hessian. Returns False if the loop cannot go on with these rows, or if
+    the ``n_active`` strongly active rows would take more than ``most_active`` places in the working set.
     """
     working_set, active_set_work, riccati_work = work
     kind = EQUALITY_ROWS if convex else STRONGLY_ACTIVE_ROWS
@@ -234,8 +245,6 @@ def _hold(qp: FactorisedQP, arrays: _IterationArrays, work: _Work, convex: bool)
             factorised = factorise_into(qp.dynamics, arrays.augmented, (riccati_work[1], riccati_work[2]), qp.riccati)
     if not factorised:
         return False
-    # The cached normals belong to the previous factorisation.
-    qp.slot[:] = 0
-    n_dependent = cache_normals(qp, arrays.held, factorised, working_set.basis, working_set.rate, active_set_work[2])
+    n_local, n_dependent = hold_rows(qp, arrays.held, most_active, working_set, active_set_work[2])
     # Dependent rows are no longer held, so their penalties would have to be taken out of the Hessian again.
-    return convex or n_dependent == 0
+    return n_active - n_local <= most_active and (convex or n_dependent == 0)

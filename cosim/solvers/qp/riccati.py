@@ -20,7 +20,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...base.arrays import Array
-from .loops import add, clear, copy, dot, entry_kernel, inner_kernel, multiply
+from .loops import add, clear, copy, dot, entry_kernel, inlined_kernel, multiply
 
 # A Cholesky pivot below this fraction of its diagonal entry counts as zero curvature.
 _PIVOT = 1e-11
@@ -80,7 +80,7 @@ def factorise_into(dynamics: Array, hessian: Array, work: tuple[Array, Array], r
     return True
 
 
-@inner_kernel
+@inlined_kernel
 def change_variables(stage: Array, nx: int, a: Array) -> None:
     """Rewrite the linear function aᵀ(x, u) as one of (x, v), in place: a_v = U⁻ᵀa_u, and a_x becomes a_x − Yᵀa_v.
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...base.arrays import Array
-from .loops import as_int64, copy, inner_kernel
+from .loops import as_int64, copy, inlined_kernel, inner_kernel
 
 # The outcomes of a factorisation. OUT_OF_ROOM means that the fill-in does not fit the arrays that were allocated.
 FACTORISED, SINGULAR, OUT_OF_ROOM, NOT_FINITE = range(4)
@@ -163,7 +163,7 @@ def _subtract_row(matrix: WorkingMatrix, n_nonzeros: int, row_pair: Array, facto
     return n_nonzeros
 
 
-@inner_kernel
+@inlined_kernel
 def _insert(matrix: WorkingMatrix, m: int, row: int, column: int, entry: float) -> None:
     """Store ``entry`` as nonzero m, at the head of the lists of its row and its column."""
     value, node, header = matrix
