@@ -70,6 +70,12 @@ class Budget:
         self._time_limit = time_limit
         self._deadline = stopwatch.seconds() + time_limit
 
+    def same_deadline(self) -> Budget:
+        """A budget that ends when this one does, with its own count of iterations and no limit on them."""
+        other = Budget(self._time_limit)
+        other._deadline = self._deadline
+        return other
+
     def limit_iterations(self, count: int) -> None:
         """Allow only so many more iterations, after which a back end raises `IterationLimit`."""
         self._iteration_limit = self.iterations + count

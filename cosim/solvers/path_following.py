@@ -80,8 +80,9 @@ def follow(options: PathFollowing, start: Linearization, goal: Data, budget: Bud
     """Follow the solution from the point of ``start`` to the data ``goal``.
 
     Raises `InfeasibleQP` if even the shortest step is infeasible, and `NumericalError` if the tolerance is not
-    reached. Each QP that is tried counts as one iteration of the ``budget``.
+    reached or the time is up. Each QP that is tried counts as one iteration of the ``budget``.
     """
+    budget = budget or Budget(np.inf)
     origin = start.point.data
     derivatives = start.derivatives
     tolerance = options.tolerance
@@ -92,10 +93,11 @@ def follow(options: PathFollowing, start: Linearization, goal: Data, budget: Bud
     for solves in range(1, 4 * limits.PATH_STEPS.largest):
         next_fraction = 1.0 if fraction + step_length > 1 - 1e-9 else fraction + step_length
         data = goal if next_fraction == 1 else Data(*(_between(a, b, next_fraction) for a, b in zip(origin, goal)))
-        if budget is not None:
-            budget.iterations += 1
+        budget.iterations += 1
         try:
-            step = qp.step(data)
+            step = qp.step(data, budget.left)
+        except TimeoutError:
+            raise budget.overdue("the update") from None
         except InfeasibleQP:
             step_length = (next_fraction - fraction) / 2
             if step_length < _SHORTEST:

@@ -202,17 +202,17 @@ class Solver:
         return Answer(guess, "ipopt", relaxed=f"{relaxed}, and the cost is not minimised")
 
     def follow(
-        self, options: PathFollowing, start: Linearization, goal: Data, tolerated: float
+        self, options: PathFollowing, start: Linearization, goal: Data, tolerated: float, budget: Budget | None = None
     ) -> tuple[FollowedPath, str | None]:
         """Update the solution at ``start`` to the data ``goal`` by path following. Integers keep their values.
 
         If the update is infeasible, the bounds are widened by the linearised problem's least violation, and a single
         step is taken. Raises `InfeasibleQP` if that violation exceeds ``tolerated``. Returns the path, and a note
         like `Answer.relaxed`. The path's ``solves``, or an error's ``iterations``, count every QP that was tried,
-        and the search for the least violation as one.
+        and the search for the least violation as one. Only the deadline of a given ``budget`` is shared.
         """
         goal = self.problem.with_integers(goal, start.point.iterate.w)
-        budget = Budget(self._time_limit)
+        budget = Budget(self._time_limit) if budget is None else budget.same_deadline()
         try:
             return self._follow(options, start, goal, tolerated, budget)
         except NumericalError as error:
@@ -227,8 +227,9 @@ class Solver:
         except InfeasibleQP as failure:
             budget.iterations += 1
             try:
-                violation = self._least_linear_violation.find(start.point, goal, Budget(self._time_limit))
+                violation = self._least_linear_violation.find(start.point, goal, budget.same_deadline())
             except NumericalError:
+                budget.require_time("the update")
                 raise failure from None
             if violation.size > tolerated:
                 raise InfeasibleQP(f"{failure}: at best, {violation.describe()}") from None

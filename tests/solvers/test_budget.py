@@ -1,5 +1,7 @@
 """All attempts of a solve share one deadline and one count of iterations. The clock here counts calls of IPOPT."""
 
+import itertools
+
 import numpy as np
 import pytest
 from toys import SOLVERS, lag, moved, planner, regulator
@@ -45,6 +47,16 @@ def test_the_target_and_the_horizon_share_the_limit(calls):
     with pytest.raises(cosim.NumericalError, match=r"horizon problem.*the time limit of 100 s"):
         cosim.optimal_plan(regulator(solver="ipopt", terminal="target", time_limit=100))
     assert len(calls) == 1
+
+
+def test_an_update_stops_at_the_limit(monkeypatch):
+    plan_maker, situation = planner(regulator(solver="sqp", time_limit=10))
+    prepared = plan_maker.prepare(plan_maker.solve(situation, None, 0), options=cosim.PathFollowing(steps=50))
+    readings = itertools.count()
+    monkeypatch.setattr(stopwatch, "seconds", lambda: next(readings))
+    with pytest.raises(SolverFailure, match="the time limit of 10 s") as caught:
+        plan_maker.update(prepared, moved(situation, x=np.array([0.3])))
+    assert caught.value.iterations <= 10
 
 
 def test_an_answer_counts_the_iterations_of_all_attempts(calls):

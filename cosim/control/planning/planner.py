@@ -186,7 +186,7 @@ class Planner:
         point = answer.point
         if self._unsized.size and not answer.truncated:
             first_state = solver.problem.nx + solver.problem.variables["x"].start
-            point = refined(solver.derivatives, point, guess.iterate, first_state + self._unsized)
+            point = refined(solver.derivatives, point, guess.iterate, first_state + self._unsized, budget)
         result = ProblemResult(
             solver,
             point.data,
@@ -238,17 +238,18 @@ class Planner:
         """Correct a prepared plan, of which ``skip`` stages have passed, for the present situation."""
         plan = prepared.plan
         options = prepared.options
+        budget = Budget(self._time_limit)
         target = None
         exact = True
         if self._target is not None and prepared.target is not None:
             data = self.instances.target(situation)
             with having_spent(0):
-                path, relaxed = self._target.follow(options, prepared.target, data, self._tolerated)
+                path, relaxed = self._target.follow(options, prepared.target, data, self._tolerated, budget)
             target = ProblemResult(self._target, path.data, path.end, relaxed, prepared.target.point)
             exact = path.exact
         data = self.instances.horizon(situation, target, skip, len(plan.moves))
         start = prepared.tails.get(skip) or self._tail(prepared, skip)
-        path, relaxed = self._horizon.follow(options, start, data, self._tolerated)
+        path, relaxed = self._horizon.follow(options, start, data, self._tolerated, budget)
         horizon = ProblemResult(self._horizon, path.data, path.end, relaxed, start.point, iterations=path.solves)
         # An update that has met a tolerance has converged, wherever it started.
         if plan.truncated and options.tolerance is None:

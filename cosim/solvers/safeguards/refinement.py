@@ -14,6 +14,7 @@ import numpy as np
 from ...base.arrays import Array, largest
 from ...base.errors import NumericalError
 from ...problems.stage import Iterate
+from ..backend import Budget
 from ..kkt import Derivatives, Point
 from ..qp.linearization import Linearization
 
@@ -30,28 +31,28 @@ _MOST_STEPS = 12
 _PATIENCE = 2
 
 
-def refined(derivatives: Derivatives, solution: Point, guess: Iterate, unsized: Array) -> Point:
+def refined(derivatives: Derivatives, solution: Point, guess: Iterate, unsized: Array, budget: Budget) -> Point:
     """Return the solution, made accurate relative to the size that its variables turn out to have.
 
     ``unsized`` selects the columns of `Point.stages` whose scale is only a default. ``guess`` is where the solver
-    started.
+    started. Refinement stops at the deadline of the ``budget``.
     """
-    best = _newton(derivatives, solution, solution, unsized)
+    best = _newton(derivatives, solution, solution, unsized, budget)
     if not _is_resolved(best, unsized) and largest(best.stages) < _SMALL:
         # The solver's own error may have left it further from the solution than its guess was, so start from that.
-        best = _newton(derivatives, derivatives.point(guess, solution.data), best, unsized)
+        best = _newton(derivatives, derivatives.point(guess, solution.data), best, unsized, budget)
     return best
 
 
-def _newton(derivatives: Derivatives, point: Point, best: Point, unsized: Array) -> Point:
+def _newton(derivatives: Derivatives, point: Point, best: Point, unsized: Array, budget: Budget) -> Point:
     """Take Newton steps from ``point``, and return the iterate with the lowest KKT residual, or ``best``."""
     stalled = 0
     least = point.residual
-    with contextlib.suppress(NumericalError):
+    with contextlib.suppress(NumericalError, TimeoutError):
         for _ in range(_MOST_STEPS):
             if stalled > _PATIENCE or _is_resolved(best, unsized):
                 break
-            step = Linearization(derivatives, point).step(point.data)
+            step = Linearization(derivatives, point).step(point.data, budget.left)
             point = derivatives.point(step.iterate, point.data)
             if point.residual < least:
                 least = point.residual
