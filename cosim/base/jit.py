@@ -12,6 +12,7 @@ kernels work as plain `numba.njit` functions that each process compiles for itse
 from __future__ import annotations
 
 import contextlib
+import gc
 import logging
 import threading
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from typing import Any, TypeVar, cast, overload
 import numba
 
 from .compiling import store
+from .compiling.progress import CompilationBar
 from .interrupts import interruptible
 from .stopwatch import stopped
 
@@ -28,6 +30,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # With NumPy's error model, a division by zero gives inf or NaN and does not raise.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+# Numba makes millions of objects. While it compiles, the garbage collector runs only after this many new ones.
+_COLLECT_AFTER = 200_000
 
 _log = logging.getLogger("cosim")
 _warm_ups: list[Callable[[], object]] = []
@@ -43,11 +48,17 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         return lambda function: cast(Any, kernel)(function, **options)
     dispatcher = numba.njit(**(_OPTIONS | options))(function)
     if dispatcher is not function:
+        _session.n_kernels += 1
         with _session.using_internals():
-            dispatcher.compile = partial(_compile, dispatcher.compile)
+            dispatcher.compile = partial(_compile, dispatcher, dispatcher.compile)
             dispatcher._cache.load_overload = partial(_load, dispatcher)
             dispatcher._cache.save_overload = partial(_save, dispatcher)
     return dispatcher
+
+
+# For a kernel that only other kernels call, and that allocates nothing. It needs no wrapper for Python and no reference
+# counts (``_nrt``), so it is quicker both to compile and to run.
+helper_kernel = partial(kernel, _nrt=False, no_cpython_wrapper=True)
 
 
 def warm_up(function: F) -> F:
@@ -79,6 +90,9 @@ class _CompilationSession:
 
     def __init__(self) -> None:
         self.cache_works = True
+        # The number of kernels that are defined, and the bar that counts them while they are compiled.
+        self.n_kernels = 0
+        self.bar: CompilationBar | None = None
         self._thread_lock = threading.RLock()
         self._stack: contextlib.ExitStack | None = None
         self._interrupts: list[BaseException] = []
@@ -103,12 +117,15 @@ class _CompilationSession:
     def _close(self) -> None:
         self._stack = None
         self._holds_cache_lock = False
+        self.bar = None
 
     def lock_cache(self) -> None:
         """Wait until no other process compiles, and keep the others waiting until the session ends."""
         if self._stack is not None and not self._holds_cache_lock:
             self._stack.enter_context(store.compilation_lock())
             self._holds_cache_lock = True
+            self._stack.callback(gc.set_threshold, *gc.get_threshold())
+            gc.set_threshold(_COLLECT_AFTER)
 
     def announce(self) -> None:
         """Tell the user, once, why the program pauses."""
@@ -118,7 +135,10 @@ class _CompilationSession:
         folder = store.writable_folder()
         kept = f"This is done once; they are kept in {folder}."
         lost = "No folder can be written to keep them; set COSIM_CACHE_DIR to one."
-        _log.warning("Compiling the numerical kernels, which takes up to a minute. %s", kept if folder else lost)
+        _log.warning("Compiling the numerical kernels, which takes about 20 seconds. %s", kept if folder else lost)
+        if self._stack is not None and _log.isEnabledFor(logging.WARNING):
+            self.bar = CompilationBar(max(self.n_kernels, 1))
+            self._stack.callback(self.bar.close)
 
     @contextlib.contextmanager
     def using_internals(self) -> Iterator[None]:
@@ -126,23 +146,40 @@ class _CompilationSession:
         try:
             yield
         except Exception as error:
-            if self.cache_works:
-                _log.warning(
-                    "The cache of compiled kernels does not work with Numba %s (%r), so each process compiles them "
-                    "again, which takes up to a minute.",
-                    numba.__version__,
-                    error,
-                )
-            self.cache_works = False
+            self.give_up_cache(error)
+
+    def give_up_cache(self, error: Exception) -> None:
+        """Do without the cache from now on, and say so once."""
+        if self.cache_works:
+            _log.warning(
+                "The cache of compiled kernels does not work with Numba %s (%r), so each process compiles them "
+                "again, which takes up to a minute.",
+                numba.__version__,
+                error,
+            )
+        self.cache_works = False
 
 
 _session = _CompilationSession()
 
 
-def _compile(numba_compile: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _compile(dispatcher: Any, numba_compile: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Numba's own ``compile`` method, within a session. It calls `_load` first, and `_save` if that had nothing."""
     with _session.open():
-        return numba_compile(*arguments, **options)
+        try:
+            return numba_compile(*arguments, **options)
+        except Exception as error:
+            if not hasattr(dispatcher, "numbas_pipeline"):
+                raise
+            failure = error
+        # If Numba's own pipeline fails too, the kernel is at fault. Otherwise ours is.
+        dispatcher._compiler.pipeline_class = dispatcher.numbas_pipeline
+        dispatcher._compiler._failed_cache.clear()
+        # It does not record the code of the callees, so its result must not be cached.
+        dispatcher._cache.save_overload = lambda *_: None
+        result = numba_compile(*arguments, **options)
+        _session.give_up_cache(failure)
+        return result
 
 
 def _load(dispatcher: Any, *arguments: Any, **_: Any) -> Any:
@@ -160,9 +197,19 @@ def _load(dispatcher: Any, *arguments: Any, **_: Any) -> Any:
             _session.lock_cache()
             content = store.read(name)
         if content is not None:
-            return entries.deserialise(content, context)
+            return entries.deserialise(dispatcher, content, context)
         _session.announce()
+        _choose_pipeline(dispatcher)
     return None
+
+
+def _choose_pipeline(dispatcher: Any) -> None:
+    """Have a kernel compiled by the quicker pipeline of `linking`, unless that has been tried on it before."""
+    from .compiling import linking
+
+    if linking.AVAILABLE and not hasattr(dispatcher, "numbas_pipeline"):
+        dispatcher.numbas_pipeline = dispatcher._compiler.pipeline_class
+        dispatcher._compiler.pipeline_class = linking.KernelCompiler
 
 
 def _save(dispatcher: Any, *arguments: Any, **_: Any) -> None:
@@ -172,7 +219,9 @@ def _save(dispatcher: Any, *arguments: Any, **_: Any) -> None:
     with _session.using_internals():
         from .compiling import entries
 
+        if _session.bar is not None:
+            _session.bar.advance()
         signature, result = arguments
-        content = entries.serialise(result)
+        content = entries.serialise(dispatcher, result)
         if content is not None:
             store.write(entries.file_name(dispatcher, signature), content)

@@ -56,7 +56,7 @@ class Program:
         self.n_results = self._runtime.results.size
 
     def compile(self) -> bool:
-        """Translate to machine code now. False if the function has an operation that only CasADi can evaluate."""
+        """Translate to machine code now. False if the function is too large, or only CasADi can evaluate it."""
         return self._runtime.compile()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -128,23 +128,23 @@ def result_count(handle: Array) -> int:
 def evaluate(handle: Array, arguments: Array, results: Array) -> None:
     """Evaluate a program. Read the nonzeros of its inputs from ``arguments``, and write its outputs to ``results``.
 
-    Both are flat, contiguous float64 arrays that do not overlap. They may be longer than needed. A calling kernel must
-    hold Python's global interpreter lock. This body runs when the caller is plain Python. In a kernel, Numba
-    substitutes `_call`.
+    Both are C-contiguous float64 arrays that do not overlap. They may be longer than needed, and a matrix is taken row
+    by row. A calling kernel must hold Python's global interpreter lock. This body runs when the caller is plain
+    Python. In a kernel, Numba substitutes `_call`.
     """
     runtime = ctypes.cast(int(handle[_RUNTIME]), ctypes.py_object).value
     if arguments.size < handle[_N_ARGUMENTS] or results.size < handle[_N_RESULTS]:
         raise ValueError("an array is too short for the program")
-    runtime.arguments[:] = arguments[: runtime.arguments.size]
+    runtime.arguments[:] = arguments.ravel()[: runtime.arguments.size]
     runtime()
-    results[: runtime.results.size] = runtime.results
+    results.ravel()[: runtime.results.size] = runtime.results
 
 
 @overload(evaluate, jit_options=_OPTIONS)
 def _evaluate_in_kernel(handle, arguments, results):  # type: ignore[no-untyped-def]
     """Tell Numba what `evaluate` means in a kernel. The arguments are types here, and None rejects them."""
     arrays = (handle, types.int64), (arguments, types.float64), (results, types.float64)
-    if not all(isinstance(a, types.Array) and (a.dtype, a.ndim, a.layout) == (dtype, 1, "C") for a, dtype in arrays):
+    if not all(isinstance(a, types.Array) and (a.dtype, a.layout) == (dtype, "C") for a, dtype in arrays):
         return None
     return lambda handle, arguments, results: _call(handle, arguments, results)
 

@@ -7,11 +7,13 @@ J is their Jacobian in the unknowns. The Newton step is −J⁻¹f.
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, compile_dense
-from ..base.jit import kernel, warm_up
+from ..base.jit import helper_kernel, kernel, warm_up
 from ..base.program import Program, evaluate
 
 # The outcomes of `settle`: it found a steady state, it could not solve for z, or it did not converge.
@@ -34,7 +36,7 @@ def linearisation(arguments: list[ca.SX], equations: ca.SX, unknowns: ca.SX) -> 
     return Program(compile_dense("linearisation", arguments, [rows.T]))
 
 
-@kernel
+@kernel(_nrt=False)
 def eliminate(matrix: Array, n: int) -> bool:
     """Gaussian elimination with partial pivoting, in place. Returns False if A is singular.
 
@@ -62,7 +64,7 @@ def eliminate(matrix: Array, n: int) -> bool:
     return True
 
 
-@kernel
+@helper_kernel(forceinline=True)
 def _subtract(row: Array, factor: float, other: Array) -> None:
     """row −= factor · other."""
     if factor != 0.0:
@@ -70,7 +72,7 @@ def _subtract(row: Array, factor: float, other: Array) -> None:
             row[j] -= factor * other[j]
 
 
-@kernel
+@helper_kernel()
 def _solve(system: Array, values: Array, scale: Array, step: Array) -> float:
     """Solve A step = b, where ``system`` is [A, b] and is overwritten.
 
@@ -82,7 +84,7 @@ def _solve(system: Array, values: Array, scale: Array, step: Array) -> float:
         return np.nan
     for i in range(n):
         step[i] = system[i, n]
-        if np.isnan(step[i]):
+        if math.isnan(step[i]):
             return np.nan
         size = max(size, abs(step[i]) / (scale[i] + abs(values[i])))
     return size
@@ -99,25 +101,24 @@ def make_consistent(handle: Array, point: Array, nx: int, scale: Array) -> bool:
     start = np.empty(n)
     step = np.empty(n)
     following = np.empty(n)
-    flat = np.empty(n * (n + 1))
-    system = flat.reshape(n, n + 1)
+    system = np.empty((n, n + 1))
     jacobian = np.empty((n, n))
     for _ in range(_MAX_ITERATIONS):
-        evaluate(handle, point, flat)
+        evaluate(handle, point, system)
         for i in range(n):
             start[i] = z[i]
             for j in range(n):
                 jacobian[i, j] = system[i, j]
         size = _solve(system, start, scale, step)
         length = 1.0
-        if np.isnan(size):
+        if math.isnan(size):
             return False
         while True:
             for i in range(n):
                 z[i] = start[i] - length * step[i]
             if size < _ALGEBRAIC_TOLERANCE:
                 return True
-            evaluate(handle, point, flat)
+            evaluate(handle, point, system)
             for i in range(n):
                 for j in range(n):
                     system[i, j] = jacobian[i, j]
@@ -152,17 +153,16 @@ def settle(
     """
     nx = len(x_scale)
     nz = len(z_scale)
-    flat = np.empty((nz + nx) * (nz + nx + 1))
     start = np.empty(nx)
     step = np.empty(nx)
-    full = flat.reshape(nz + nx, nz + nx + 1)
+    full = np.empty((nz + nx, nz + nx + 1))
     system = np.empty((nx, nx + 1))
     damping = 0.0
     for i in range(nx):
         start[i] = point[i]
     for iteration in range(_MAX_ITERATIONS):
         consistent = nz == 0 or make_consistent(residuals, point, nx, z_scale)
-        evaluate(balances, point, flat)
+        evaluate(balances, point, full)
         for i in range(nz):
             if not (consistent or abs(full[i, nz + nx]) < EXACT):
                 return INCONSISTENT
@@ -177,10 +177,10 @@ def settle(
                 row[nx] += row[j] * (point[j] - start[j])
         damping = damping / 2 if iteration else _largest_diagonal(full, nz)
         size = _solve(_shifted(full, 0.0, system), point, x_scale, step)
-        if np.isnan(size):
+        if math.isnan(size):
             return UNSETTLED
         # Far from the solution, the implicit Euler step replaces the Newton step.
-        if size >= _NEWTON_REGION and np.isnan(_solve(_shifted(full, damping, system), point, x_scale, step)):
+        if size >= _NEWTON_REGION and math.isnan(_solve(_shifted(full, damping, system), point, x_scale, step)):
             return UNSETTLED
         for i in range(nx):
             point[i] -= step[i]
@@ -189,7 +189,7 @@ def settle(
     return UNSETTLED
 
 
-@kernel
+@helper_kernel()
 def _largest_diagonal(matrix: Array, first: int) -> float:
     """The largest magnitude on the diagonal, from the row ``first`` on."""
     largest = 0.0
@@ -198,14 +198,14 @@ def _largest_diagonal(matrix: Array, first: int) -> float:
     return largest
 
 
-@kernel
+@kernel(no_cpython_wrapper=True)
 def _shifted(full: Array, shift: float, system: Array) -> Array:
     """Fill ``system`` with [J − shift · I, f] from the last rows and columns of ``full``, with NaN for infinity."""
     first = len(full) - len(system)
     for i in range(len(system)):
         for j in range(len(system) + 1):
             value = full[first + i, first + j]
-            system[i, j] = value if np.isfinite(value) else np.nan
+            system[i, j] = value if math.isfinite(value) else np.nan
         system[i, i] -= shift
     return system
 

@@ -172,7 +172,7 @@ def exponentials(a: Array) -> tuple[Array, Array]:
     return _multiply_add(1.0, d, 1.0, identity, identity), phi
 
 
-@kernel
+@kernel(no_cpython_wrapper=True)
 def _multiply_add(gamma: float, c: Array, alpha: float, a: Array, b: Array) -> Array:
     """γC + αAB, skipping the zeros of A."""
     n = len(a)

@@ -9,11 +9,13 @@ The tableau is that of Hairer, Nørsett and Wanner, as in `scipy.integrate.DOP85
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, column, compile_dense
-from ..base.jit import kernel, warm_up
+from ..base.jit import helper_kernel, kernel, warm_up
 from ..base.program import Program, evaluate, result_count
 from ..modeling.equations import Equations
 from ..modeling.tracing.graph import JUMPS, nodes
@@ -209,7 +211,7 @@ def integrate(
         _step(handle, point, y, slopes, t, h)
         error = _error(point, y, slopes, scale, h)
         # The error is proportional to the eighth power of the step.
-        factor = _SAFETY / np.sqrt(np.sqrt(np.sqrt(error)))
+        factor = _SAFETY / math.sqrt(math.sqrt(math.sqrt(error)))
         if not error <= 1.0:
             # The step is rejected, and the one after its retry may not grow.
             h *= factor if factor > _MIN_FACTOR else _MIN_FACTOR
@@ -239,7 +241,7 @@ def integrate(
     return STIFF
 
 
-@kernel(_nrt=False)
+@helper_kernel()
 def _step(handle: Array, point: Array, y: Array, slopes: Array, t: float, h: float) -> None:
     """One step: k_s = f(t + c_s h, y + h Σ_j a_sj k_j) for each stage s, stored as the rows of ``slopes``.
 
@@ -255,7 +257,7 @@ def _step(handle: Array, point: Array, y: Array, slopes: Array, t: float, h: flo
         evaluate(handle, point, slopes[stage])
 
 
-@kernel
+@helper_kernel()
 def _error(point: Array, y: Array, slopes: Array, scale: Array, h: float) -> float:
     """The step's error estimate divided by the tolerance, for the worst component. Infinite if the step is not finite.
 
@@ -270,14 +272,14 @@ def _error(point: Array, y: Array, slopes: Array, scale: Array, h: float) -> flo
         weight = h / (TOLERANCE * (max(abs(y[i]), abs(point[1 + i])) + scale[i] / 100))
         fifth = (fifth * weight) ** 2
         third = (third * weight) ** 2
-        if not (abs(point[1 + i]) <= DIVERGED and np.isfinite(fifth + third + slopes[_STAGES, i])):
+        if not (abs(point[1 + i]) <= DIVERGED and math.isfinite(fifth + third + slopes[_STAGES, i])):
             return np.inf
         if fifth > 0.0:
-            worst = max(worst, fifth / np.sqrt(fifth + third / 100))
+            worst = max(worst, fifth / math.sqrt(fifth + third / 100))
     return worst
 
 
-@kernel
+@helper_kernel()
 def _switched(slopes: Array, n: int) -> bool:
     """Whether an indicator changed during the step. They are the columns of ``slopes`` from ``n`` on."""
     for i in range(n, slopes.shape[1]):
@@ -287,7 +289,7 @@ def _switched(slopes: Array, n: int) -> bool:
     return False
 
 
-@kernel
+@helper_kernel()
 def _stiffness(slopes: Array, scale: Array, nx: int) -> float:
     """An estimate of h|λ| for the fastest mode of the first ``nx`` components, which are the states.
 
@@ -300,7 +302,7 @@ def _stiffness(slopes: Array, scale: Array, nx: int) -> float:
             apart += (WEIGHTS[_STAGES, j] - WEIGHTS[_STAGES - 1, j]) * slopes[j, i]
         slope_difference += ((slopes[_STAGES, i] - slopes[_STAGES - 1, i]) / scale[i]) ** 2
         state_difference += (apart / scale[i]) ** 2
-    return np.sqrt(slope_difference / state_difference)
+    return math.sqrt(slope_difference / state_difference)
 
 
 @warm_up

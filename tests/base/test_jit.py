@@ -1,6 +1,8 @@
 """The cache of kernels. A module that is loaded afresh stands for a new process."""
 
+import io
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -66,6 +68,39 @@ def test_a_kernel_compiles_once_with_one_notice_wherever_its_source_is(outer, ca
 def test_a_change_to_a_callee_in_another_file_is_seen(outer, call):
     assert compiles(outer(2.0, call))
     assert compiles(outer(5.0, call), result=6.0)
+
+
+def test_a_new_process_finds_the_code_of_a_callee_in_the_entry_of_its_caller(cache, tmp_path):
+    script = tmp_path / "script.py"
+    parts = ["from cosim.base.jit import kernel", CALLEE.format(2.0), CALLER.format("inner")]
+    script.write_text("\n".join([*parts, "print(outer(1.0), len(outer.stats.cache_hits))"]))
+    run = partial(subprocess.run, [sys.executable, script], capture_output=True, text=True, check=True)
+    assert run().stdout.split() == ["3.0", "0"]
+    (callee,) = cache.glob("inner-*")
+    callee.unlink()
+    assert run().stdout.split() == ["3.0", "1"]
+
+
+@pytest.mark.parametrize("place", ["terminal", "notebook", "file"])
+def test_a_bar_counts_the_kernels_on_a_terminal_and_in_a_notebook(outer, monkeypatch, place):
+    module = "ipykernel.iostream" if place == "notebook" else "io"
+    stream = type("Stream", (io.StringIO,), {"__module__": module, "isatty": lambda _: place == "terminal"})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    assert compiles(outer())
+    counts = re.findall(r"(\d) of 2 kernels", stream.getvalue())
+    assert counts == ([] if place == "file" else ["0", "1", "2"])
+
+
+def test_a_mistake_in_a_kernel_is_reported_and_leaves_the_cache_in_use(load):
+    with pytest.raises(numba.TypingError):
+        load("wrong", "@kernel\ndef f(x):\n    return x.missing").f(1.0)
+    assert jit._session.cache_works
+
+
+def test_numbas_own_pipeline_takes_over_if_ours_fails(outer, monkeypatch, caplog, cache):
+    monkeypatch.setattr("cosim.base.compiling.linking._KernelLibrary._optimize_final_module", None)
+    assert compiles(outer())
+    assert "does not work with Numba" in caplog.text and not list(cache.glob("*.kernel"))
 
 
 def test_tuples_that_differ_only_in_the_order_of_their_fields_are_told_apart(load):

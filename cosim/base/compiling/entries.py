@@ -29,12 +29,14 @@ from numba.core.runtime import rtsys
 _LIBRARIES = {"builtins", "math", "numba", "numpy", "scipy"}
 # The settings of Numba that change the machine code.
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "DEBUG_NRT")
+# Raise this when the content of an entry changes, or the way in which `linking` compiles it.
+_FORMAT = 2
 
 
 def file_name(kernel: Dispatcher, signature: Any) -> str:
     """The name of the entry for a kernel with one ``signature``, that is, one combination of argument types."""
     argument_types = tuple(sigutils.normalize_signature(signature)[0])
-    versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    versions = (_FORMAT, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     processor = kernel.targetctx.codegen().magic_tuple()
     settings = [getattr(config, name, None) for name in _SETTINGS]
     parts = (versions, processor, settings, _describe((kernel, argument_types), (), set()))
@@ -42,18 +44,37 @@ def file_name(kernel: Dispatcher, signature: Any) -> str:
     return f"{kernel.__name__.strip('<_>')}-{digest}.kernel"
 
 
-def serialise(result: CompileResult) -> bytes | None:
-    """A compiled kernel as bytes. None if it holds addresses in this process, which are of no use to another."""
+def serialise(kernel: Dispatcher, result: CompileResult) -> bytes | None:
+    """A compiled kernel as bytes, with the machine code of the kernels that it calls (see `linking`).
+
+    The result is None if it holds addresses in this process, which are of no use to another.
+    """
     if result.library.has_dynamic_globals or result.lifted:
         return None
-    return serialize.dumps(result._reduce())
+    content = (result._reduce(), getattr(result.library, "callees", {}))
+    _offer_to_callers(kernel, result, *content)
+    return serialize.dumps(content)
 
 
-def deserialise(content: bytes, target_context: Any) -> CompileResult:
+def deserialise(kernel: Dispatcher, content: bytes, target_context: Any) -> CompileResult:
     """The compiled kernel that `serialise` stored."""
     # Numba's own cache would import all of its compiler here, which takes longer than the loading.
     rtsys.initialize(target_context)
-    return CompileResult._rebuild(target_context, *pickle.loads(content))
+    state, callees = pickle.loads(content)
+    codegen = target_context.codegen()
+    for symbol, code in callees.items():
+        if not codegen._engine.is_symbol_defined(symbol):
+            codegen.unserialize_library(code)
+    result = CompileResult._rebuild(target_context, *state)
+    _offer_to_callers(kernel, result, state, callees)
+    return result
+
+
+def _offer_to_callers(kernel: Dispatcher, result: CompileResult, state: Any, callees: dict[str, Any]) -> None:
+    """Attach to a kernel's library the code that its callers will have to store. ``state`` begins with its own."""
+    result.library.callees = callees
+    if not kernel.targetoptions.get("forceinline"):
+        result.library.standalone = {result.fndesc.mangled_name: state[0]}
 
 
 def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Any:
