@@ -77,7 +77,7 @@ def mapping(what: str, given: Any) -> Mapping[str, Any]:
     """Check that ``given`` is a mapping. None stands for an empty one."""
     if given is None:
         return {}
-    if not isinstance(given, Mapping):
+    if not isinstance(given, (dict, Mapping)):
         raise InputError(f"{what} must be a dict keyed by name, not {given!r}.")
     return given
 
@@ -91,7 +91,7 @@ def instance(what: str, given: object, kind: type[T], example: str) -> T:
 
 def finite(what: str, value: Any) -> float:
     """Check that ``value`` is a finite real number. True and False do not count as numbers."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, (float, Real)) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
 

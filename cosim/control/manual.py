@@ -1,7 +1,7 @@
 """`MPC.start`, `MPC.step` and `MPC.prepare`: a controller in a user's own loop, with one call for each sample.
 
-Nothing is changed in place. All that the controller remembers is a `_Memory`, which each helper takes and returns anew,
-and which the user holds inside a `ControllerState`. A step runs the estimator, the modifier estimator and then the
+All that the controller remembers is a `_Memory`, which the user holds inside a `ControllerState`. Each call works on
+its own copy of it, so a state never changes. A step runs the estimator, the modifier estimator and then the
 scheme, the last through a `_SteppedDriver` in which no time passes. Times are counted in integer ticks, so that they
 compare exactly.
 """
@@ -12,8 +12,7 @@ import math
 import sys
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -38,6 +37,7 @@ from .trigger import EventTrigger
 
 # The ticks in a period, for the history of the inputs.
 _TICKS = 10**12
+_START = attrgetter("start")
 
 
 class _Period(NamedTuple):
@@ -48,13 +48,15 @@ class _Period(NamedTuple):
     signals: Mapping[str, Any]
 
 
-class _Memory(NamedTuple):
+@dataclass(eq=False)
+class _Memory:
     """``sample`` counts the samples from zero, missed ones included, and is the measure of time for ``law``.
 
     ``tick`` is the time of the latest sample; before the first, it is one period before that one's.
     ``unused`` holds the periods that the modifiers have not seen yet.
     ``background`` is None until the next step's background work has been tried, and then says why it failed.
     ``earlier`` holds the periods before this one, as far back as the dead times and `previous` reach.
+    The values of the fields are replaced and never changed, since copies share them.
     """
 
     owner: object
@@ -71,8 +73,11 @@ class _Memory(NamedTuple):
     sample: int = -1
     tick: int = -_TICKS
     background: str | None = None
-    signals: Mapping[str, Any] = {}
+    signals: Mapping[str, Any] = field(default_factory=dict)
     earlier: tuple[_Period, ...] = ()
+
+    def copy(self) -> _Memory:
+        return _Memory(*vars(self).values())
 
 
 @dataclass(frozen=True)
@@ -156,10 +161,10 @@ class _SteppedDriver(Driver):
     def situation(self, tick: int, moves_at: Sequence[int] = ()) -> Situation:
         memory = self._memory
         if tick == self.sample:
-            return _situation(memory, memory.tick, memory.tick)
+            return _situation(memory, memory.estimate, memory.tick, memory.tick)
         following = memory.tick + _TICKS
         predicted = forecast(self.planner.predictor, memory.estimate, _interval(memory, following, memory.tick))
-        return _situation(memory._replace(estimate=predicted), following, following if self.sample < 0 else memory.tick)
+        return _situation(memory, predicted, following, following if self.sample < 0 else memory.tick)
 
 
 def start(owner: object, planner: Planner, scheme: Scheme, trigger: EventTrigger | None) -> ControllerState:
@@ -203,25 +208,32 @@ def belongs(state: ControllerState, owner: object) -> bool:
 
 
 def prepare(state: ControllerState, applied: Mapping[str, Any] | None) -> ControllerState:
-    return replace(state, _memory=_prepare(_applying(state._memory, applied)))
+    memory = _working_copy(state, applied)
+    _prepare(memory)
+    return ControllerState(state.status, state.message, memory)
 
 
-def _applying(memory: _Memory, applied: Mapping[str, Any] | None) -> _Memory:
-    """Replace the inputs that were asked for by those that the user says have acted."""
-    return memory._replace(u=memory.planner.model.inputs.vector("applied", applied, memory.u))
+def _working_copy(state: ControllerState, applied: Mapping[str, Any] | None) -> _Memory:
+    """A copy of the memory, with the inputs that the user says have acted in place of those that were asked for."""
+    memory = state._memory.copy()
+    if applied is not None:
+        memory.u = memory.planner.model.inputs.vector("applied", applied, memory.u)
+    return memory
 
 
-def _prepare(memory: _Memory) -> _Memory:
+def _prepare(memory: _Memory) -> None:
     """Run the scheme's background job for the next sample, unless it has none or has been tried already."""
     has_work = memory.scheme.background_process is not None and memory.background is None
     if not has_work or _has_ended(memory.planner, memory.tick + _TICKS):
-        return memory
+        return
     driver = _SteppedDriver(memory)
     try:
         driver.offer(driver.prepare())
     except NumericalError as error:
-        return memory._replace(background=explain(error))
-    return memory._replace(law=driver.law, background="")
+        memory.background = explain(error)
+    else:
+        memory.law = driver.law
+        memory.background = ""
 
 
 def step(
@@ -237,48 +249,55 @@ def step(
     for name, value in errors.mapping("signals", signals).items():
         errors.choice("signal", name, planner.problem.criteria.named_signals)
         errors.finite(f"The signal {name!r}", value)
-    memory = _applying(state._memory, applied)
+    memory = _working_copy(state, applied)
     tick = memory.tick + _TICKS if time is None else _tick(memory, time)
     if memory.sample < 0:
-        memory = memory._replace(tick=tick - _TICKS)
-    failures: list[str] = []
+        memory.tick = tick - _TICKS
+    failures: list[NumericalError] = []
 
-    def report(error: NumericalError) -> None:
-        failures.append(explain(error))
-
-    def attempt(job: Callable[[_Memory, Observation], _Memory], period: Observation) -> bool:
-        nonlocal memory
+    def attempt(job: Callable[..., None], *arguments: Any) -> bool:
         try:
-            memory = job(memory, period)
+            job(memory, *arguments)
         except NumericalError as error:
-            report(error)
+            failures.append(error)
             return False
         return True
 
     last_sample = memory.sample
     # A sample that was missed is one without a reading, at which the input was held.
     for _ in range(_nearest_sample(tick - memory.tick) - 1):
-        memory, period = _next_sample(memory, memory.tick + _TICKS, np.nan * y, {})
-        attempt(_predict, period)
-    memory, period = _next_sample(_prepare(memory), tick, y, signals or {})
-    estimated = attempt(partial(_estimate, on_failure=report), period)
+        attempt(_predict, _observe_next_sample(memory, memory.tick + _TICKS, np.nan * y, {}))
+    _prepare(memory)
     adapter = memory.adapter
-    if adapter is not None and adapter.due_after(last_sample) <= memory.sample and not attempt(_adapt, period):
+    estimate = planner.estimator.from_reading(memory.estimate, y) if adapter is None else None
+    if estimate is None:
+        estimated = attempt(_estimate, _observe_next_sample(memory, tick, y, signals or {}), failures.append)
+    else:
+        # Neither the estimator nor any modifiers need to know what drove the model during the period.
+        _next_sample(memory, tick, signals or {})
+        memory.estimate = estimate
+        estimated = True
+    if adapter is not None and adapter.due_after(last_sample) <= memory.sample and not attempt(_adapt):
         assert memory.adaptation is not None
-        memory = _with_adaptation(memory, adapter.missed(memory.adaptation, memory.sample))
-    if not _has_ended(planner, tick) and not (estimated and attempt(_control, period)):
+        _set_adaptation(memory, adapter.missed(memory.adaptation, memory.sample))
+    if not _has_ended(planner, tick) and not (estimated and attempt(_control)):
         driver = _SteppedDriver(memory)
         due = driver.fall_back(memory.sample, failed=True).due
-        memory = memory._replace(law=driver.law, u=driver.law.fallback(memory.u, due).u)
+        memory.law = driver.law
+        memory.u = driver.law.fallback(memory.u, due).u
+    message = explain(failures[0]) if failures else _remark(memory)
+    memory.background = None
+    return ControllerState("failed" if failures else "ok", message, memory)
+
+
+def _remark(memory: _Memory) -> str:
+    """What there is to say about a step that has succeeded."""
     plan = memory.law.plan
-    remark = (
-        plan.note
-        if plan is not None and (plan.relaxed or any(result.remark for result in plan.results))
-        else memory.background or ""
-    )
-    return ControllerState(
-        "failed" if failures else "ok", failures[0] if failures else remark, memory._replace(background=None)
-    )
+    if plan is not None:
+        for result in plan.results:
+            if result.relaxed or result.remark:
+                return plan.note
+    return memory.background or ""
 
 
 def _tick(memory: _Memory, time: float) -> int:
@@ -306,32 +325,40 @@ def _has_ended(planner: Planner, tick: int) -> bool:
     return planner.has_ended(_nearest_sample(tick))
 
 
-def _next_sample(memory: _Memory, tick: int, y: Array, signals: Mapping[str, Any]) -> tuple[_Memory, Observation]:
-    """Move on to a sample with the reading ``y``. Returns the period that it ends too, for the estimator."""
+def _next_sample(memory: _Memory, tick: int, signals: Mapping[str, Any]) -> None:
+    """Move on to the sample at ``tick``, from which the user's ``signals`` hold."""
     planner = memory.planner
-    stretches = _interval(memory, tick, tick)
     given = {**memory.signals, **signals}
     # Before the first sample, a signal has its first value.
     earlier = (*memory.earlier, _Period(memory.tick, memory.u, memory.signals if memory.sample >= 0 else given))
-    dead_time = max((dead for _, dead in planner.model.delays.values()), default=0.0)
+    dead_time = max(dead for _, dead in planner.model.delays.values()) if planner.model.delays else 0.0
     oldest = tick - (dead_time / planner.period + 1) * _TICKS
-    keep = max(sum(period.start > oldest for period in earlier) + 1, planner.problem.earlier_moves.depth)
-    memory = memory._replace(sample=memory.sample + 1, tick=tick, signals=given, earlier=earlier[-keep:])
+    within_reach = len(earlier) - bisect_right(earlier, oldest, key=_START)
+    memory.earlier = earlier[-max(within_reach + 1, planner.problem.earlier_moves.depth) :]
+    memory.sample += 1
+    memory.tick = tick
+    memory.signals = given
+
+
+def _observe_next_sample(memory: _Memory, tick: int, y: Array, signals: Mapping[str, Any]) -> Observation:
+    """Move on to a sample with the reading ``y``, and return the period that it ends, for the estimator."""
+    stretches = _interval(memory, tick, tick)
+    _next_sample(memory, tick, signals)
     period = Observation(stretches, y, memory.u, memory.history.parameters(_record(memory, tick), tick, memory.u))
     if memory.adapter is not None and stretches:
-        memory = memory._replace(unused=(*memory.unused, period))
-    return memory, period
+        memory.unused = (*memory.unused, period)
+    return period
 
 
-def _predict(memory: _Memory, period: Observation) -> _Memory:
-    return memory._replace(estimate=memory.planner.estimator.predict(memory.estimate, period.stretches))
+def _predict(memory: _Memory, period: Observation) -> None:
+    memory.estimate = memory.planner.estimator.predict(memory.estimate, period.stretches)
 
 
-def _estimate(memory: _Memory, period: Observation, on_failure: Callable[[NumericalError], None]) -> _Memory:
-    return memory._replace(estimate=memory.planner.estimator.filter_or_predict(memory.estimate, *period, on_failure))
+def _estimate(memory: _Memory, period: Observation, on_failure: Callable[[NumericalError], None]) -> None:
+    memory.estimate = memory.planner.estimator.filter_or_predict(memory.estimate, *period, on_failure)
 
 
-def _adapt(memory: _Memory, period: Observation) -> _Memory:
+def _adapt(memory: _Memory) -> None:
     """Update the modifiers from the periods that they have not seen yet."""
     adapter = memory.adapter
     adaptation = memory.adaptation
@@ -340,26 +367,28 @@ def _adapt(memory: _Memory, period: Observation) -> _Memory:
     signals = _record(memory, memory.tick).signals(time, time)
     periods = [[each] for each in memory.unused]
     anchor = memory.law.anchor(memory.u)
-    adaptation = adapter.update(adaptation, periods, memory.sample, signals, anchor, memory.estimate)
-    return _with_adaptation(memory, adaptation)._replace(unused=())
+    _set_adaptation(memory, adapter.update(adaptation, periods, memory.sample, signals, anchor, memory.estimate))
+    memory.unused = ()
 
 
-def _with_adaptation(memory: _Memory, adaptation: Adaptation) -> _Memory:
-    return memory._replace(adaptation=adaptation, law=memory.law._replace(modifiers=adaptation.modifiers))
+def _set_adaptation(memory: _Memory, adaptation: Adaptation) -> None:
+    memory.adaptation = adaptation
+    memory.law = memory.law._replace(modifiers=adaptation.modifiers)
 
 
-def _control(memory: _Memory, period: Observation) -> _Memory:
-    """Choose the input for the latest sample. ``period`` is unused: every job of `step` has this signature."""
+def _control(memory: _Memory) -> None:
+    """Choose the input for the latest sample."""
     driver = _SteppedDriver(memory)
     if not driver.needs_solve():
-        return memory._replace(u=memory.law.fallback(memory.u, memory.sample).u)
+        memory.u = memory.law.fallback(memory.u, memory.sample).u
+        return
     try:
         solution = driver.solve()
     except NoPreparedPlan:
         # With no latency to respect, a step that has no plan to update solves the whole problem.
         solution = Plain()._solve(driver)._replace(probe=driver.law.probe)
-    command = driver.adopt(solution)
-    return memory._replace(law=driver.law, u=command.u)
+    memory.u = driver.adopt(solution).u
+    memory.law = driver.law
 
 
 def _reading(what: str, value: Any) -> float:
@@ -369,7 +398,7 @@ def _reading(what: str, value: Any) -> float:
 def _unmasked(outputs: Mapping[str, Any]) -> dict[str, Any]:
     """A masked value, as the NetCDF library gives for a gap, is missing. NumPy would turn it into a number."""
     return {
-        name: np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
+        name: np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
         for name, value in outputs.items()
     }
 
@@ -387,7 +416,7 @@ def _record(memory: _Memory, now: int) -> InputLog:
     periods = (*memory.earlier, _Period(memory.tick, memory.u, memory.signals))
 
     def during(tick: float) -> _Period:
-        return periods[max(bisect_right(periods, tick, key=attrgetter("start")) - 1, 0)]
+        return periods[max(bisect_right(periods, tick, key=_START) - 1, 0)]
 
     def changes(start: int, end: int) -> list[int]:
         return [*samples_between(start, end, _TICKS), *(tick for tick, _, _ in periods if start < tick < end)]
@@ -397,7 +426,8 @@ def _record(memory: _Memory, now: int) -> InputLog:
         given = during((time / planner.period * (1 + 1e-15) + 1e-9) * _TICKS).signals
         return _overridden(planner, given, planner.signals.known(time, now))
 
-    return InputLog(lambda tick: during(tick).u, changes, signals, now)
+    constant = None if memory.signals else planner.signals.always_known
+    return InputLog(lambda tick: during(tick).u, changes, signals, now, constant)
 
 
 def _interval(memory: _Memory, end: int, now: int) -> list[Stretch]:
@@ -418,20 +448,24 @@ def _earlier_moves(memory: _Memory, tick: int) -> Array | None:
     return np.array([sent[max(len(sent) - age, 0)][i] for i, age in register.slots])
 
 
-def _situation(memory: _Memory, tick: int, now: int) -> Situation:
+def _situation(memory: _Memory, estimate: Estimate, tick: int, now: int) -> Situation:
     """The situation for a horizon that starts at ``tick``, with the signals as they are known at the tick ``now``."""
     planner = memory.planner
     law = memory.law
-    record = _record(memory, now)
+    register = known = None
+    if planner.model.delays:
+        record = _record(memory, now)
+        register = memory.history.register(record, tick)
+        known = record.signals
     situation = planner.situation(
-        memory.estimate,
+        estimate,
         _time(memory, tick),
         _time(memory, now),
         memory.u,
         law.modifiers,
         law.anchor(memory.u),
-        memory.history.register(record, tick),
-        record.signals,
+        register,
+        known,
         _earlier_moves(memory, tick),
     )
     if not memory.signals:

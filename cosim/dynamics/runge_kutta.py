@@ -63,6 +63,8 @@ WEIGHTS = np.array([row + [0.0] * (12 - len(row)) for row in _ROWS])
 _KINKS = frozenset({ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2})
 # A model that was stiff is tried again on every this many intervals, since its stiffness may have passed.
 _RETRY_EVERY = 200
+# Subexpressions with fewer operations than this in all are cheaper to repeat than to put in a program of their own.
+_WORTH_EXTRACTING = 30
 
 
 class ExplicitRungeKutta:
@@ -88,7 +90,11 @@ class ExplicitRungeKutta:
         given = ca.vertcat(u, start, change, drift, duration)
         # Subexpressions that depend only on the given part, such as a rate constant at a given temperature, are the
         # derived part. They are computed once per interval.
-        results, names, constants = ca.extract_parametric(ca.densify(ca.vertcat(rates, indicators)), given)
+        whole = ca.densify(ca.vertcat(rates, indicators))
+        results, names, constants = ca.extract_parametric(whole, given)
+        if ca.n_nodes(column(constants)) < _WORTH_EXTRACTING:
+            results = whole
+            names = constants = []
         self._constants = Program(compile_dense("constants", [given], [column(constants)]))
         self._program = Program(compile_dense("rates", [time, x, costs, given, column(names)], [results]))
         self._point = np.zeros(self._program.n_arguments)
@@ -127,11 +133,10 @@ class ExplicitRungeKutta:
         point[0] = 0.0
         point[self._duration_index] = duration
         scale = self._scale if sizes is None else np.append(sizes, self._cost_scale)
-        outcome = integrate(
-            self._constants.handle, self._program.handle, point, len(x), self._indicator_count, scale, rows
-        )
+        nx = len(x)
+        outcome = integrate(self._constants.handle, self._program.handle, point, nx, self._indicator_count, scale, rows)
         if outcome == DONE:
-            return rows[:, : len(x)], rows[:, :0], rows[:, len(x) :]
+            return rows[:, :nx], rows[:, :0], rows[:, nx:]
         if outcome == STIFF and sizes is None:
             # The margin covers later intervals of nearly the same length.
             self._stiff_from = 0.9 * duration
@@ -196,7 +201,8 @@ def integrate(
     for i in range(n):
         y[i] = point[1 + i]
     derived = len(point) - result_count(constants)
-    evaluate(constants, point[1 + n : derived], point[derived:])
+    if derived < len(point):
+        evaluate(constants, point[1 + n : derived], point[derived:])
     evaluate(handle, point, slopes[0])
     t = 0.0
     h = 1.0 / points

@@ -168,7 +168,7 @@ class Layout:
     def named(self, vector: Array) -> dict[str, Any]:
         """Split a vector of numbers into a float or an array for each name."""
         return {
-            name: vector[place].copy() if name in self.vectors else float(vector[place][0])
+            name: vector[place].copy() if name in self.vectors else float(vector[place.start])
             for name, place in self.slices.items()
         }
 
@@ -192,14 +192,18 @@ class Layout:
         ``default`` fills the other entries, ``check`` validates each number, and ``what`` names the argument in an
         error.
         """
-        result = np.zeros(len(self)) + default
-        if isinstance(given, Collection) and not isinstance(given, Mapping | str):
-            raise InputError(f"{what} must be one number for all, or {self.dict_form()}, not {given!r}.")
+        result = np.empty(len(self))
+        result[:] = default
         if given is not None and not isinstance(given, Mapping):
+            if isinstance(given, Collection) and not isinstance(given, str):
+                raise InputError(f"{what} must be one number for all, or {self.dict_form()}, not {given!r}.")
             result[:] = check(what, given)
             return result
         for name, value in errors.mapping(what, given).items():
             place = self.place(name, what)
+            if isinstance(value, float):
+                result[place] = check(f"{what}[{name!r}]", value)
+                continue
             values = [check(f"{what}[{name!r}]", item) for item in np.ravel(np.array(value, object))]
             if len(values) not in (1, place.stop - place.start):
                 raise InputError(f"{what}[{name!r}] has {len(values)} values for {place.stop - place.start}.")

@@ -404,6 +404,8 @@ class Signals:
         The indices of the signals that are not constant.
     followed
         The indices of the varying signals that a controller can see, now or ahead.
+    always_known
+        What `known` returns at all times if no signal is followed, and else None.
     each_held, held
         Whether each signal is piecewise constant, and whether all are.
     periods
@@ -440,6 +442,7 @@ class Signals:
         )
         self._assumed = np.where(np.array(self._known, str) == "hidden", self.nominal, self._constant)
         self.followed = [i for i in self.varying if self._known[i] != "hidden"]
+        self.always_known = None if self.followed else self._assumed.copy()
 
     def now(self, time: float) -> Array:
         """The true values at one time."""

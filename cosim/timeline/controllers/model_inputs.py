@@ -59,7 +59,6 @@ class ModelInputs:
         self._clock = clock
         self._network = network
         self._signals = planner.signals
-        self._constant_signals = None if planner.signals.followed else planner.signals.known(0.0, 0.0)
         self._has_register = bool(problem.dead_times.slots)
         self._period = clock.ticks(planner.period)
         self._labels = planner.model.inputs.labels
@@ -169,7 +168,7 @@ class ModelInputs:
                 delay = path.expected_delay()
                 expected += [(sent + delay, move) for sent, move in path.unconfirmed if sent + delay > now]
         if not expected:
-            return InputLog(acting.at, acting.changes, self._signals.known, now, self._constant_signals)
+            return InputLog(acting.at, acting.changes, self._signals.known, now, self._signals.always_known)
         expected.sort(key=itemgetter(0))
 
         def inputs(tick: int) -> Array:
@@ -182,7 +181,7 @@ class ModelInputs:
         def changes(start: int, end: int) -> list[int]:
             return [*acting.changes(start, end), *(tick for tick, _ in expected if start < tick < end)]
 
-        return InputLog(inputs, changes, self._signals.known, now, self._constant_signals)
+        return InputLog(inputs, changes, self._signals.known, now, self._signals.always_known)
 
 
 def _plays_plans(route: LinkRoute | None) -> bool:
