@@ -96,7 +96,7 @@ def add_samples(
     builder.table("time", len(samples))
     builder.fill(samples, omit=["u"])
     builder.add(u=u, u_source=[sources.get(row, "held") for row in range(len(samples))])
-    builder.add(feedback_delay=_times(clock, delays))
+    builder.add(feedback_delay=clock.times(delays))
 
 
 def add_writes(builder: DatasetBuilder, clock: Clock, record: RunRecord, units: Mapping[str, str]) -> None:
@@ -119,10 +119,10 @@ def add_jobs(builder: DatasetBuilder, scheduler: Scheduler, jobs: Sequence[Job],
     builder.number("job", len(jobs))
     builder.add(
         job_task=[job.process for job in jobs],
-        job_release=_times(clock, [job.release for job in jobs]),
-        job_start=_times(clock, [job.start for job in jobs]),
-        job_end=_times(clock, [job.end for job in jobs]),
-        job_latency=_times(clock, [job.latency for job in jobs]),
+        job_release=clock.times([job.release for job in jobs]),
+        job_start=clock.times([job.start for job in jobs]),
+        job_end=clock.times([job.end for job in jobs]),
+        job_latency=clock.times([job.latency for job in jobs]),
         job_wall_seconds=[job.wall_seconds for job in jobs],
         job_status=[job.status for job in jobs],
         job_solver=[job.solver for job in jobs],
@@ -131,7 +131,7 @@ def add_jobs(builder: DatasetBuilder, scheduler: Scheduler, jobs: Sequence[Job],
         job_message=[job.message for job in jobs],
     )
     if any(timing.at_deadline for timing in scheduler.timings.values()):
-        builder.add(job_published=_times(clock, [job.published for job in jobs]))
+        builder.add(job_published=clock.times([job.published for job in jobs]))
     if with_processors and scheduler.cores:
         numbers = {name: timing.cores.number for name, timing in scheduler.timings.items() if timing.cores}
         builder.number("processor", len(scheduler.cores))
@@ -140,7 +140,7 @@ def add_jobs(builder: DatasetBuilder, scheduler: Scheduler, jobs: Sequence[Job],
             processor_cores=[cores.processor.cores for cores in scheduler.cores],
             processor_speed=[float(cores.processor.speed) for cores in scheduler.cores],
             processor_policy=[cores.processor.policy for cores in scheduler.cores],
-            processor_busy=_times(clock, [cores.busy_ticks() for cores in scheduler.cores]),
+            processor_busy=clock.times([cores.busy_ticks() for cores in scheduler.cores]),
         )
 
 
@@ -151,18 +151,14 @@ def add_packets(builder: DatasetBuilder, clock: Clock, links: Sequence[LinkRoute
     builder.number("packet", len(packets))
     builder.add(
         packet_link=[packet.link for packet in packets],
-        packet_sent=_times(clock, [packet.sent for packet in packets]),
-        packet_start=_times(clock, [packet.start for packet in packets]),
-        packet_arrival=_times(clock, [None if packet.lost else packet.end for packet in packets]),
+        packet_sent=clock.times([packet.sent for packet in packets]),
+        packet_start=clock.times([packet.start for packet in packets]),
+        packet_arrival=clock.times([None if packet.lost else packet.end for packet in packets]),
         packet_lost=np.array([packet.lost for packet in packets], bool),
     )
     if buses:
         builder.number("bus", len(buses))
         builder.add(
             link_bus=np.array([np.nan if route.bus is None else buses.index(route.bus) for route in links], float),
-            bus_frame_time=_times(clock, [bus.frame_time for bus in buses]),
+            bus_frame_time=clock.times([bus.frame_time for bus in buses]),
         )
-
-
-def _times(clock: Clock, ticks: Sequence[int | None]) -> Array:
-    return np.array([np.nan if tick is None else clock.time(tick) for tick in ticks], float)

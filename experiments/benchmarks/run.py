@@ -84,15 +84,26 @@ def overhead() -> Rows:
     profile.runcall(williams_otto.scenario().run, solver="ipopt", progress=False)
     stats = pstats.Stats(profile).stats  # type: ignore[attr-defined]
 
-    def inside(*functions: tuple[str, str]) -> float:
-        """Return the cumulative seconds in the functions, each given as a part of its file's path and its name."""
-        return sum(row[3] for (file, _, name), row in stats.items() for f, n in functions if name == n and f in file)
+    def entry(file: str, name: str) -> Any:
+        """Return the profiler's key for a function. One that has moved is an error, and does not count as zero."""
+        found = [key for key in stats if key[2] == name and Path(key[0]).as_posix().endswith(f"cosim/{file}")]
+        if len(found) != 1:
+            raise LookupError(f"The profile has {len(found)} functions {name} in cosim/{file}.")
+        return found[0]
 
-    total = inside(("simulate.py", "simulate"))
-    computing = inside(("timeline", "compute"), ("control.py", "_start_up"), ("plan.py", "residual"))
-    computing += inside(("planner.py", "__init__"), ("steady_loss.py", "annotate"))
-    integration = next(row for (file, _, name), row in stats.items() if "integration.py" in file and name == "advance")
-    computing += sum(times[3] for (file, _, _), times in integration[4].items() if Path(file).parent.name == "plant")
+    def inside(file: str, name: str) -> float:
+        """Return the cumulative seconds in a function."""
+        return stats[entry(file, name)][3]
+
+    total = inside("timeline/simulate.py", "simulate")
+    computing = inside("timeline/scheduling/jobs.py", "_timed_result")
+    computing += inside("timeline/controllers/control.py", "_start_up")
+    computing += inside("control/planning/plan.py", "residual")
+    computing += inside("control/planning/planner.py", "__init__")
+    computing += inside("timeline/scoring/steady_loss.py", "annotate")
+    # The jobs integrate too, so only the plant's calls are added.
+    callers = stats[entry("dynamics/integration.py", "advance")][4]
+    computing += callers[entry("timeline/plant/process.py", "_advance")][3]
     share = 1 - computing / total
     yield (
         "events and recording",

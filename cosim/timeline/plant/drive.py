@@ -84,6 +84,8 @@ class Drive:
 
     def _breaks(self, start: int, end: int) -> list[int]:
         """The ticks from ``start`` to ``end`` between which the row p is smooth."""
+        if not (self._varying_sources or self._earlier or self._longest_piece):
+            return [start, end]
         clock = self._clock
         input_count = len(self._on_plant)
         cuts: set[int] = set()
@@ -98,9 +100,7 @@ class Drive:
         step = self._longest_piece
         if step:
             cuts.update(range((start // step + 1) * step, end, step))
-        if cuts:
-            cuts = {tick for tick in cuts if start < tick < end}
-        return sorted({start, end, *cuts})
+        return sorted({start, end, *[tick for tick in cuts if start < tick < end]})
 
     def parameters(self, tick: int, time: float) -> Array:
         """The row p at a ``time`` within the piece that starts at ``tick``."""

@@ -12,7 +12,10 @@ from enum import IntEnum, auto
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import simpy
+
+from ...base.arrays import Array
 
 # The type of a generator that SimPy runs as a process.
 Steps = Generator[simpy.Event, Any, None]
@@ -67,14 +70,17 @@ class Clock:
         # SimPy's own time. It is read so often that a copy is worth keeping.
         self.now = 0
 
-    def run(self, instant_is_over: Callable[[], None]) -> None:
-        """Process every event, and call ``instant_is_over`` before each step in time."""
+    def run(self, watch: Callable[[], None], interval: int) -> None:
+        """Process every event. Call ``watch`` after the last instant before each multiple of ``interval`` ticks."""
         next_tick = self.environment.peek
         step = self.environment.step
-        while (tick := next_tick()) != simpy.core.Infinity:
-            if tick != self.now:
-                instant_is_over()
-                self.now = tick  # type: ignore[assignment]
+        never = simpy.core.Infinity
+        next_watch: float = interval
+        while (tick := next_tick()) != never:
+            if tick >= next_watch:
+                watch()
+                next_watch = (tick // interval + 1) * interval
+            self.now = tick  # type: ignore[assignment]
             step()
 
     def ticks(self, duration: float) -> int:
@@ -92,6 +98,11 @@ class Clock:
 
     def time(self, ticks: int) -> float:
         return ticks / self._ticks_per_unit
+
+    def times(self, ticks: Iterable[int | None]) -> Array:
+        """The times of many ticks, with NaN for None."""
+        per_unit = self._ticks_per_unit
+        return np.array([np.nan if tick is None else tick / per_unit for tick in ticks], float)
 
     def at(self, tick: int, priority: int) -> simpy.Event:
         """The event of a tick, for a process to wait for."""
