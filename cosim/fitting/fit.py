@@ -77,7 +77,8 @@ def fit(
     reading : dict, optional
         Options of `Signal.from_csv`, such as ``{"time": "Zeit", "decimal": ","}``.
     solver : {"gekko", "ipopt", "sqp"}
-        The solver that confirms the minimum. GEKKO hands a fit of more than 600 steps to IPOPT in process.
+        The solver that confirms the minimum. GEKKO hands a fit of more than 600 steps to IPOPT in process. A very
+        large fit, such as one state over 50,000 rows, is left to the search alone.
 
     Returns
     -------

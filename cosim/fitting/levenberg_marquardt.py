@@ -36,7 +36,7 @@ _MAX_NEWTON_ITERATIONS = 12
 # A Newton iteration has diverged if it changes a variable by this many times its size.
 _DIVERGED = 1e8
 # With less damping than this, summed over the steps of the mesh, a short step shows convergence.
-SLIGHT_DAMPING = 1e-3
+_SLIGHT_DAMPING = 1e-3
 # A minimum is near if a step promises less than this share of the cost.
 _NEAR_MINIMUM = 0.05
 
@@ -72,13 +72,11 @@ def minimize(
     tolerance: float,
     max_trials: int,
     gap_penalty: Array | None = None,
-    damping: float = 1.0,
 ) -> DescentResult:
     """Descend from the feasible point ``w``, until a step is shorter than ``tolerance`` standard errors.
 
     The residuals are weighted anew after every accepted step, as in iteratively reweighted least squares.
-    ``max_trials`` counts the rejected steps too. ``gap_penalty`` is that of `CostWeights`. ``damping`` is that of
-    the first step, relative to the cost.
+    ``max_trials`` counts the rejected steps too. ``gap_penalty`` is that of `CostWeights`.
     """
     steps = len(w)
     nx = problem.nx
@@ -95,12 +93,16 @@ def minimize(
     weights, noise = reweighted(w)
     cost = problem.cost(w, weights)
     converged = False
+    # The damping is relative to the cost.
+    damping = 1.0
     exact_hessian = False
     multipliers = None
     for _ in range(max_trials):
         damped = _damped(problem, w, weights, scales, damping * cost)
         is_near = False
         try:
+            if exact_hessian and multipliers is None:
+                multipliers = _qp_step(problem, problem.point(w, damped, frozen=True)).lam
             point = problem.point(w, damped, lam=multipliers if exact_hessian else None)
             step = _qp_step(problem, point, must_be_convex=exact_hessian)
             # Costs are compared as Lagrangians, which cancels the first-order effect of the remaining defects.
@@ -108,8 +110,6 @@ def minimize(
             predicted = abs(lagrangian - problem.cost(step.w, weights))
             if exact_hessian:
                 predicted = _newton_reduction(problem, w, step.w, weights, damped)
-            elif multipliers is None:
-                multipliers = step.lam
             is_near = predicted < _NEAR_MINIMUM * cost
             # Below this reduction, round-off decides which of two costs is lower, so the step is simply accepted.
             negligible = predicted < 10 * _FEASIBILITY_TOLERANCE * np.sqrt(cost * steps) + 1e-20 * steps
@@ -138,7 +138,7 @@ def minimize(
         weights, noise = reweighted(w)
         cost = problem.cost(w, weights)
         # A step shows convergence only if it is not the damping that made it short.
-        converged = is_short and damping * steps <= SLIGHT_DAMPING
+        converged = is_short and damping * steps <= _SLIGHT_DAMPING
         if converged:
             break
         if is_short:

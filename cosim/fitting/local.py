@@ -17,7 +17,7 @@ from ..base.arrays import Array, largest
 from ..base.jit import compile_kernels
 from ..signals.signal import Signals
 from .discretization import ErrorPropagation, MeshSimulator
-from .levenberg_marquardt import SLIGHT_DAMPING, DampingScales, DescentResult, close_gaps, minimize, solve_each_step
+from .levenberg_marquardt import DampingScales, DescentResult, close_gaps, minimize, solve_each_step
 from .mesh import Experiment, Mesh
 from .noise import NoiseModel, typical_size
 from .problem import FitProblem, FitScales, FitStage, MeshTrajectory
@@ -132,10 +132,7 @@ class LocalFit:
             unchanged = previous.mesh is mesh and previous.fit_stage is problem.fit_stage
             w = descent.w if unchanged else self._feasible_point(problem, trajectory)
             weight_rule = partial(self._per_output_weights, dof_used)
-            scales = self._damping_scales(problem)
-            # New weights or a finer mesh move a minimum only a little, so the damping need not start high again.
-            damping = SLIGHT_DAMPING / (2 * len(w)) if descent.converged else 1.0
-            descent = minimize(problem, w, weight_rule, scales, _TIGHT_TOLERANCE, _MAX_TRIALS, damping=damping)
+            descent = minimize(problem, w, weight_rule, self._damping_scales(problem), _TIGHT_TOLERANCE, _MAX_TRIALS)
             found, pieces = self.assess(problem, descent, dof_used)
             trajectory = found.trajectory
             dof_change = found.statistics.dof_used - dof_used

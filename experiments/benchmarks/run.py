@@ -30,6 +30,7 @@ from control_systems import control_systems
 from problems import column, reactor, timed
 from report import Rows, agree, duration, faster, race, verdict, within
 from scheduling import heat_pump
+from stiff_fits import stiff_fits
 from threadpoolctl import threadpool_limits
 from tree import tree_step
 from whole_study import whole_study
@@ -251,6 +252,7 @@ BENCHMARKS = [
     parallel,
     sets,
     fitting,
+    stiff_fits,
     whole_study,
 ]
 

@@ -17,9 +17,12 @@ from recordings import (
     steps,
     values,
 )
+from scipy.signal import lfilter
 
 import cosim
 from cosim import Signal, Var
+from cosim.solvers.backend import SolverFailure
+from cosim.solvers.solver import Solver
 
 slow = pytest.mark.slow
 
@@ -248,3 +251,38 @@ def test_growth_from_next_to_nothing_is_not_cut(initial):
     found = fit(model, {"time": np.arange(40), "x": x}, ["mu", "most"], initial=initial)
     np.testing.assert_allclose(values(found), best[:2], rtol=1e-4)
     np.testing.assert_allclose(errors(found), spread[:2], rtol=1e-3)
+
+
+def test_a_minimum_at_which_the_jacobian_is_singular(monkeypatch):
+    # The response of two lags is the same if they are exchanged. These data oscillate slightly, so the best two are
+    # equal, and only the model's curvature keeps them together: Gauss-Newton steps overshoot.
+    model = cosim.Model(
+        states={"x": 0.0, "y": 0.0},
+        inputs={"u": 1.0},
+        parameters={"a": 1.0, "b": 1.0},
+        ode=lambda v: {"x": v.a * (v.u - v.x), "y": v.b * (v.x - v.y)},
+        outputs=["y"],
+    )
+    time = np.linspace(0, 10, 41)
+    y = 1 - np.exp(-0.6 * time) * (np.cos(0.8 * time) + 0.75 * np.sin(0.8 * time))
+    [rate], _ = reference(lambda p: 1 - (1 + p[0] * time) * np.exp(-p[0] * time) - y, [1.0])
+
+    def fail(*_, **__):
+        raise SolverFailure("the search must converge by itself", "sqp")
+
+    monkeypatch.setattr(Solver, "solve", fail)
+    with pytest.warns(RuntimeWarning) as caught:
+        found = cosim.fit(model, {"time": time, "u": 1.0, "y": y}, {"a": 0.7, "b": 2.0}, initial="model", solver="sqp")
+    assert not any("not converged" in str(warning.message) for warning in caught)
+    assert values(found) == pytest.approx([rate, rate], rel=1e-4)
+
+
+@slow
+def test_a_log_that_is_too_long_for_a_solver_is_fitted_by_the_search():
+    time = np.arange(70_000.0)
+    u = time // 25 % 2
+    pole = np.exp(-1 / 3)
+    x = lfilter([0, 2 * (1 - pole)], [1, -pole], u) + np.random.default_rng(0).normal(0, 0.05, len(time))
+    found = cosim.fit(LAG, {"time": time, "u": u, "x": x}, GUESS)
+    assert found.dataset.attrs["solver"] == "the search alone"
+    assert_recovers(found, [2, 3])
