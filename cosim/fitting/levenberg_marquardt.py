@@ -7,7 +7,7 @@ method, but it does not jump from a poor guess to a worse one. `minimize` is the
 
 Gauss-Newton leaves out the model's curvature, which is weighted by the residuals. Where the data hardly determine some
 combination of the parameters, that term is the larger one, and the steps overshoot the minimum again and again. So when
-a step near a minimum disappoints, the iteration changes to the exact Hessian, or back, as NL2SOL changes between its
+steps near a minimum are rejected, the iteration changes to the exact Hessian, or back, as NL2SOL changes between its
 two models (Dennis, Gay and Welsch, 1981).
 
 ``w`` stands for the problem's scaled variables, and the *defects* are the residuals of its equality constraints.
@@ -97,6 +97,7 @@ def minimize(
     damping = 1.0
     exact_hessian = False
     multipliers = None
+    overshoots = 0
     for _ in range(max_trials):
         damped = _damped(problem, w, weights, scales, damping * cost)
         is_near = False
@@ -111,8 +112,9 @@ def minimize(
             if exact_hessian:
                 predicted = _newton_reduction(problem, w, step.w, weights, damped)
             is_near = predicted < _NEAR_MINIMUM * cost
-            # Below this reduction, round-off decides which of two costs is lower, so the step is simply accepted.
-            negligible = predicted < 10 * _FEASIBILITY_TOLERANCE * np.sqrt(cost * steps) + 1e-20 * steps
+            # Below this reduction, round-off decides which of two costs is lower, so the step is accepted.
+            round_off = 10 * _FEASIBILITY_TOLERANCE * np.sqrt(cost * steps) + 1e-20 * steps
+            negligible = predicted < round_off
             # A large reduction shows even with a looser restoration.
             accuracy = _FEASIBILITY_TOLERANCE * (100 if predicted > cost / 1000 else 1)
             # The restoration's Gauss-Newton steps in the parameters would undo what the exact Hessian has gained.
@@ -120,12 +122,15 @@ def minimize(
             restored, defect_cost = _restore(problem, step, damped, accuracy, free_theta, free_states=3)
             trial = restored.w
             achieved = lagrangian - problem.cost(trial, weights) - defect_cost
-            accepted = negligible or achieved > 0
+            # Where the Jacobian is singular, the restoration can carry even a negligible step far uphill.
+            tolerated_rise = 100 * round_off + 1e-6 * cost if negligible else 0.0
+            accepted = achieved > -tolerated_rise
         except NumericalError:
             accepted = False
         if not accepted:
-            if is_near or exact_hessian:
-                exact_hessian = not exact_hessian
+            # One overshoot is no reason to change: Gauss-Newton's long steps are what leads off a plateau.
+            overshoots += is_near
+            exact_hessian = not exact_hessian and is_near and overshoots > 1
             damping = max(8 * damping, 1e-4 / steps)
             if damping > _MAX_DAMPING:
                 break

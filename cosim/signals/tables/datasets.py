@@ -218,7 +218,7 @@ def _table(
     table = typed_table([*time_names, *titles], columns, units, options._replace(time=time_names))
     for name, other in dataset.variables.items():
         if other.dims == time.dims and name not in table.titles:
-            first = other[0].item() if other.dtype.kind in "OU" else None
+            first = other[0].to_numpy().item() if other.dtype.kind in "OU" else None
             has_dates_too = other.dtype.kind == "M" or " since " in str(other.attrs.get("units"))
             if has_dates_too or could_be_time(str(name), first):
                 table.unread_times.append(str(name))
