@@ -180,7 +180,7 @@ class Backend(ABC):
         with contextlib.suppress(NumericalError):
             step = Linearization(self.derivatives, point).step(data)
             if step.exact and largest((step.iterate.w - iterate.w) / (1 + np.abs(iterate.w))) < _NEGLIGIBLE:
-                return Solution(self.derivatives.point(step.iterate, data), solver)
+                return Solution(step.point(data), solver)
         raise SolverFailure(f"its answer has a KKT residual of {point.residual:.1e}", solver, point=point)
 
 
@@ -202,14 +202,19 @@ class SolverFailure(NumericalError):
         self.diagnose: Callable[[], str] = _no_diagnosis
 
 
-@contextlib.contextmanager
-def having_spent(iterations: int) -> Iterator[None]:
+class having_spent:
     """Charge a `NumericalError` within the block with these iterations, in place of any that it counts itself."""
-    try:
-        yield
-    except NumericalError as error:
-        error.iterations = iterations
-        raise
+
+    # Every job enters such a block, and `contextlib.contextmanager` would take several times as long.
+    def __init__(self, iterations: int) -> None:
+        self._iterations = iterations
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, NumericalError):
+            error.iterations = self._iterations
 
 
 def _no_diagnosis() -> str:

@@ -31,6 +31,20 @@ _UNSHIFTED = (-1, 0)
 _LARGE_MULTIPLIER = 100.0
 
 
+class Columns(NamedTuple):
+    """Where the parts of an `Iterate` lie in a stage's ``arguments``, and the numbers of defects and of rows."""
+
+    w: slice
+    lam: slice
+    mu: slice
+    nd: int
+    nr: int
+
+    def iterate(self, arguments: Array) -> Iterate:
+        """The variables and multipliers, as views of ``arguments``."""
+        return Iterate(arguments[:, self.w], arguments[:, self.lam], arguments[:, self.mu])
+
+
 class Point:
     """An iterate, the data of the problem instance, and the function values there.
 
@@ -38,12 +52,12 @@ class Point:
     ``residual`` is the largest error in the scaled KKT conditions, and is infinite if anything is NaN.
     """
 
-    __slots__ = ("arguments", "cost", "data", "iterate", "residual", "values")
+    __slots__ = ("_columns", "arguments", "cost", "data", "residual", "values")
 
     def __init__(
-        self, iterate: Iterate, data: Data, arguments: Array, values: Array, cost: float, residual: float
+        self, columns: Columns, data: Data, arguments: Array, values: Array, cost: float, residual: float
     ) -> None:
-        self.iterate = iterate
+        self._columns = columns
         self.data = data
         self.arguments = arguments
         self.values = values
@@ -51,25 +65,36 @@ class Point:
         self.residual = residual
 
     @property
+    def iterate(self) -> Iterate:
+        """The variables and multipliers."""
+        return self._columns.iterate(self.arguments)
+
+    @property
     def stages(self) -> Array:
         """The variables (x, u, z, x⁺) of each stage."""
-        return self.arguments[:, : len(self.data.x0) + self.iterate.w.shape[1]]
+        return self.arguments[:, : self._columns.w.stop]
 
     @property
     def defect(self) -> Array:
         """The residuals of each stage's model equations."""
-        return self.values[:, : self.iterate.lam.shape[1]]
+        return self.values[:, : self._columns.nd]
 
     @property
     def rows(self) -> Array:
         """The values of each stage's constraint rows."""
-        start = self.iterate.lam.shape[1]
-        return self.values[:, start : start + self.iterate.mu.shape[1]]
+        start = self._columns.nd
+        return self.values[:, start : start + self._columns.nr]
 
     @property
     def gradient(self) -> Array:
         """The Lagrangian's gradient in each stage's (u, z, x⁺)."""
-        return self.values[:, -1 - self.iterate.w.shape[1] : -1]
+        columns = self._columns
+        return self.values[:, columns.nd + columns.nr + columns.w.start : -1]
+
+    def has_finite_data(self) -> bool:
+        """Whether the initial state and the parameters are all finite."""
+        columns = self._columns
+        return _finite_data(self.arguments, columns.w.start, columns.w.stop, columns.lam.start)
 
     def violation(self) -> Array:
         """How far each row is outside its bounds, by stage. It is zero for a row within them."""
@@ -137,62 +162,52 @@ class Derivatives:
             compile_dense("values", self._arguments, [self._defect, self._rows, self._gradient, cost])
         )
         self._sizes = (problem.nx, s.numel())
-        self._widths = (problem.nx, p.numel(), problem.width, lam.numel(), mu.numel())
+        nd = lam.numel()
+        nr = mu.numel()
+        lam_start = s.numel() + p.numel()
+        mu_start = lam_start + nd
+        self.columns = Columns(slice(*self._sizes), slice(lam_start, mu_start), slice(mu_start, mu_start + nr), nd, nr)
+        self._data_widths = (problem.nx, p.numel(), self.first_order.n_arguments)
 
     def point(self, iterate: Iterate, data: Data) -> Point:
         """Evaluate an iterate for the given data."""
-        if not len(iterate.w) == len(iterate.lam) == len(iterate.mu) == len(data.p):
-            raise ValueError("the iterate and the data differ in their number of stages")
-        arguments, values = self._allocate(len(data.p))
-        given = self._checked(data, iterate)
-        cost, residual = evaluate_point(self.first_order.handle, *given, _UNSHIFTED, np.inf, arguments, values)
-        return Point(iterate, data, arguments, values, cost, residual)
+        arguments = np.empty((len(data.p), self.first_order.n_arguments))
+        for part, given in zip(self.columns.iterate(arguments), iterate):
+            if part.shape != given.shape:
+                raise ValueError("the iterate belongs to another problem, or has another number of stages")
+            part[:] = given
+        return self.best_shift(arguments, data)
 
-    def best_shift(self, iterate: Iterate, data: Data, shifts: tuple[tuple[int, int], ...], enough: float) -> Point:
+    def best_shift(
+        self, source: Array, data: Data, shifts: tuple[tuple[int, int], ...] = (_UNSHIFTED,), enough: float = 0.0
+    ) -> Point:
         """Shift an iterate along the horizon in several ways, and return the one with the lowest KKT residual.
 
-        Each of the ``shifts`` is as in `evaluate_point`. The search stops at a residual below ``enough``.
+        ``source`` holds the iterate, laid out as ``arguments`` are. Each of the ``shifts`` is as in `evaluate_point`,
+        and by default there is none. The search stops at a residual below ``enough``.
         """
-        given = self._checked(data, iterate)
+        x0, p, lower, upper = data
+        n = len(p)
+        program = self.first_order
+        columns = self.columns
+        # Shapes are checked here, since kernels check no index.
+        widths = (len(x0), p.shape[1], source.shape[1])
+        if widths != self._data_widths or not lower.shape == upper.shape == (n, columns.nr):
+            raise ValueError("the iterate or the data belong to another problem")
+        given = (contiguous(x0), contiguous(p), contiguous(lower), contiguous(upper))
         best = None
         least = np.inf
         for shift in shifts:
-            arguments, values = self._allocate(len(data.p))
-            cost, residual = evaluate_point(self.first_order.handle, *given, shift, least, arguments, values)
+            arguments = np.empty((n, program.n_arguments))
+            values = np.empty((n, program.n_results))
+            cost, residual = evaluate_point(program.handle, given, source, columns.nd, shift, least, arguments, values)
             if best is None or residual < least:
-                best = (arguments, values, cost)
+                best = Point(columns, data, arguments, values, cost, residual)
                 least = residual
             if least < enough:
                 break
         assert best is not None
-        return self.evaluated(data, *best, least)
-
-    def evaluated(self, data: Data, arguments: Array, values: Array, cost: float, residual: float) -> Point:
-        """Wrap the arrays that `evaluate_point` has written as a `Point`, whose iterate is a view of them."""
-        nx, n_p, width, nd, _ = self._widths
-        lam_start = nx + width + n_p
-        iterate = Iterate(
-            arguments[:, nx : nx + width], arguments[:, lam_start : lam_start + nd], arguments[:, lam_start + nd :]
-        )
-        return Point(iterate, data, arguments, values, cost, residual)
-
-    def _allocate(self, n: int) -> tuple[Array, Array]:
-        return np.empty((n, self.first_order.n_arguments)), np.empty((n, self.first_order.n_results))
-
-    def _checked(
-        self, data: Data, iterate: Iterate
-    ) -> tuple[tuple[Array, Array, Array, Array], tuple[Array, Array, Array]]:
-        """The data and the iterate as the kernels take them. Shapes are checked here, since kernels check no index."""
-        x0, p, lower, upper = data
-        w, lam, mu = iterate
-        widths = (len(x0), p.shape[1], w.shape[1], lam.shape[1], mu.shape[1])
-        if widths != self._widths or not lower.shape == upper.shape == (len(p), widths[4]):
-            raise ValueError("the iterate or the data belong to another problem")
-        return (contiguous(x0), contiguous(p), contiguous(lower), contiguous(upper)), (
-            contiguous(w),
-            contiguous(lam),
-            contiguous(mu),
-        )
+        return best
 
     def change(self, point: Point, p: Array) -> Array:
         """The first-order change of a point's values when its parameters become ``p``."""
@@ -260,7 +275,8 @@ class Derivatives:
 def evaluate_point(
     program: Array,
     data: tuple[Array, Array, Array, Array],
-    iterate: tuple[Array, Array, Array],
+    source: Array,
+    nd: int,
     shift: tuple[int, int],
     give_up: float,
     arguments: Array,
@@ -268,6 +284,7 @@ def evaluate_point(
 ) -> tuple[float, float]:
     """Fill ``arguments`` and ``values`` for an iterate, and return the cost and the KKT residual.
 
+    ``source`` holds the iterate, laid out as ``arguments`` are. Without a shift, it may be the same array.
     ``program`` evaluates one stage. If a defect exceeds ``give_up``, evaluation stops and both results are infinite.
 
     ``shift`` = (by, until) moves the iterate along the horizon, for a warm start. Stage k takes the iterate's stage
@@ -276,25 +293,22 @@ def evaluate_point(
     shift.
     """
     x0, p, lower, upper = data
-    w, lam, mu = iterate
     by, until = shift
     n = len(p)
     nx = len(x0)
-    nd = lam.shape[1]
-    nr = mu.shape[1]
-    ns = nx + w.shape[1]
+    nr = lower.shape[1]
+    mu_start = arguments.shape[1] - nr
+    ns = mu_start - nd - p.shape[1]
     for k in range(n):
-        source = k + by if by >= 0 and k + by < until else k + len(w) - n
-        source = min(max(source, 0), len(w) - 1)
+        index = k + by if by >= 0 and k + by < until else k + len(source) - n
         stage = arguments[k]
-        multipliers = arguments[k, ns + p.shape[1] :]
+        copy(stage, source[min(max(index, 0), len(source) - 1)])
         copy(stage[:nx], arguments[k - 1, ns - nx :] if k else x0)
-        copy(stage[nx:ns], w[source])
         copy(stage[ns : ns + p.shape[1]], p[k])
-        copy(multipliers[:nd], lam[source])
         for i in range(nr):
-            bound = upper[k, i] if mu[source, i] > 0 else lower[k, i]
-            multipliers[nd + i] = mu[source, i] if by < 0 or abs(bound) < np.inf else 0.0
+            bound = upper[k, i] if stage[mu_start + i] > 0 else lower[k, i]
+            if by >= 0 and not abs(bound) < np.inf:
+                stage[mu_start + i] = 0.0
         evaluate(program, stage, values[k])
         for i in range(nd):
             if abs(values[k, i]) > give_up:
@@ -323,6 +337,18 @@ def move_parameters(
             copy(work[:width], arguments[k])
             evaluate(program, work, change[k])
     _join_gradients(change, change.shape[1] - 1 - ns, nx)
+
+
+@entry_kernel
+def _finite_data(arguments: Array, nx: int, p_start: int, p_stop: int) -> bool:
+    """Whether the first stage's x and every stage's p are finite. If one entry is not, then neither is their sum."""
+    total = 0.0
+    for i in range(nx):
+        total += arguments[0, i]
+    for k in range(len(arguments)):
+        for i in range(p_start, p_stop):
+            total += arguments[k, i]
+    return abs(total) < np.inf
 
 
 @inner_kernel

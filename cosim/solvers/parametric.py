@@ -268,7 +268,7 @@ class ParametricNLP:
         derivatives = self._solver.derivatives
         goal = self._data(parameters, start)
         path = follow(method, Linearization(derivatives, start._point, method.method), goal)
-        return self._describe(derivatives.point(path.end.iterate, goal), path.solves, path.exact)
+        return self._describe(path.end.point(goal), path.solves, path.exact)
 
     def _data(self, parameters: Mapping[str, Any] | None, start: ParametricSolution | None) -> Data:
         """The instance for these parameters. Those left out are as at ``start``, or else have their defaults."""

@@ -105,7 +105,7 @@ def follow(options: PathFollowing, start: Linearization, goal: Data, budget: Bud
             continue
         if next_fraction == 1 and tolerance is None:
             return FollowedPath(step, goal, solves, exact and step.exact)
-        point = derivatives.point(step.iterate, data)
+        point = step.point(data)
         if tolerance is not None:
             residual = point.residual
             if next_fraction == 1 and residual <= tolerance:

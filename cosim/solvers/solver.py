@@ -25,8 +25,8 @@ Each of the first four calls the back end, which has its own fallbacks:
 from __future__ import annotations
 
 import contextlib
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ from ..base import errors
 from ..base.errors import NumericalError
 from ..base.jit import compile_kernels
 from ..base.stopwatch import stopped
-from ..problems.stage import Data, Iterate, StageProblem
+from ..problems.stage import Data, StageProblem
 from ..problems.tree import ScenarioTree
 from .backend import TOLERANCE, Backend, Budget, IterationLimit, SolverFailure
 from .gekko.backend import Gekko
@@ -57,7 +57,8 @@ _MARGINS = (1e-8, 1e-5)
 _TIE = 1e-4
 
 
-class Answer(NamedTuple):
+@dataclass
+class Answer:
     """The result of `Solver.solve`: a solution, and the name of the solver that found it.
 
     ``relaxed`` is None if the problem was solved as posed. Otherwise it says which constraint was relaxed, or is
@@ -149,10 +150,11 @@ class Solver:
         except NumericalError as failure:
             failure.iterations = budget.iterations - before
             raise
-        return answer._replace(iterations=budget.iterations - before)
+        answer.iterations = budget.iterations - before
+        return answer
 
     def _solve(self, guess: Point, warm: bool, tolerated: float, doubtful: bool, sqp: bool, budget: Budget) -> Answer:
-        if not np.isfinite(guess.data.p.sum() + guess.data.x0.sum()):
+        if not guess.has_finite_data():
             raise SolverFailure("its data are not finite", "the solve")
         if len(guess.data.p) != len(self._backend.template.p):
             # The horizon has shrunk, as it does towards the end of a batch process.
@@ -211,7 +213,8 @@ class Solver:
         like `Answer.relaxed`. The path's ``solves``, or an error's ``iterations``, count every QP that was tried,
         and the search for the least violation as one. Only the deadline of a given ``budget`` is shared.
         """
-        goal = self.problem.with_integers(goal, start.point.iterate.w)
+        if self.problem.integers.size:
+            goal = self.problem.with_integers(goal, start.point.iterate.w)
         budget = Budget(self._time_limit) if budget is None else budget.same_deadline()
         try:
             return self._follow(options, start, goal, tolerated, budget)
@@ -254,7 +257,7 @@ class Solver:
             return start
         return Linearization(self.derivatives, point)
 
-    def advance(self, previous: Iterate, data: Data, by: int) -> Point:
+    def advance(self, previous: Point, data: Data, by: int) -> Point:
         """A warm start for ``data``, from the solution of ``by`` stages earlier.
 
         A transient moves forward with time, but the approach to a terminal constraint stays at the end of the
@@ -265,7 +268,7 @@ class Solver:
         # Each pair is (by, until), as in `evaluate_point`. The stages from ``until`` on stay aligned with the end of
         # the horizon, which also suits a horizon that has shrunk.
         shifts = ((by, n // 2), (by, n + by), (by, 0)) if by else ((0, n),)
-        return self.derivatives.best_shift(previous, data, shifts, TOLERANCE)
+        return self.derivatives.best_shift(previous.arguments, data, shifts, TOLERANCE)
 
 
 def _relaxation_note(violation: Violation) -> str:
@@ -280,13 +283,14 @@ class TreeSolver(Solver):
         super().__init__(tree.problem, template, backend, time_limit)
         self._tree = tree
 
-    def advance(self, previous: Iterate, data: Data, by: int) -> Point:
+    def advance(self, previous: Point, data: Data, by: int) -> Point:
         """A warm start: the previous solution either shifted or as it is, whichever has the lower KKT residual.
 
         A transient moves forward with time, but the branching of the scenarios stays at the root, so either can be
         the better guess.
         """
-        guesses = [self.derivatives.point(self._tree.shifted(previous, data, n), data) for n in dict.fromkeys((0, by))]
+        iterate = previous.iterate
+        guesses = [self.derivatives.point(self._tree.shifted(iterate, data, n), data) for n in dict.fromkeys((0, by))]
         unshifted = guesses[0]
         shifted = guesses[-1]
         # Their residuals are often equal. Round-off must not choose then, since a real-time iteration keeps the guess.

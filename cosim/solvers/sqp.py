@@ -74,7 +74,7 @@ class Sqp(Backend):
                     if not exact and not warm:
                         # Far from a solution, a full step with a regularised Hessian picks an arbitrary local optimum.
                         break
-                    steps = NewtonResult(self.derivatives.point(step.iterate, guess.data), 1, point.residual, qp.convex)
+                    steps = NewtonResult(step.point(guess.data), 1, point.residual, qp.convex)
                 point = steps.point
                 iterations_left -= steps.taken
                 budget.iterations += steps.taken
@@ -122,4 +122,6 @@ def step_on_a_concave_problem() -> None:
     qp = Linearization(derivatives, derivatives.point(start, data))
     _ = qp.step(goal).iterate
     Linearization(derivatives, derivatives.point(start._replace(w=-start.w, mu=0 * start.mu), data)).prefetch()
-    NewtonLoop(derivatives, 1).run(derivatives.point(start, goal), 0.0, 1)
+    guess = derivatives.point(start, goal)
+    guess.has_finite_data()
+    NewtonLoop(derivatives, 1).run(guess, 0.0, 1)

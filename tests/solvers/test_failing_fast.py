@@ -25,7 +25,7 @@ def calls_until_failure(monkeypatch, solver, **equations):
 
     monkeypatch.setattr(BufferedFunction, "__call__", counted)
     with pytest.raises(SolverFailure, match="infeasible"):
-        horizon._backend.solve(horizon.advance(plan.horizon.iterate, data, 1), True, Budget(600))
+        horizon._backend.solve(horizon.advance(plan.horizon.point, data, 1), True, Budget(600))
     return calls
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...base.arrays import Array, BufferedFunction
 from ...base.errors import NumericalError
+from ...base.jit import kernel, warm_up
 from ...base.stopwatch import stopped
 from ...dynamics.prediction import Predictor
 from ...modeling.variables import Layout
@@ -84,14 +85,12 @@ class AccuracyCheck:
         self._path = np.r_[tuple(places)].reshape(-1, len(predictor.model.states))
 
     def check(self, situation: Situation, solution: Point) -> None:
-        if self._checked_up_to == np.inf:
+        if _largest_movement(solution.arguments, self._problem.nx, self._path) <= 2 * self._checked_up_to:
             return
         states = self._predictor.model.states
         x, z, *_ = situation.estimate
         path = solution.iterate.w[0, self._path]
         movement = np.abs(path - x / states.scale)
-        if movement.max() <= 2 * self._checked_up_to:
-            return
         path = path * states.scale
         movement = np.maximum(movement.max(axis=0), _LEAST_MOVEMENT)
         self._checked_up_to = movement.max()
@@ -114,6 +113,24 @@ class AccuracyCheck:
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+@kernel
+def _largest_movement(arguments: Array, nx: int, path: Array) -> float:
+    """The farthest that a scaled state gets from its start in the first stage of a `Point`'s ``arguments``.
+
+    ``path`` has a row for each instant of the stage, with the indices in w of the states at that instant.
+    """
+    largest = 0.0
+    for instant in range(len(path)):
+        for i in range(path.shape[1]):
+            largest = max(largest, abs(arguments[0, nx + path[instant, i]] - arguments[0, i]))
+    return largest
+
+
+@warm_up
+def _warm_up() -> None:
+    _largest_movement(np.zeros((1, 2)), 1, np.zeros((1, 1), int))
 
 
 class ConstraintCheck:

@@ -52,10 +52,13 @@ class ProblemResult:
         self._solver = solver
         self._source = source
         self._origin = origin
-        self._point = None if isinstance(source, QPStep) else source
-        self.free = source.free if isinstance(source, QPStep) else source.iterate.w[:, : solver.problem.nu].copy()
+        problem = solver.problem
+        if isinstance(source, QPStep):
+            self.free = source.free
+        else:
+            self.free = source.arguments[:, problem.nx : problem.nx + problem.nu].copy()
         self.remark = remark
-        self.integers = solver.problem.integers
+        self.integers = problem.integers
         if self.integers.size:
             # Adding zero turns −0 into 0.
             self.free[:, self.integers] = np.rint(self.free[:, self.integers]) + 0.0
@@ -78,13 +81,13 @@ class ProblemResult:
 
     @property
     def point(self) -> Point:
-        if self._point is None:
-            self._point = self._solver.derivatives.point(self.iterate, self.data)
-        return self._point
+        if isinstance(self._source, QPStep):
+            self._source = self._source.point(self.data)
+        return self._source
 
     def made_progress(self) -> bool:
         """False for an update that lowered neither the KKT residual nor the merit function."""
-        return self._origin is None or makes_progress(self._solver.derivatives, self._origin.iterate, self.point)
+        return self._origin is None or makes_progress(self._solver.derivatives, self._origin, self.point)
 
 
 class Plan(NamedTuple):
@@ -124,7 +127,9 @@ class Plan(NamedTuple):
     @property
     def note(self) -> str:
         """All remarks and relaxations, as one message."""
-        notes = [self.remark, *(note for result in self.results for note in (result.relaxed, result.remark))]
+        notes: list[str | None] = [self.remark]
+        for result in self.results:
+            notes += [result.relaxed, result.remark]
         return "; ".join(filter(None, notes))
 
     def as_broken(self) -> Plan:
@@ -132,7 +137,7 @@ class Plan(NamedTuple):
 
     def worth_iterating(self) -> bool:
         """Whether a real-time iteration can go on from this plan."""
-        return not self.broken and all(result.made_progress() for result in self.results)
+        return not self.broken and (self.target is None or self.target.made_progress()) and self.horizon.made_progress()
 
     def residual(self) -> float:
         """The larger of the two problems' scaled KKT residuals."""

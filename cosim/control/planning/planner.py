@@ -168,7 +168,7 @@ class Planner:
     ) -> tuple[ProblemResult, str]:
         """Solve one of the two problems from its ``old`` result. Also returns the name of the back end that did."""
         is_target = solver is self._target
-        warm_start = None if old is None else solver.advance(old.iterate, data, elapsed)
+        warm_start = None if old is None else solver.advance(old.point, data, elapsed)
         guess = warm_start
         if guess is None or (guess.residual > _POOR_WARM_START and _model_error(guess) > _POOR_WARM_START):
             users_guess = self.problem.guess if old is None else None
@@ -208,15 +208,13 @@ class Planner:
 
     def shift(self, situation: Situation, previous: Plan, elapsed: int) -> Plan:
         """A plan ``elapsed`` periods old, moved forward to the situation without being solved again."""
-
-        def shifted(solver: Solver, data: Data, old: ProblemResult, by: int) -> ProblemResult:
-            return ProblemResult(solver, data, solver.advance(old.iterate, data, by))
-
         target = None
         if self._target is not None and previous.target is not None:
-            target = shifted(self._target, self.instances.target(situation), previous.target, 0)
+            data = self.instances.target(situation)
+            target = ProblemResult(self._target, data, self._target.advance(previous.target.point, data, 0))
         data = self.instances.horizon(situation, target)
-        return self._plan(target, shifted(self._horizon, data, previous.horizon, elapsed), _SHIFTED)
+        horizon = ProblemResult(self._horizon, data, self._horizon.advance(previous.horizon.point, data, elapsed))
+        return self._plan(target, horizon, _SHIFTED)
 
     def prepare(
         self, plan: Plan, samples: int = 1, options: PathFollowing | None = None, linearise: Lineariser | None = None
@@ -226,13 +224,15 @@ class Planner:
         The updates will follow the ``options``. ``linearise`` replaces the linearisation that their method would
         choose.
         """
-        prepared = Prepared(plan, None, {}, options or _ONE_STEP, linearise)
+        options = options or _ONE_STEP
         target = None
         with having_spent(plan.horizon.iterations):
             if self._target is not None and plan.target is not None:
-                target = _linearised(prepared, self._target, plan.target.point)
-            tails = {skip: self._tail(prepared, skip) for skip in range(min(samples, len(plan.moves)))}
-        return prepared._replace(target=target, tails=tails)
+                target = _linearised(self._target, plan.target.point, options, linearise)
+            prepared = Prepared(plan, target, {}, options, linearise)
+            for skip in range(min(samples, len(plan.moves))):
+                prepared.tails[skip] = self._tail(prepared, skip)
+        return prepared
 
     def update(self, prepared: Prepared, situation: Situation, skip: int = 0) -> Plan:
         """Correct a prepared plan, of which ``skip`` stages have passed, for the present situation."""
@@ -271,17 +271,17 @@ class Planner:
             if self._tree is not None and prepared.linearise is None:
                 # The shifted tree is not a KKT point, and only the predictor-corrector makes up for that.
                 return Linearization(derivatives, point).prefetch()
-        return _linearised(prepared, self._horizon, point)
+        return _linearised(self._horizon, point, prepared.options, prepared.linearise)
 
     def _plan(self, target: ProblemResult | None, horizon: ProblemResult, solver: str, remark: str = "") -> Plan:
         free = horizon.free if self._tree is None else horizon.free[: self._tree.stages(len(horizon.free))]
         return Plan(moves(free, self._input_ranges), target, horizon, solver, remark)
 
 
-def _linearised(prepared: Prepared, solver: Solver, point: Point) -> Linearization:
-    if prepared.linearise is not None:
-        return prepared.linearise(solver.derivatives, point).prefetch()
-    return Linearization(solver.derivatives, point, prepared.options.method).prefetch()
+def _linearised(solver: Solver, point: Point, options: PathFollowing, linearise: Lineariser | None) -> Linearization:
+    if linearise is not None:
+        return linearise(solver.derivatives, point).prefetch()
+    return Linearization(solver.derivatives, point, options.method).prefetch()
 
 
 def _model_error(point: Point) -> float:

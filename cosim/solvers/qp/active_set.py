@@ -244,12 +244,13 @@ def workspace(n: int, nr: int, nq: int, nu: int, most: int) -> tuple[WorkingSet,
 
 
 @entry_kernel
-def classify(values: Array, nd: int, mu: Array, lower: Array, upper: Array, flags: Array) -> tuple[int, int]:
+def classify(arguments: Array, values: Array, nd: int, lower: Array, upper: Array, flags: Array) -> tuple[int, int]:
     """Flag the equalities and the strongly active, active and nearly active rows, in the four rows of ``flags``.
 
-    ``values`` is a `Point`'s, in which the constraint rows follow the nd defects. ``flags`` must be zero on entry.
-    Returns the number of strongly active rows, which includes the equalities, and that of nearly active ones.
+    ``arguments`` and ``values`` are those of a `Point` with nd defects. ``flags`` must be zero on entry. Returns the
+    number of strongly active rows, which includes the equalities, and that of nearly active ones.
     """
+    mu = arguments[:, arguments.shape[1] - lower.shape[1] :]
     row = strong = near = 0
     for k in range(len(mu)):
         for i in range(mu.shape[1]):

@@ -21,7 +21,6 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.program import evaluate
-from ...problems.stage import Iterate
 from ..kkt import Derivatives, Point, SparsityPattern
 from .loops import add, clear, copy, entry_kernel, inner_kernel, is_zero, multiply, scale
 from .riccati import change_variables
@@ -37,7 +36,7 @@ from .stage_lu import (
     solve_dependent,
 )
 
-_NO_MULTIPLIERS = np.zeros((0, 0))
+_NO_ARGUMENTS = np.zeros((0, 0))
 
 
 class LinearTerms(NamedTuple):
@@ -74,8 +73,8 @@ class Elimination:
         self._pattern = pattern = derivatives.pattern
         self.nx = nx = derivatives.problem.nx
         self.nu = nu = derivatives.problem.nu
-        n, nd = point.iterate.lam.shape
-        nr = point.iterate.mu.shape[1]
+        n = len(point.arguments)
+        _, _, _, nd, nr = derivatives.columns
         nq = nx + nu
         # Without curvature, the range of the Hessian's nonzeros is made empty.
         ends = pattern.ends if curvature else (*pattern.ends[:3], pattern.ends[2])
@@ -100,13 +99,13 @@ class Elimination:
         if not curvature:
             self.hessian[:] = np.eye(nq)
 
-    def terms(self, values: Array, mu: Array) -> LinearTerms:
-        """The QP's vectors for a `Point`'s ``values``, which were evaluated with the row multipliers ``mu``."""
+    def terms(self, arguments: Array, values: Array) -> LinearTerms:
+        """The QP's vectors for a `Point`'s ``arguments`` and ``values``."""
         n, nx, nq = self.dynamics.shape
         gradient = np.zeros((n, nq))
         offset = np.zeros((n, nx))
-        rows = np.zeros(mu.shape)
-        condense_terms(self.stages, values, mu, self._pattern.vector_work, gradient, offset, rows)
+        rows = np.zeros(self.rows.shape[:2])
+        condense_terms(self.stages, values, arguments, self._pattern.vector_work, gradient, offset, rows)
         return LinearTerms(gradient, offset, rows)
 
     def changed(self, terms: LinearTerms, change: Array) -> LinearTerms:
@@ -114,21 +113,21 @@ class Elimination:
         gradient = terms.gradient.copy()
         offset = terms.offset.copy()
         rows = terms.rows.copy()
-        condense_terms(self.stages, change, _NO_MULTIPLIERS, self._pattern.vector_work, gradient, offset, rows)
+        condense_terms(self.stages, change, _NO_ARGUMENTS, self._pattern.vector_work, gradient, offset, rows)
         return LinearTerms(gradient, offset, rows)
 
-    def iterate(self, start: tuple[Array, Array, Array], riccati: Array, shift: float, q: Array, mu: Array) -> Iterate:
-        """The new variables and multipliers after the QP's solution (q, mu). The arguments are those of `expand`."""
-        n, nd = self.stages.pivot_row.shape
-        w = np.empty((n, self.nu + nd))
-        lam = np.empty((n, nd))
-        expand(self.stages, start, riccati, shift, (q, mu), self._pattern.vector_work, w, lam)
-        return Iterate(w, lam, mu)
+    def after_step(self, start: tuple[Array, Array], riccati: Array, shift: float, q: Array, mu: Array) -> Array:
+        """The iterate after the QP's solution (q, mu), laid out as a `Point`'s ``arguments``. See `expand`."""
+        arguments, values = start
+        moved = arguments.copy()
+        expand(self.stages, self.nx, moved, values, riccati, shift, (q, mu), self._pattern.vector_work)
+        return moved
 
     def direction(self, point: Point, riccati: Array, q: Array) -> Array:
         """The step Zq of each stage's (u, z, x⁺), which leaves the linearised model equations unchanged."""
         mu = np.zeros(self.rows.shape[:2])
-        return self.iterate((np.zeros(point.arguments.shape), np.zeros(point.values.shape), mu), riccati, 0.0, q, mu).w
+        moved = self.after_step((np.zeros(point.arguments.shape), np.zeros(point.values.shape)), riccati, 0.0, q, mu)
+        return moved[:, self.nx : point.stages.shape[1]]
 
     def input_jacobian(self) -> Array:
         """The structural nonzeros of ∂c/∂u, the model equations' Jacobian in the free variables, by stage."""
@@ -208,12 +207,19 @@ def condense(
 
 @entry_kernel
 def condense_terms(
-    stages: StageFactors, values: Array, mu: Array, work: Array, reduced_gradient: Array, offset: Array, rows: Array
+    stages: StageFactors,
+    values: Array,
+    arguments: Array,
+    work: Array,
+    reduced_gradient: Array,
+    offset: Array,
+    rows: Array,
 ) -> None:
     """Add Zᵀ(∇L − Rᵀμ + We) to ``reduced_gradient``, the x⁺ entries of e to ``offset``, and r + Re to ``rows``.
 
-    These are linear in ``values``, so ``values`` may also be the change that new parameters cause, with an empty
-    ``mu``. Such a change often leaves c alone, and then the work for e is skipped.
+    ``values`` and ``arguments`` are a `Point`'s, and μ is read from the latter. The results are linear in ``values``,
+    so that may also be the change that new parameters cause, with empty ``arguments``. Such a change often leaves c
+    alone, and then the work for e is skipped.
     """
     nd = stages.pivot_row.shape[1]
     nr = rows.shape[1]
@@ -223,6 +229,7 @@ def condense_terms(
     gradient = work[1]
     lam = work[2, :nd]
     nq = reduced_gradient.shape[1]
+    mu = arguments[:, arguments.shape[1] - nr :]
     for k in range(len(values)):
         copy(gradient, values[k, nd + nr :])
         for i in range(nr):
@@ -246,42 +253,42 @@ def condense_terms(
 @entry_kernel
 def expand(
     stages: StageFactors,
-    start: tuple[Array, Array, Array],
+    nx: int,
+    arguments: Array,
+    values: Array,
     riccati: Array,
     shift: float,
     solution: tuple[Array, Array],
     work: Array,
-    w: Array,
-    lam: Array,
 ) -> None:
-    """Write into ``w`` the variables (u, z, x⁺) after the step Zq + e, and into ``lam`` the new multipliers λ.
+    """Take the step Zq + e: overwrite the variables (u, z, x⁺) and the multipliers λ and μ in ``arguments``.
 
-    ``start`` holds the point's arguments, values and μ, and ``solution`` holds the QP's q and μ. ``riccati`` and
-    ``shift`` are the factors and the regularisation with which the QP was solved.
+    ``arguments`` and ``values`` are the point's, and ``solution`` holds the QP's q and μ. ``riccati`` and ``shift``
+    are the factors and the regularisation with which the QP was solved.
 
     The sweep runs from the last stage to the first. The change of λ is what makes the d part of ∇L + W(Zq + e) +
     RᵀΔμ + (0, π) zero, where the costate π acts on x⁺. The q part then gives the costate of the stage before. It is
     propagated through the Riccati feedback, because round-off would grow along unstable open-loop dynamics.
     """
-    arguments, values, old_mu = start
     q, mu = solution
-    nd = lam.shape[1]
+    nd = stages.pivot_row.shape[1]
     nr = mu.shape[1]
     nq = q.shape[1]
     ns = work.shape[1]
     place = stages.place
-    nx = ns - w.shape[1]
     step = work[0]
     gradient = work[1]
     change = work[2, :nd]
     costate = work[3, :nx]
     clear(costate)
     for k in range(len(q) - 1, -1, -1):
+        lam = arguments[k, arguments.shape[1] - nr - nd :]
+        old_mu = arguments[k, arguments.shape[1] - nr :]
         copy(step[:nq], q[k])
         solve_dependent(stages, k, values[k], step, change)
         copy(gradient, values[k, nd + nr :])
         for t in range(stages.ends[1], stages.ends[2]):
-            gradient[place[t, 1]] += stages.entries[k, t] * (mu[k, place[t, 0]] - old_mu[k, place[t, 0]])
+            gradient[place[t, 1]] += stages.entries[k, t] * (mu[k, place[t, 0]] - old_mu[place[t, 0]])
         _add_curvature(stages, k, step, gradient)
         for i in range(nx):
             gradient[ns - nx + i] += costate[i]
@@ -290,9 +297,10 @@ def expand(
         change_variables(riccati[k], nx, gradient)
         copy(costate, gradient)
         for i in range(nx, ns):
-            w[k, i - nx] = arguments[k, i] + step[i]
+            arguments[k, i] += step[i]
         for i in range(nd):
-            lam[k, i] = arguments[k, arguments.shape[1] - nr - nd + i] + change[i]
+            lam[i] += change[i]
+        copy(old_mu, mu[k])
 
 
 @inner_kernel

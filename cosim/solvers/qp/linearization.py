@@ -89,12 +89,12 @@ class Linearization:
         self._reduced = reduced = Elimination(derivatives, point, curvature)
         self._convex_factors = factorise(reduced.dynamics, reduced.hessian)
 
+        arguments = point.arguments
         values = point.values
-        self._mu = contiguous(point.iterate.mu)
         _, _, lower, upper = point.data
         self._flags = flags = np.zeros((4, lower.size), np.int8)
         self._n_strong, self._n_near = classify(
-            values, point.iterate.lam.shape[1], self._mu, contiguous(lower), contiguous(upper), flags
+            arguments, values, derivatives.columns.nd, contiguous(lower), contiguous(upper), flags
         )
         self._equal = flags[EQUALITY_ROWS]
         self._strong = flags[STRONGLY_ACTIVE_ROWS]
@@ -104,9 +104,9 @@ class Linearization:
         else:
             side = np.where(self._strong != 0, self._strong, flags[ACTIVE_ROWS])
             self._prepared = self._hold(side if method == "linear" else self._strong)
-            values = self._as_solved(side.reshape(lower.shape))
-        self._values = values
-        self._parametric = self._parametric_part(None, reduced.terms(values, self._mu))
+            arguments, values = self._as_solved(side.reshape(lower.shape))
+        self._start = (arguments, values)
+        self._parametric = self._parametric_part(None, reduced.terms(arguments, values))
 
     @property
     def convex(self) -> bool:
@@ -122,20 +122,21 @@ class Linearization:
     def _hold(self, rows: Array) -> ActiveSetQP:
         return ActiveSetQP(self._reduced, self._reduced.hessian, rows, self._convex_factors)
 
-    def _as_solved(self, side: Array) -> Array:
-        """The values that the point would have as an exact solution, which is what a predictor assumes.
+    def _as_solved(self, side: Array) -> tuple[Array, Array]:
+        """The arguments and values that the point would have as an exact solution, which is what a predictor assumes.
 
         The defects and the Lagrangian's gradient are zero, and the rows that are flagged in ``side`` are at their
         bounds. This also records the other rows as inactive, and drops their multipliers.
         """
         point = self.point
         values = np.zeros(self.point.values.shape)
-        nd = self.point.iterate.lam.shape[1]
+        nd = self.derivatives.columns.nd
         rows = np.where(side > 0, point.data.upper, np.where(side < 0, point.data.lower, point.rows))
         values[:, nd : nd + side.shape[1]] = rows
         self._inactive = side == 0
-        self._mu = np.where(self._inactive, 0.0, self._mu)
-        return values
+        arguments = point.arguments.copy()
+        arguments[:, self.derivatives.columns.mu][self._inactive] = 0.0
+        return arguments, values
 
     def _parametric_part(self, change: Array | None, terms: LinearTerms) -> _ParametricPart:
         return _ParametricPart(
@@ -152,7 +153,7 @@ class Linearization:
         parametric = self._parametric
         start = self.point.data
         deadline = perf_counter() + time_limit
-        if data.p.shape != start.p.shape or not data.lower.shape == data.upper.shape == self._mu.shape:
+        if data.p.shape != start.p.shape or not data.lower.shape == data.upper.shape == start.lower.shape:
             raise ValueError("the data belong to another problem")
         # New parameters change the QP's vectors to first order, and leave its matrices alone.
         if data.p is not start.p and data.p.tobytes() != start.p.tobytes():
@@ -260,7 +261,7 @@ class QPStep:
         self._shift = shift
         self._solution = solution
         self.exact = not shift
-        self._iterate: Iterate | None = None
+        self._arguments: Array | None = None
 
     @property
     def free(self) -> Array:
@@ -270,12 +271,22 @@ class QPStep:
         return self._origin.point.arguments[:, nx : q.shape[1]] + q[:, nx:]
 
     @property
-    def iterate(self) -> Iterate:
-        """All variables and multipliers after the step."""
-        if self._iterate is None:
+    def arguments(self) -> Array:
+        """All variables and multipliers after the step, laid out as in a `Point`. Its x and p are not updated."""
+        if self._arguments is None:
             origin = self._origin
             q, mu, _ = self._solution
-            values = origin._values if self._change is None else origin._values + self._change
-            start = origin.point.arguments, values, origin._mu
-            self._iterate = origin._reduced.iterate(start, self._riccati, self._shift, q, mu)
-        return self._iterate
+            arguments, values = origin._start
+            if self._change is not None:
+                values = values + self._change
+            self._arguments = origin._reduced.after_step((arguments, values), self._riccati, self._shift, q, mu)
+        return self._arguments
+
+    @property
+    def iterate(self) -> Iterate:
+        """All variables and multipliers after the step."""
+        return self._origin.derivatives.columns.iterate(self.arguments)
+
+    def point(self, data: Data) -> Point:
+        """Evaluate the problem after the step, for the ``data`` that it was taken for."""
+        return self._origin.derivatives.best_shift(self.arguments, data)

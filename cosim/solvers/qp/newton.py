@@ -52,8 +52,7 @@ class _IterationArrays(NamedTuple):
     - ``flags`` is the result of `classify`, and ``held`` flags the rows that are held at their bounds.
     - ``gradient``, ``offset`` and ``base`` are the QP's `LinearTerms`, and ``optimum`` is its unconstrained
       minimiser.
-    - ``dx0`` is the step of the initial state, which is zero. ``q`` and ``new_mu`` are the QP's solution.
-    - ``w``, ``lam`` and ``mu`` are the variables and multipliers, as in `Iterate`.
+    - ``dx0`` is the step of the initial state, which is zero. ``q`` and ``mu`` are the QP's solution.
     """
 
     hessian: Array
@@ -67,10 +66,7 @@ class _IterationArrays(NamedTuple):
     optimum: Array
     dx0: Array
     q: Array
-    w: Array
-    lam: Array
     mu: Array
-    new_mu: Array
 
 
 class NewtonLoop:
@@ -83,11 +79,9 @@ class NewtonLoop:
         nu = problem.nu
         nr = len(problem.lower)
         nq = nx + nu
-        nd = problem.width - nu
         self._most_active = most_rows(nx + nu)
         self._room = -1
-        shapes = {"gradient": nq, "offset": nx, "base": nr, "penalty": nr, "q": nq, "w": nu + nd, "lam": nd}
-        shapes |= {"mu": nr, "new_mu": nr}
+        shapes = {"gradient": nq, "offset": nx, "base": nr, "penalty": nr, "q": nq, "mu": nr}
         self._arrays = _IterationArrays(
             hessian=np.empty((n, nq, nq)),
             augmented=np.empty((n, nq, nq)),
@@ -114,12 +108,10 @@ class NewtonLoop:
         x0, p, lower, upper = start.data
         # The storage for the LU factors is allocated on first use, and again whenever the pattern's has grown.
         if self._room != pattern.room:
-            n, nd = self._arrays.lam.shape
             self._room = pattern.room
-            self._stages = allocate_factors(pattern, n, nd, pattern.ends)
+            self._stages = allocate_factors(pattern, len(start.arguments), derivatives.columns.nd, pattern.ends)
         arguments = start.arguments.copy()
         values = start.values.copy()
-        self._arrays.mu[:] = start.iterate.mu
         taken, cost, residual, previous_residual, convex = _iterate(
             (derivatives.first_order.handle, derivatives.second_order.handle),
             (contiguous(x0), contiguous(p), contiguous(lower), contiguous(upper)),
@@ -130,7 +122,7 @@ class NewtonLoop:
             self._work,
             (start.residual, tolerance, most_steps, self._most_active),
         )
-        point = derivatives.evaluated(start.data, arguments, values, cost, residual)
+        point = Point(derivatives.columns, start.data, arguments, values, cost, residual)
         return NewtonResult(point, taken, previous_residual, convex) if taken else None
 
 
@@ -160,6 +152,8 @@ def _iterate(
     stages, order, matrix_work, vector_work = elimination
     working_set, active_set_work, riccati_work = work
     residual, tolerance, most_steps, most_active = limits
+    nx = len(arrays.dx0)
+    nd = len(order)
     taken = 0
     cost = 0.0
     previous_residual = np.inf
@@ -169,15 +163,15 @@ def _iterate(
         outcome = condense(second_order, arguments, stages, order, matrix_work, qp.dynamics, arrays.hessian, qp.rows)
         if outcome != FACTORISED:
             break
-        n_strongly_active, _ = classify(values, arrays.lam.shape[1], arrays.mu, lower, upper, arrays.flags)
+        n_strongly_active, _ = classify(arguments, values, nd, lower, upper, arrays.flags)
         is_convex = factorise_into(qp.dynamics, arrays.hessian, (riccati_work[1], riccati_work[2]), qp.riccati)
         if not _hold(qp, arrays, work, is_convex, n_strongly_active, most_active):
             break
-        condense_terms(stages, values, arrays.mu, vector_work, arrays.gradient, arrays.offset, arrays.base)
+        condense_terms(stages, values, arguments, vector_work, arrays.gradient, arrays.offset, arrays.base)
         optimum_into(qp.dynamics, qp.riccati, arrays.gradient, arrays.offset, riccati_work[0], arrays.optimum)
         unconstrained = (arrays.dx0, arrays.optimum, arrays.offset)
         held_and_expected = (arrays.held, arrays.flags[STRONGLY_ACTIVE_ROWS])
-        mu = arrays.new_mu
+        mu = arrays.mu
         outcome = solve(
             qp,
             unconstrained,
@@ -192,18 +186,12 @@ def _iterate(
             break
         if not is_convex and correct_multipliers(qp.rows, arrays.held, arrays.penalty, arrays.q, mu):
             break
-        expand(
-            stages, (arguments, values, arrays.mu), qp.riccati, 0.0, (arrays.q, mu), vector_work, arrays.w, arrays.lam
-        )
-        for k in range(len(mu)):
-            copy(arrays.mu[k], mu[k])
+        expand(stages, nx, arguments, values, qp.riccati, 0.0, (arrays.q, mu), vector_work)
         taken += 1
         previous_residual = residual
         convex = is_convex
         unshifted = (as_int64(-1), as_int64(0))
-        cost, residual = evaluate_point(
-            first_order, data, (arrays.w, arrays.lam, arrays.mu), unshifted, np.inf, arguments, values
-        )
+        cost, residual = evaluate_point(first_order, data, arguments, nd, unshifted, np.inf, arguments, values)
     return taken, cost, residual, previous_residual, convex
 
 
@@ -214,7 +202,7 @@ def _clear_sums(rows: Array, arrays: _IterationArrays) -> None:
         for i in range(rows.shape[1]):
             clear(rows[k, i])
             arrays.base[k, i] = 0.0
-            arrays.new_mu[k, i] = 0.0
+            arrays.mu[k, i] = 0.0
         clear(arrays.gradient[k])
         clear(arrays.offset[k])
     for kind in range(len(arrays.flags)):

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...base.arrays import largest
 from ...base.errors import NumericalError
-from ...problems.stage import Iterate
 from ..backend import ACCEPTABLE
 from ..kkt import Derivatives, Point
 from ..qp.linearization import Linearization
@@ -41,7 +40,7 @@ def convex_model(derivatives: Derivatives, point: Point, solved: bool) -> Linear
     return gauss_newton if gauss_newton.convex else exact
 
 
-def makes_progress(derivatives: Derivatives, start: Iterate, end: Point) -> bool:
+def makes_progress(derivatives: Derivatives, start: Point, end: Point) -> bool:
     """Whether the step from ``start`` to ``end`` lowers the KKT residual or the ℓ₁ merit function.
 
     The merit function is the cost plus the sum of the violations, with a penalty above the largest multiplier. The
@@ -50,7 +49,7 @@ def makes_progress(derivatives: Derivatives, start: Iterate, end: Point) -> bool
     """
     if end.residual < _NEAR or end.residual == np.inf:
         return end.residual < _NEAR
-    origin = derivatives.point(start, end.data)
+    origin = derivatives.best_shift(start.arguments, end.data)
     if end.residual < origin.residual:
         return True
     penalty = 1 + 2 * max(largest(end.iterate.lam), largest(end.iterate.mu))

@@ -53,7 +53,7 @@ def _newton(derivatives: Derivatives, point: Point, best: Point, unsized: Array,
             if stalled > _PATIENCE or _is_resolved(best, unsized):
                 break
             step = Linearization(derivatives, point).step(point.data, budget.left)
-            point = derivatives.point(step.iterate, point.data)
+            point = step.point(point.data)
             if point.residual < least:
                 least = point.residual
                 stalled = 0

@@ -176,9 +176,8 @@ class _CriticalCone:
         self._point = point
         self._reduced = Elimination(derivatives, point)
         _, _, lower, upper = point.data
-        _, lam, mu = point.iterate
-        flags = np.zeros((4, mu.size), np.int8)
-        classify(point.values, lam.shape[1], contiguous(mu), contiguous(lower), contiguous(upper), flags)
+        flags = np.zeros((4, lower.size), np.int8)
+        classify(point.arguments, point.values, derivatives.columns.nd, contiguous(lower), contiguous(upper), flags)
         self._held = flags[STRONGLY_ACTIVE_ROWS]
 
     @cached_property

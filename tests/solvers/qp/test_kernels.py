@@ -154,7 +154,7 @@ def test_a_point_has_the_values_and_the_residual_of_the_whole_problem():
 )
 def test_a_shift_takes_later_stages(shift, stages):
     derivatives, point, _ = nonlinear(0)
-    shifted = derivatives.best_shift(point.iterate, point.data, (shift,), 0.0)
+    shifted = derivatives.best_shift(point.arguments, point.data, (shift,), 0.0)
     for found, expected in zip(shifted.iterate, point.iterate.take(list(stages))):
         assert (found == expected).all()
 
