@@ -78,8 +78,12 @@ class Drive:
                 if cut > tick:
                     began = time(tick)
                     duration = time(cut - tick)
-                    line = self._line(tick, began, duration) if held is None else (held, held, self._no_change)
-                    yield cut, began, duration, self._inputs.at(tick), *line
+                    if held is None:
+                        p, line, change = self._line(tick, began, duration)
+                    else:
+                        p = line = held
+                        change = self._no_change
+                    yield cut, began, duration, self._inputs.at(tick), p, line, change
                     tick = cut
 
     def _breaks(self, start: int, end: int) -> list[int]:
