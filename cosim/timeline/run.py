@@ -68,8 +68,6 @@ class Run:
         bank = SensorBank(
             wiring.outputs, sensors, conditions.noise, readers, network.links, self.period, clock, conditions.seed
         )
-        job_periods = [timing.period for timing in scheduler.timings.values() if timing.spec.period is not None]
-        self._shortest_period = min([*bank.periods, *job_periods])
         self._check_size(plant, clock.time(min(bank.periods)))
         # The readings are stored apart from the samples if they may be taken, or may arrive, at other times.
         reads_at_samples = structure.is_single_loop and readers[0].period == self.period
@@ -164,7 +162,7 @@ class Run:
         return attributes
 
     def execute(self, watch: Callable[[float], None]) -> None:
-        """Run to the end, calling ``watch`` with the time reached once in the shortest period of any job or sensor.
+        """Run to the end, calling ``watch`` with the time reached whenever an instant is over.
 
         Jobs that are under way at the end are allowed to finish, so the last sample gets its input too.
         """
@@ -174,7 +172,7 @@ class Run:
         try:
             # The jobs and the plant check their own results, and name what is not finite.
             with np.errstate(all="ignore"):
-                clock.run(lambda: watch(clock.time(min(clock.now, until))), self._shortest_period)
+                clock.run(lambda: watch(clock.time(min(clock.now, until))))
         finally:
             self._fresh.end()
 

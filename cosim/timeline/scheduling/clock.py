@@ -70,17 +70,15 @@ class Clock:
         # SimPy's own time. It is read so often that a copy is worth keeping.
         self.now = 0
 
-    def run(self, watch: Callable[[], None], interval: int) -> None:
-        """Process every event. Call ``watch`` after the last instant before each multiple of ``interval`` ticks."""
+    def run(self, instant_is_over: Callable[[], None]) -> None:
+        """Process every event, and call ``instant_is_over`` before each step in time."""
         next_tick = self.environment.peek
         step = self.environment.step
         never = simpy.core.Infinity
-        next_watch: float = interval
         while (tick := next_tick()) != never:
-            if tick >= next_watch:
-                watch()
-                next_watch = (tick // interval + 1) * interval
-            self.now = tick  # type: ignore[assignment]
+            if tick != self.now:
+                instant_is_over()
+                self.now = tick  # type: ignore[assignment]
             step()
 
     def ticks(self, duration: float) -> int:
