@@ -238,10 +238,12 @@ class Planner:
         """Correct a prepared plan, of which ``skip`` stages have passed, for the present situation."""
         plan = prepared.plan
         options = prepared.options
-        budget = Budget(self._time_limit)
+        budget = None
         target = None
         exact = True
         if self._target is not None and prepared.target is not None:
+            # The two problems share one deadline.
+            budget = Budget(self._time_limit)
             data = self.instances.target(situation)
             with having_spent(0):
                 path, relaxed = self._target.follow(options, prepared.target, data, self._tolerated, budget)

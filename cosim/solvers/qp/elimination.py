@@ -22,7 +22,7 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.program import evaluate
 from ..kkt import Derivatives, Point, SparsityPattern
-from .loops import add, clear, copy, entry_kernel, inner_kernel, is_zero, multiply, scale
+from .loops import add, clear, copy, entry_kernel, inlined_kernel, is_zero, multiply, scale
 from .riccati import change_variables
 from .stage_lu import (
     FACTORISED,
@@ -303,7 +303,7 @@ def expand(
         copy(old_mu, mu[k])
 
 
-@inner_kernel
+@inlined_kernel
 def _add_curvature(stages: StageFactors, k: int, step: Array, gradient: Array) -> None:
     """gradient += W · step, at stage k."""
     for t in range(stages.ends[2], stages.ends[3]):

@@ -175,7 +175,7 @@ def _insert(matrix: WorkingMatrix, m: int, row: int, column: int, entry: float) 
     header[column, _COLUMN_START] = header[row, _ROW_START] = m
 
 
-@inner_kernel
+@inlined_kernel
 def solve_dependent(stages: StageFactors, k: int, defect: Array, step: Array, y: Array) -> None:
     """Given q at the start of ``step``, fill in the rest with d = −D⁻¹(c + Jq). ``y`` is workspace."""
     place = stages.place
@@ -190,7 +190,7 @@ def solve_dependent(stages: StageFactors, k: int, defect: Array, step: Array, y:
         dependent[j] = -y[stages.pivot_row[k, j]] * stages.inverse_pivot[k, j]
 
 
-@inner_kernel
+@inlined_kernel
 def reduce_gradient(stages: StageFactors, k: int, gradient: Array, lam: Array) -> None:
     """Eliminate d from the linear function g_qᵀq + g_dᵀd, whose coefficients are in ``gradient``.
 
