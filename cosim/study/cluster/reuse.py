@@ -54,7 +54,7 @@ class ScenarioCache:
     def run(self, packed: bytes, case: Case, solver: str | None) -> xr.Dataset:
         """Simulate a case, with ``solver`` if that is given. ``packed`` is the sweep's pickled `ScenarioFactory`."""
         scenario = self._scenario_of(packed, case, solver)
-        plans = {"plans": True} if case.plans else {}
+        plans: dict[str, Any] = {"plans": True} if case.plans else {}
         with self._memo.in_use(self._is_shared):
             return scenario.run(seed=case.seed, progress=False, out=None, **plans)
 

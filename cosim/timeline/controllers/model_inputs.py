@@ -24,7 +24,7 @@ from ..network.inputs import InputHistory, MoveLog
 from ..network.links import LinkRoute
 from ..network.network import Network
 from ..network.receiver import Message, PlannedMoves
-from ..scheduling.clock import Clock
+from ..scheduling.clock import Clock, Phase, priority
 
 # Moves that have not been sent yet, each with the tick from which it will act.
 FutureMoves = Sequence[tuple[int, Array]]
@@ -78,6 +78,9 @@ class ModelInputs:
         for path in self._paths:
             if path.is_acknowledged:
                 network.on_acting([self._labels[i] for i in path.columns], partial(self._acknowledge, path))
+        # With a delay that varies, the difference would vary too, and the moves that are held back could change places.
+        links = [link for link, _ in paths if link is not None]
+        self._has_unequal_links = len(paths) > 1 and bool(links) and all(link.is_fixed for link in links)
         self._buffered = [i for i, label in enumerate(self._labels) if _plays_plans(network.links.get(label))]
 
     def expected_delay(self) -> int:
@@ -91,21 +94,32 @@ class ModelInputs:
         self.last_move = command.u
         for i, log in self._logs.items():
             log.add(now, u[i])
+        values = dict(zip(self._labels, u))
         for path in self._paths:
             move = {i: u[i] for i in path.columns}
+            # A plan is for one instant. So an input whose way is shorter than a link's is held back by the difference.
+            wait = max(lead - path.expected_delay(), 0) if self._has_unequal_links else 0
+            sent = now + wait
+            if wait:
+                later = {self._labels[i]: values.pop(self._labels[i]) for i in path.columns}
+                write = partial(self._network.write, later, on_acting, self._planned_moves(command, lead))
+                self._clock.call(sent, priority(Phase.PUBLISH), write)
             if not path.is_acknowledged:
-                self._set(now + path.expected_delay(), move)
+                self._set(sent + path.expected_delay(), move)
                 continue
             while path.unconfirmed and path.unconfirmed[0][0] + path.expected_delay() <= now:
                 path.unconfirmed.popleft()
-            path.unconfirmed.append((now, move))
-        plan = None
-        if self._buffered:
-            following = {self._labels[i]: command.following[:, i] for i in self._buffered}
-            # The buffer comes before the actuator's own delay.
-            actuator_delay = max(path.actuator_delay for path in self._paths)
-            plan = PlannedMoves(following, now + max(lead - actuator_delay, 0), self._period)
-        self._network.write(dict(zip(self._labels, u)), on_acting, plan)
+            path.unconfirmed.append((sent, move))
+        self._network.write(values, on_acting, self._planned_moves(command, lead))
+
+    def _planned_moves(self, command: Command, lead: int) -> PlannedMoves | None:
+        """The rest of the plan, for the actuators that buffer it."""
+        if not self._buffered:
+            return None
+        following = {self._labels[i]: command.following[:, i] for i in self._buffered}
+        # The buffer comes before the actuator's own delay.
+        actuator_delay = max(path.actuator_delay for path in self._paths)
+        return PlannedMoves(following, self._clock.now + max(lead - actuator_delay, 0), self._period)
 
     def hold(self) -> None:
         """Let a sample pass without a new move."""

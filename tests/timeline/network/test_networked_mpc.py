@@ -174,3 +174,14 @@ def test_a_cost_of_moves_scores_the_steps_of_a_buffered_plan():
     options = {"until": STEPS, "links": links, "cost": lambda v: (v.u - previous(v.u)) ** 2}
     run = cosim.simulate(LOOP.plant(LOADS), LOOP.mpc(), **options)
     assert_close(run.accumulated_cost[-1], np.sum(np.diff(acting(run, range(STEPS)), prepend=0) ** 2))
+
+
+@pytest.mark.parametrize("faster", [{}, {"a": cosim.Link(delay=0.4)}, {"a": cosim.Link(delay=0.4, acknowledged=False)}])
+def test_compensated_holds_a_faster_input_back_until_the_slowest_acts(faster):
+    """Both stores are emptied within the period that begins when the slower input can first act."""
+    stores = cosim.Model(states={"x": 1.0, "y": 2.0}, inputs={"a": 0.0, "b": 0.0}, ode=lambda v: {"x": v.a, "y": v.b})
+    cost = cosim.Tracking({"x": 0.0, "y": 0.0})
+    mpc = cosim.MPC(stores, cost, period=1, horizon=3, scheme=cosim.Compensated(), solver="sqp")
+    run = cosim.simulate(stores, mpc, until=6, latency={"nlp": 0.1}, links=faster | {"b": cosim.Link(delay=1.5)})
+    left = np.clip(2.6 - run.time_plant.values, 0, 1)
+    assert run.x_plant.values == pytest.approx(np.outer(left, [1, 2]), abs=1e-6)
