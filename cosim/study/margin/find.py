@@ -112,12 +112,14 @@ def find_delay_margin(
     factory = ScenarioFactory(scenario)
     within = errors.non_negative("within", within)
     latencies = _latency_grid(factory, setting, up_to)
+    # The search starts with a scan of evenly spaced latencies above zero, and then bisects.
     scan = latencies.spread(latencies.points[-1], SCAN)
     seeds = check_axes(factory, {setting: scan}, settings, seeds)[1]
     name = metric if isinstance(metric, str) else _metric_name(metric)
     extra = check_metrics({} if isinstance(metric, str) else {name: metric})
     base = factory.settings(dict(settings or {}) | {setting: 0})
-    # The example case identifies the study. Zero is tried last, since it would hide how the scenario uses the setting.
+    # One case is built here, so that the folder can tell whether its stored runs are of the same scenario. Zero is the
+    # last choice, since a scenario at zero latency would not show an edit to how it uses the setting.
     example, built = first_that_builds(
         factory, [Case(base | {setting: at}, seeds[0]) for at in (*scan, latencies.points[0])]
     )
@@ -133,9 +135,11 @@ def find_delay_margin(
             """Add to ``rows`` the result of each pair of a latency and a seed that is not there yet."""
             new = [case for case in wanted if case not in rows]
             done = len(rows)
+            # The progress bar's total is a guess: zero, the scan and the bisections, with room for further ones.
             expected = max((1 + SCAN + 2 * _BISECTIONS) * len(seeds), done + 2 * len(new))
             folder.add_values(setting, [latency for latency, _ in new])
             cases = [Case(base | {setting: latency}, seed) for latency, seed in new]
+            # A local cluster starts with the first batch, and needs enough workers for the scan that comes later.
             on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
             found = collect(folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
             rows.update(zip(new, found))
