@@ -26,6 +26,7 @@ class BufferedFunction:
     function that many times, and each array has one row per evaluation.
     """
 
+    # Building the function is one-off work, so the stopwatch that measures a controller's computing time is stopped.
     @stopped()
     def __init__(self, function: ca.Function, repeat: int | None = None) -> None:
         shape = () if repeat is None else (repeat,)

@@ -29,12 +29,15 @@ from ..modeling.parameters import entries
 class Estimate(NamedTuple):
     """The estimated state, and the corrections with which a controller predicts from it.
 
+    The corrections are those of offset-free MPC, whose disturbance model is x⁺ = f(x, u) + Bd d, y = h(x, u) + Cd d.
+
     Attributes
     ----------
     x, z
         The states, and a starting guess for the algebraic variables.
     d
-        The disturbance estimate as a run records it, with an entry for each output. Unused entries are NaN.
+        The estimated disturbances, for a run's results. If there are fewer disturbances than outputs, the array is
+        padded with NaN to the number of outputs.
     state_offset
         What is added to the states over each control period, such as Bd d.
     output_offset
@@ -73,7 +76,8 @@ class Offsets(NamedTuple):
     """Which corrections an estimator makes, so that the controller's problems can provide for them.
 
     ``state`` and ``output`` say whether `Estimate.state_offset` and `Estimate.output_offset` can be nonzero.
-    ``parameters`` says that at least as many parameters as outputs are random walks, which removes offset too.
+    ``parameters`` says that the estimator tracks at least as many drifting (random-walk) parameters as there are
+    outputs. They then act as integrating disturbances, and can remove a steady-state error without either offset.
     """
 
     state: bool

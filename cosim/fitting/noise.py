@@ -23,7 +23,8 @@ _CAUCHY = 2.385
 # With these factors, the median absolute value and the bisquare M-scale of normal noise equal its standard deviation.
 _MEDIAN_TO_DEVIATION = 1.4826
 _BISQUARE = 1.5476
-# Lower limits of an estimated noise, relative to its output's size: outright, and as a share of the noisiest output's.
+# An output's relative noise is its standard deviation divided by its size. Where that is estimated, it is at least
+# _MIN_NOISE, and at least _MIN_NOISE_RATIO times the largest relative noise, so that no weight becomes infinite.
 _MIN_NOISE = 1e-7
 _MIN_NOISE_RATIO = 1e-4
 # An output with fewer degrees of freedom than this cannot estimate its noise alone.
@@ -50,6 +51,9 @@ _LOSSES = {
 
 class NoiseModel:
     """The noise of the measurements ``y``, for the arguments ``noise`` and ``loss`` of `fit`.
+
+    The argument ``given`` is `fit`'s ``noise``: known standard deviations, ``"estimate"`` to estimate one for each
+    output, or ``"equal"`` to estimate one that all outputs have in common.
 
     For each output, ``given`` has the user's standard deviation or NaN, ``counts`` the number of measurements, and
     ``sizes`` their `typical_size`. ``measured`` marks the outputs that have any, and ``estimated`` those among them
@@ -108,6 +112,7 @@ class NoiseModel:
         for j in np.flatnonzero(self.measured & self.robust):
             r = residuals[np.isfinite(residuals[:, j]), j] / noise[j]
             mean_square = np.square(r * self._loss.weight(r)).sum() / max(len(r) - dof_used[j], 1.0)
+            # With many outliers, the mean of ψ′ can be zero or negative. The floor keeps the factor finite.
             factor = np.sqrt(mean_square) / max(self._loss.curvature(r).mean(), 0.1)
             # Small residuals must not lower a noise that was given, or that is at its lower limit.
             may_fall = self.estimated[j] and noise[j] > _MIN_NOISE * self.sizes[j]
@@ -115,9 +120,10 @@ class NoiseModel:
         return result
 
     def degrees_of_freedom(self, dof_used: Array, variance_shares: Array) -> Array:
-        """Those of each parameter's variance, by the Welch-Satterthwaite formula. A given noise has infinitely many.
+        """The degrees of freedom of each parameter's estimated variance, by the Welch-Satterthwaite formula.
 
-        ``variance_shares`` has the share of each output (row) in the variance of each parameter (column).
+        ``variance_shares`` has the share of each output (row) in the variance of each parameter (column). A noise that
+        is given is known exactly, so it counts as having infinitely many degrees of freedom.
         """
         remaining = self.counts - dof_used
         if self._equal:
@@ -133,7 +139,9 @@ class NoiseModel:
         return float((self.counts * np.log(noise))[self.estimated].sum() + (r**2 * self._loss.weight(r)).sum() / 2)
 
     def _deviation(self, residuals: Array, dof_used: float) -> float:
+        """The standard deviation of the noise in these residuals. With a robust loss, outliers hardly affect it."""
         r = residuals[np.isfinite(residuals)]
+        # The floor avoids a division by zero when the fit has used up all the degrees of freedom.
         dof = max(len(r) - dof_used, 0.5)
         return robust_deviation(r, dof) if self.robust else float(np.sqrt(r @ r / dof))
 

@@ -16,31 +16,43 @@ from ...problems.stage import Data, StageProblem
 
 
 class Influence:
-    """``waits`` holds, for each constraint row, the number of first stages in which no move can change it.
+    """How many stages the moves of a problem take to reach its constraints and its cost.
 
-    ``idle`` holds, for each input, the number of last stages in which its move affects no cost, state or constraint
-    other than its own limits. Without ``dead_time``, only the rows that name an earlier move have to wait.
+    ``dead_time`` says whether the model has a dead time. If it has none, only constraints on the inputs of earlier
+    samples are dropped from the first stages, and all others are imposed from the start.
+
+    Attributes
+    ----------
+    waits : array
+        For each constraint row, the number of stages at the start of the horizon in which no move can change it.
+    idle : array
+        For each input, the number of stages at the end of the horizon in which its move comes too late to affect the
+        cost, the model's states, or any constraint other than its own limits.
     """
 
     def __init__(self, problem: StageProblem, dead_time: bool) -> None:
         nx = problem.nx
         nu = problem.nu
+        # The graph has a node for each variable of a stage, in this order: the nx states, the nu free variables (inputs
+        # and slacks), the dependent variables (collocation states and algebraic variables), and the nx next states.
         size = problem.nx + problem.width
         cost, defects, rows = (_pattern(problem, i) for i in range(3))
         # Match each dependent variable and next state with the equation that determines it. It then depends on every
         # variable in that equation, which gives the graph's edges.
         determines = csgraph.maximum_bipartite_matching(defects[:, nx + nu :])
-        users, used = defects[determines].nonzero()
-        # An edge to the next stage has length one. Those within a stage are so short that a path's rounded length is
-        # the number of stages that it crosses.
+        dependents, used = defects[determines].nonzero()
+        # An edge of length one leads from each next state back to its state, and stands for the step to the next stage.
+        # The other edges are so short that a path's rounded length is the number of stages that it crosses.
         lengths = np.append(np.full(len(used), 0.25 / size), np.ones(nx))
-        edges = np.append(used, np.arange(size - nx, size)), np.append(users + nx + nu, np.arange(nx))
+        edges = np.append(used, np.arange(size - nx, size)), np.append(dependents + nx + nu, np.arange(nx))
         graph = csr_array((lengths, tuple(side.astype(np.int32) for side in edges)), shape=(size, size))
+        # lags[i, j] is the number of stages that free variable i takes to affect variable j, or infinity.
         lags = np.round(csgraph.dijkstra(graph, indices=np.arange(nx, nx + nu)))
 
         soonest = lags.min(axis=0)
         waits = np.full(len(problem.lower), np.inf)
-        # A modifier adds the input to an output at once, but no move reaches the plant's output any sooner for that.
+        # Modifier adaptation corrects the outputs by a term that is linear in the present input. That is no real
+        # feedthrough of the plant, so the term is left out here.
         row, variable = _pattern(problem, 2, without="modifier").nonzero()
         np.minimum.at(waits, row, soonest[variable])
         # A row that no move ever reaches has nothing to do with dead time.
@@ -49,10 +61,11 @@ class Influence:
             self.waits[np.setdiff1d(np.arange(len(waits)), row[np.isin(variable, problem.earlier_moves)])] = 0
 
         row, variable = rows.nonzero()
-        # An input counts if it reaches the cost, a state, or a row other than its own bounds and rate limits.
+        # A move matters once it reaches a target: a variable in the cost, a variable in a row other than the inputs'
+        # own bounds and rate limits, or one of the model's next states (the block "x").
         own = np.concatenate([problem.rows.get(name, []) for name in ("u", "moves")])
-        counts = [*cost.nonzero()[1], *variable[~np.isin(row, own)], *(nx + np.r_[problem.variables["x"]])]
-        self.idle = lags[problem.variables["u"]][:, counts].min(axis=1)
+        targets = [*cost.nonzero()[1], *variable[~np.isin(row, own)], *(nx + np.r_[problem.variables["x"]])]
+        self.idle = lags[problem.variables["u"]][:, targets].min(axis=1)
 
     def released(self, data: Data) -> Data:
         """The data without the bounds that no move can help to meet."""

@@ -54,6 +54,7 @@ class GekkoNoSolution(Exception):
 def ships_with_ipopt() -> bool:
     """Only the executables for Windows and for Linux on x86-64 contain IPOPT."""
     system: str = sys.platform
+    # GEKKO chooses its Linux executable by os.uname()[4], the processor type, so that must say x86-64 too.
     return system == "win32" or (system == "linux" and platform.machine() == os.uname()[4] == "x86_64")
 
 
@@ -109,7 +110,10 @@ def is_usable() -> bool:
 
 
 def start_error() -> str:
-    """Solve a trivial problem, and return the error if GEKKO's executable fails on it, or else ""."""
+    """Solve a trivial problem, and return the error if GEKKO's executable fails on it, or else "".
+
+    A lack of IPOPT or a time-out also gives "": neither shows that the executable is unable to start.
+    """
     try:
         with local_model() as m:
             m.Obj((m.Var() - 1) ** 2)
@@ -217,10 +221,11 @@ class FallbackNotice:
 
 
 def shared_notice() -> FallbackNotice:
-    """The notice for a new problem.
+    """Return the notice that a newly built problem should use, so that the user is warned only once.
 
-    A controller builds all its problems before it solves any. So outside a run, problems share a notice until
-    it has been given, and one that is built later starts the next.
+    Within a simulation (see `one_notice`), all problems get the same notice. Outside one, a notice is handed out until
+    it has warned, and is then replaced. A controller builds all its problems before it solves any, so they warn once
+    between them, and a controller that is built afterwards warns again.
     """
     notice = _current.get(None)
     if notice is None or (notice.given and not notice.whole_run):

@@ -28,8 +28,10 @@ from ...base.errors import NumericalError
 from ...signals.signal import Signal, Signals
 from ..scenario import Scenario
 
+# Values that are nested more deeply than this are left out of a digest.
 _MAX_DEPTH = 12
-# Bytecode can be compared within one version of Python only.
+# This label is in the name of each part that may contain bytecode. It includes the version of Python, since the
+# bytecode of two versions cannot be compared.
 CODE = f"code ({sys.implementation.cache_tag})"
 
 
@@ -46,13 +48,16 @@ def object_parts(value: Any) -> dict[Any, Any]:
 def function_parts(function: Any) -> dict[Any, Any]:
     """Return a callable's parts by name: its code, and the data that it has captured.
 
-    They are hashed apart, so that a part that differs in every build, such as a time stamp, does not hide the rest.
+    A sweep ignores a part that differs each time the scenario is built, such as a time stamp. So the parts are hashed
+    separately, and an edit to the others is still noticed. A captured value may be data or another function, so its
+    part is named "<variable> or code". The part "data or code" is the whole function, with its defaults and globals.
     """
     if isinstance(function, types.MethodType):
         return object_parts(function.__self__) | {"method": function.__name__}
     if isinstance(function, types.FunctionType):
         parts = {CODE: function.__code__, f"data or {CODE}": function}
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+            # A captured variable that has no value yet raises ValueError.
             with contextlib.suppress(ValueError):
                 parts[f"{name} or {CODE}"] = cell.cell_contents
         return parts
@@ -125,6 +130,7 @@ class Digest:
         if value is None or isinstance(value, str | PurePath | enum.Enum | complex | range | np.bool_):
             return str(value)
         if isinstance(value, Real):
+            # Twelve digits leave out round-off, and adding zero turns -0.0 into 0.0.
             return f"{float(value) + 0.0:.12g}"
         if isinstance(value, Mapping):
             return [part for item in sorted(value.items(), key=lambda item: self.of(item[0])) for part in item]
@@ -159,6 +165,8 @@ class Digest:
                 return _numbers(np.asarray(value))
         if kind.__module__ in ("datetime", "decimal"):
             return str(value)
+        # Other objects of the standard library, such as locks and open files, count only by their class and by any
+        # function that they wrap. The two namespaces are exceptions, since they hold the user's data.
         if _is_standard(kind.__module__) and kind.__name__ not in ("SimpleNamespace", "Namespace"):
             return [kind.__name__, getattr(value, "__wrapped__", None)]
         # A library's private attributes are caches and details that change with its version.
@@ -168,6 +176,7 @@ class Digest:
     def _signal(self, signal: Signal) -> str | list[Any]:
         """Return a signal's units, and its values on an even grid and at its breakpoints."""
         signals = Signals({"": signal}, self._time_units)
+        # The first argument of `breaks` is the index of the signal, which is the only one here.
         times = np.append(np.linspace(0, self._until, 200), signals.breaks(0, 0, self._until))
         try:
             return [times, signals.actual(times), signal.units]

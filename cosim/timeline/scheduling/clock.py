@@ -19,9 +19,12 @@ from ...base.arrays import Array
 
 # The type of a generator that SimPy runs as a process.
 Steps = Generator[simpy.Event, Any, None]
-# A period has a multiple of this many ticks. 720,720 is divisible by every number up to 16.
+# The first period has a multiple of this many ticks, so that its usual fractions are whole ticks: 720,720 is divisible
+# by every number up to 16, and the power of ten allows four more decimals.
 _DIVISIONS = 720_720 * 10**4
+# With this many, rounding a duration to ticks changes it by a negligible share of even the shortest period.
 _FEWEST_TICKS_PER_PERIOD = 10**9
+# A fraction is called simple if its denominator is at most this.
 _LARGEST_DENOMINATOR = 10_000
 
 
@@ -30,17 +33,21 @@ class RunFailure(Exception):
 
 
 class Phase(IntEnum):
-    """The order of what happens at one instant."""
+    """The order of what happens at one instant.
+
+    A job is one computation of a controller. It is released (becomes due), starts by reading its inputs, and publishes
+    its result once its latency has passed. A plan is the sequence of future moves that an MPC has computed.
+    """
 
     START_UP = auto()  # Work that is done before the clock starts.
     PUBLISH = auto()  # Jobs whose latency has passed take effect.
-    FALL_BACK = auto()  # Moves of old plans that were waiting for their time are sent.
+    FALL_BACK = auto()  # In place of a missing result, a move of an earlier plan is sent when it is due.
     ARRIVE = auto()  # Delayed readings and packets arrive.
     SAMPLE = auto()  # The plant is brought up to this instant and measured.
     RELEASE = auto()  # The jobs of periodic controllers are released.
     RUN = auto()  # Jobs start, in the order that follows from what they read and write.
-    DISPATCH = auto()  # The jobs that have kept a shared processor through this instant begin to compute.
-    END = auto()  # What no job of this instant may see: shared plans, and moves from an actuator's buffer.
+    DISPATCH = auto()  # A job on a shared processor begins to compute, unless a more urgent one has displaced it.
+    END = auto()  # MPCs share their plans and actuators apply buffered moves, unseen by this instant's jobs.
     ARBITRATE = auto()  # A free bus takes the most urgent of its waiting frames.
 
 
@@ -52,8 +59,9 @@ def priority(phase: Phase, rank: int = 0) -> int:
 class Clock:
     """Converts between the model's time and ticks, and holds the SimPy ``environment``.
 
-    A tick divides every one of the ``periods``, and every duration with up to seven decimals or a small denominator.
-    A simple multiple or fraction of the first period is exactly that, however many digits the period has.
+    The tick is so short that each of the ``periods`` is a whole number of ticks, and so is each duration with up to
+    seven decimals or a denominator up to 16. A duration that is a simple fraction of the first period, or a multiple of
+    it, keeps that ratio exactly: with a period of π, three durations of π/3 make one period.
     """
 
     def __init__(self, periods: Iterable[float]) -> None:
@@ -62,6 +70,7 @@ class Clock:
         self._exact_period = _rational(periods[0])
         exact = [self._exact(period) for period in periods]
         denominators = [period.denominator for period in (*exact, exact[0] / _DIVISIONS)]
+        # _DIVISIONS * 100 is a multiple of 10⁷, which gives the seven decimals.
         self._ticks_per_unit = math.lcm(_DIVISIONS * 100, *denominators)
         while min(exact) * self._ticks_per_unit < _FEWEST_TICKS_PER_PERIOD:
             self._ticks_per_unit *= 10
@@ -83,7 +92,7 @@ class Clock:
 
     def ticks(self, duration: float) -> int:
         """A duration that a user has typed, which is taken to be the simple fraction or decimal nearest to it."""
-        # Most durations are whole periods, and fractions are slow.
+        # Most durations are whole periods. This shortcut for them makes the test of `_exact` without slow fractions.
         periods = duration / self._period
         whole = round(periods)
         if abs(periods - whole) <= 1e-14 * periods < 1e-8:
@@ -117,8 +126,11 @@ class Clock:
         self.environment.schedule(event, priority)  # type: ignore[arg-type]
 
     def _exact(self, duration: float) -> Fraction:
+        """The duration as a fraction: a simple ratio times the first period if it is one, or else its own value."""
         ratio = float(duration) / self._period
         simple = Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR)
+        # The ratio must match to within round-off, 1e-14 of its size. From a million periods on, that tolerance reaches
+        # 1e-8, the spacing of the simple fractions, and a match would mean nothing.
         is_simple = abs(simple - ratio) <= 1e-14 * ratio < 1e-8
         return simple * self._exact_period if is_simple else _rational(duration)
 
