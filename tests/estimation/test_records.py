@@ -81,7 +81,7 @@ def test_other_names_and_options_for_reading(tmp_path):
     ("data", "options", "message"),
     [
         (VALUES, {}, "index called time"),
-        (VALUES.assign(Zeit=[0, 1, 2])[[True, False, True]], {}, "index called time"),
+        (VALUES.assign(when=[0, 1, 2])[[True, False, True]], {}, "index called time"),
         (FRAME.drop(columns="u"), {}, "no values of the input 'u'"),
         (FRAME.assign(x=np.nan), {}, "no readings of any output"),
         (FRAME.assign(time=[0, 2, 1]), {}, "goes back at row 2"),

@@ -105,7 +105,7 @@ def solve(m: Any, budget: Budget) -> str:
 
 
 def is_usable() -> bool:
-    """Whether GEKKO has IPOPT on this platform, and its executable solves a trivial problem."""
+    """Whether GEKKO has IPOPT on this platform, and its executable does not fail on a trivial problem."""
     return ships_with_ipopt() and not start_error()
 
 
