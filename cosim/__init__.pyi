@@ -63,6 +63,8 @@ from .study.reading.load import load as load
 from .study.scenario import Scenario as Scenario
 from .study.scenario import SchemeName as SchemeName
 from .study.sweep import sweep as sweep
+from .study.tuning.space import Range as Range
+from .study.tuning.tune import tune as tune
 from .timeline.network.links import Bus as Bus
 from .timeline.network.links import Link as Link
 from .timeline.network.sensors import Sensor as Sensor

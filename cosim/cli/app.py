@@ -17,6 +17,7 @@ import typer
 from ..base.errors import InputError
 from .common import ControllerName, ScenarioName, Settings, SolverName, messages, pairs, save_picture, unused_name
 from .fit import fit
+from .tune import tune
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -198,6 +199,7 @@ def margin(
     raise typer.Exit(1 if result.attrs["outcome"] in ("error", "no reference") else 0)
 
 
+app.command()(tune)
 app.command()(fit)
 
 
@@ -211,7 +213,7 @@ def _load(path: Path, controller: str | None) -> Any:
 
 @app.command()
 def show(file: Annotated[Path, typer.Argument(metavar="FILE.nc|DIR")], controller: ControllerName = None) -> None:
-    """Summarise a saved run, sweep, margin, fit or set of estimates. A sweep's folder may be unfinished."""
+    """Summarise a saved run, sweep, margin, tuning, fit or set of estimates. A folder may be unfinished."""
     from ..fitting.result import report
     from ..results.summary import summary, table
 
@@ -238,10 +240,11 @@ def plot(
     ] = None,
     controller: ControllerName = None,
 ) -> None:
-    """Draw runs on top of each other, with their job timelines; or a sweep, fit, estimates or invariant sets."""
+    """Draw runs on top of each other, with their jobs; or a sweep, tuning, fit, estimates or invariant sets."""
     import matplotlib.pyplot
 
     from ..fitting.result import picture
+    from ..results.kinds import is_tuning
     from ..results.plots.run import plot as plot_runs
     from ..results.plots.style import literal
     from ..results.plots.sweep import plot_sweep
@@ -263,6 +266,8 @@ def plot(
             if len(datasets) > 1:
                 raise InputError("A fit is drawn on its own, without other files.")
             figure = picture(datasets.popitem()[1], names or ())
+        elif len(datasets) == 1 and is_tuning(*datasets.values()):
+            figure = plot_runs(datasets.popitem()[1])
         elif not any("seed" in dataset.dims for dataset in datasets.values()):
             figure = plot_runs(datasets, names or ())
         elif len(datasets) == 1:

@@ -36,6 +36,12 @@ def is_margin(result: xr.Dataset) -> bool:
     return "outcome" in result.attrs and "seed_margin" in result and "seed" in result.dims
 
 
+def is_tuning(result: Any) -> bool:
+    """Return whether it is a result of `tune`, with all its variables. It is the summary of a sweep too."""
+    has_scores = _has(result, "score", "feasible", "failure", "chosen_trial", "tuned_score", "fresh_score")
+    return has_scores and "space" in result.attrs and {"trial", "seed"} <= set(result.dims)
+
+
 def sweep_summary(result: Any) -> xr.Dataset:
     """Return a sweep's summary with ``seed`` as a dimension, even if one was selected. Refuse anything else."""
     refuse_study(result)

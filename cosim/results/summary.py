@@ -13,9 +13,10 @@ import xarray as xr
 from ..base.errors import InputError, listing
 from .controllers import at_all_samples, mpc_processes, named_mpcs, processes, select_controller
 from .failures import mostly_failed
-from .kinds import is_estimates, is_margin, is_run, is_sweep, refuse_study, sweep_summary
+from .kinds import is_estimates, is_margin, is_run, is_sweep, is_tuning, refuse_study, sweep_summary
 from .metrics import metrics, stored_metrics
 from .plots.margin import margin_lines
+from .plots.tuning import tuning_lines
 from .resources import resource_metrics
 from .schema import NEGLIGIBLE_VIOLATION, NO_MPC
 
@@ -28,7 +29,7 @@ def summary(result: xr.Dataset) -> str:
     Parameters
     ----------
     result : xarray.Dataset
-        A result of `simulate`, `sweep`, `find_delay_margin` or `estimate`, with all its variables.
+        A result of `simulate`, `sweep`, `find_delay_margin`, `tune` or `estimate`, with all its variables.
 
     Returns
     -------
@@ -52,6 +53,8 @@ def summary(result: xr.Dataset) -> str:
         return _estimates_text(result)
     if not (is_run(result) or is_sweep(result)) or "scenario" not in result.attrs:
         raise InputError("Only a whole run, sweep, margin or result of estimate can be summarised.")
+    if is_tuning(result):
+        return "\n".join(table({name: text}) for name, text in [("scenario", _title(result)), *tuning_lines(result)])
     if is_margin(result):
         return "\n".join(table({name: text}) for name, text in [("scenario", _title(result)), *margin_lines(result)])
     return _run_text(result) if is_run(result) else _sweep_text(sweep_summary(result))

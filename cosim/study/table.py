@@ -12,12 +12,23 @@ import numpy as np
 import xarray as xr
 
 from ..base.errors import InputError
-from ..results.metrics import Metrics, evaluate
+from ..results.metrics import Metrics, check_metrics, evaluate
 from ..results.metrics import metrics as standard_metrics
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION, NO_MPC
 from .cases import RESERVED, coordinate
 from .folder.index import IndexEntry, decode_metrics
+
+
+def chosen_metric(metric: Any) -> tuple[str, Metrics]:
+    """Return the name of a search's ``metric``, and the extra metrics to compute: itself, if it is a function."""
+    if isinstance(metric, str):
+        return metric, {}
+    if not callable(metric):
+        raise InputError(f"metric must be a name or a function of the run, not {metric!r}.")
+    name = getattr(metric, "__name__", "")
+    name = name if name.isidentifier() else "metric"
+    return name, check_metrics({name: metric})
 
 
 def case_row(result: xr.Dataset | str) -> dict[str, Any]:

@@ -16,12 +16,13 @@ import xarray as xr
 
 from ...base import errors
 from ...base.errors import InputError
-from ..kinds import is_estimates, is_run, refuse_study
+from ..kinds import is_estimates, is_run, is_tuning, refuse_study
 from ..schema import NEGLIGIBLE_VIOLATION
 from .estimates import plot_estimates
 from .lanes import choose_lanes, draw_timing
 from .panel import choose_panels, draw_panel, with_mpc_parts
 from .style import RED, REFERENCE, STYLE, Legend, add_legend, literal, run_colour, shortened
+from .tuning import plot_tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,7 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
     Parameters
     ----------
     runs : xarray.Dataset or dict
-        A result of `simulate`, or several by their labels. Results of `estimate` are drawn too.
+        A result of `simulate`, or several by their labels. Results of `estimate`, and one of `tune`, are drawn too.
     names : list of str, optional
         The inputs, outputs, plant states, estimated parameters, signals or written values to draw. By default, the
         first five each of the inputs, the outputs, the other variables with a set-point, and the parameters. An MPC's
@@ -70,6 +71,8 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
     """
     import matplotlib.pyplot as plt
 
+    if isinstance(runs, xr.Dataset) and is_tuning(runs):
+        return plot_tuning(runs)
     labelled = _labelled(runs)
     names = [names] if isinstance(names, str) else names
     every = list(labelled.values())

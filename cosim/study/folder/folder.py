@@ -5,6 +5,7 @@
 - ``scenario``, ``settings`` and ``solver``: the scenario function's name, the settings that are not swept, and the
   solver.
 - ``grid`` and ``seeds``: the values that have been swept.
+- ``tuning``: true in the folder of a tuning, whose ``grid`` has only the choices and the ends of the ranges.
 - ``identity``: for each case, the hashes of its scenario (see `identity`), written before the case's first run is.
 - ``revision`` and ``older``: the revision of cosim's results, and the runs that were made under an earlier one.
 
@@ -50,8 +51,11 @@ class StudyFolder(contextlib.ExitStack):
     As a context manager, it holds the folder's lock. Call `register` before storing or looking up any run.
     """
 
-    def __init__(self, path: files.PathLike, factory: ScenarioFactory, solver: str | None) -> None:
+    def __init__(
+        self, path: files.PathLike, factory: ScenarioFactory, solver: str | None, is_tuning: bool = False
+    ) -> None:
         super().__init__()
+        self._is_tuning = is_tuning
         self.path = Path(path).expanduser()
         self._factory = factory
         self._solver = solver
@@ -97,9 +101,12 @@ class StudyFolder(contextlib.ExitStack):
         """
         earlier = self._earlier()
         if earlier is not None:
+            if earlier.get("tuning", False) != self._is_tuning:
+                raise self._refusal("it is not a tuning" if self._is_tuning else "it is a tuning")
             # No new setting may be swept, and each one that was swept must still exist.
             if not set(grid) <= set(earlier["grid"]) <= set(example.settings):
-                raise self._refusal(f"it sweeps {', '.join(earlier['grid']) or 'only seeds'}")
+                verb = "tunes" if self._is_tuning else "sweeps"
+                raise self._refusal(f"it {verb} {', '.join(earlier['grid']) or 'only seeds'}")
             # A setting that was swept and is fixed now counts as swept over that one value.
             grid = dict(grid) | {name: [example.settings[name]] for name in earlier["grid"] if name not in grid}
         self._study = {
@@ -111,6 +118,8 @@ class StudyFolder(contextlib.ExitStack):
             "solver": self._solver or built._solver,
             "identity": {"version": identity.VERSION, "cases": []},
         }
+        if self._is_tuning:
+            self._study["tuning"] = True
         if earlier is not None:
             self._compare_settings(earlier)
             stored = {f"runs/{file.name}" for file in self.path.glob("runs/*.nc")}
@@ -180,7 +189,8 @@ class StudyFolder(contextlib.ExitStack):
 
         ``earlier`` is the manifest on disk, and ``stored`` names the run files in the folder.
         """
-        self._keep_axes(earlier, stored)
+        if not self._is_tuning:
+            self._keep_axes(earlier, stored)
         older = earlier.get("older", {"revision": earlier.get("revision", 1), "runs": [], "remarks": []})
         if earlier.get("revision", 1) < REVISION:
             older["runs"] = sorted(stored)

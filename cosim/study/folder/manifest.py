@@ -1,7 +1,7 @@
 """The layout of a study's folder.
 
 The manifest, ``study.json``, says which study the folder holds. Each run is a file in ``runs/``. A sweep writes its
-result to ``summary.nc``, and a search for a delay margin to ``margin.nc``.
+result to ``summary.nc``, a search for a delay margin to ``margin.nc``, and a tuning to ``tuning.nc``.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from ...results.schema import FORMAT_VERSION
 MANIFEST = "study.json"
 SUMMARY = "summary.nc"
 MARGIN = "margin.nc"
+TUNING = "tuning.nc"
 # The revision of the results. When a version changes what a scenario computes, raise it and say here which runs differ.
 REVISION = 2
 CHANGED_IN = {

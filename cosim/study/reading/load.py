@@ -23,7 +23,7 @@ from ...results.recorder import storable, text
 from ...results.schema import FORMAT_VERSION
 from ..cases import coordinate
 from ..folder.index import read_entry
-from ..folder.manifest import MANIFEST, MARGIN, SUMMARY, read_manifest, run_file
+from ..folder.manifest import MANIFEST, MARGIN, SUMMARY, TUNING, read_manifest, run_file
 from ..table import case_row, indexed_row, summarise
 from .run_file import RunFile, open_run
 
@@ -35,6 +35,7 @@ def load(path: files.PathLike) -> xr.Dataset:
     ----------
     path : str or Path
         A NetCDF file, or the ``out`` of a sweep or a margin search, which may be unfinished or still running.
+        For the ``out`` of a tuning, the result is its ``tuning.nc``.
 
     Returns
     -------
@@ -57,6 +58,10 @@ def load(path: files.PathLike) -> xr.Dataset:
     folder = Path(path).expanduser()
     if not (folder / MANIFEST).is_file():
         return files.load(path)
+    if _checked_manifest(folder).get("tuning"):
+        if not (folder / TUNING).is_file():
+            raise InputError(f"The tuning in {folder} has no result yet. If it is not running, run it again to go on.")
+        return files.load(folder / TUNING)
     cases = listed_cases(folder)
     columns = (cases[name].values.ravel().tolist() for name in ("file", "status", "message"))
     rows = [_row(folder, *case) for case in zip(*columns)]
@@ -86,6 +91,11 @@ def listed_cases(folder: Path) -> xr.Dataset:
     ``study.json`` does not tell 1 from 1.0.
     """
     study = _checked_manifest(folder)
+    if study.get("tuning"):
+        raise InputError(
+            f"{folder} holds a tuning, whose runs form no grid. cosim.load the folder, "
+            "and then any run that its variable 'file' names."
+        )
     axes = study["grid"] | {"seed": study["seeds"]}
     names = [run_file(dict(zip(axes, values)), seed) for *values, seed in itertools.product(*axes.values())]
     shape = [len(values) for values in axes.values()]
