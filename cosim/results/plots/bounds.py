@@ -69,7 +69,7 @@ def draw_bounds(
     from matplotlib.patches import Patch
 
     found = [(run.time_plant.values, limits(run, name), colour) for run, colour in runs]
-    near = np.concatenate([_near(both, extent) for _, both, _ in found])
+    near = np.concatenate([near_trajectory(both, extent) for _, both, _ in found])
     if near.size:
         ax.update_datalim([(0, near.min()), (0, near.max())])
         ax.autoscale_view()
@@ -108,13 +108,13 @@ def draw_zones(
         if "zoned" in run.dims and name in run.zoned.values:
             for edge in (run[side].sel(zoned=name).item() for side in ("zone_min", "zone_max")):
                 edges.setdefault(edge, []).append(colour)
-    for edge in _near(np.array(list(edges)), extent).tolist():
+    for edge in near_trajectory(np.array(list(edges)), extent).tolist():
         for colour in ["black"] if len(edges[edge]) == len(runs) else edges[edge]:
             ax.axhline(edge, color=colour, **_ZONE)
             legend["edge of the zone"] = Line2D([], [], color="black", **_ZONE)
 
 
-def _near(values: Array, extent: tuple[float, float]) -> Array:
+def near_trajectory(values: Array, extent: tuple[float, float]) -> Array:
     """Return those ``values`` that are near enough to the trajectory's range to be shown."""
     reach = _NEAR * ((extent[1] - extent[0]) or 0.1)
     return values[(values >= extent[0] - reach) & (values <= extent[1] + reach)]

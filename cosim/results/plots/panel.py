@@ -136,13 +136,13 @@ def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legen
     shown = []
     for index, (whole, parts) in enumerate(runs):
         for run in (whole, *parts.values()):
-            dimension = _dimension(run, panel)
+            dimension = dimension_in(run, panel)
             if dimension is not None:
                 shown.append((run, dimension, run_colour(index), parts))
                 break
     alone = len(runs) == 1
     name = panel.name
-    trajectories = [_trajectory(run, dimension, name) for run, dimension, _, _ in shown]
+    trajectories = [trajectory(run, dimension, name) for run, dimension, _, _ in shown]
     for (run, dimension, colour, parts), (times, values) in zip(shown, trajectories):
         held = dimension not in ("output", *_UNMEASURED)
         ax.plot(times, values, color=colour, linewidth=1.2, drawstyle="steps-post" if held else "default")
@@ -183,7 +183,7 @@ def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legen
     draw_bounds(ax, [(run, colour) for run, _, colour, _ in shown], name, (low, high), legend)
 
 
-def _dimension(run: xr.Dataset, panel: Panel) -> str | None:
+def dimension_in(run: xr.Dataset, panel: Panel) -> str | None:
     """Return the dimension along which this run has the panel's variable, or None.
 
     A variable that is an input in one run may be a value that an outer loop writes in another.
@@ -192,7 +192,7 @@ def _dimension(run: xr.Dataset, panel: Panel) -> str | None:
     return next((dim for dim in options if dim in run.dims and panel.name in run[dim].values), None)
 
 
-def _trajectory(run: xr.Dataset, dimension: str, name: str) -> tuple[Array, Array]:
+def trajectory(run: xr.Dataset, dimension: str, name: str) -> tuple[Array, Array]:
     """Return a variable's times and values. One that is not on the plant's time grid is held to the run's end."""
     source = "p_estimator" if dimension == "parameter" and "p_estimator" in run else _SOURCES[dimension]
     values = run[source].sel({dimension: name})
