@@ -244,7 +244,7 @@ def plot(
     import matplotlib.pyplot
 
     from ..fitting.result import picture
-    from ..results.kinds import is_tuning
+    from ..results.kinds import is_comparison, is_tuning
     from ..results.plots.run import plot as plot_runs
     from ..results.plots.style import literal
     from ..results.plots.sweep import plot_sweep
@@ -268,7 +268,7 @@ def plot(
             figure = picture(datasets.popitem()[1], names or ())
         elif len(datasets) == 1 and is_tuning(*datasets.values()):
             figure = plot_runs(datasets.popitem()[1])
-        elif not any("seed" in dataset.dims for dataset in datasets.values()):
+        elif not any("seed" in dataset.dims or is_comparison(dataset) for dataset in datasets.values()):
             figure = plot_runs(datasets, names or ())
         elif len(datasets) == 1:
             figure = plot_sweep(next(iter(datasets.values())), metric, against, second)

@@ -1,4 +1,4 @@
-"""Tells which kind of result a dataset is: a run, estimates, a sweep's summary, a delay margin or an opened study.
+"""Tells which kind of result a dataset is: a run, estimates, a sweep's summary, a comparison, a margin or a study.
 
 All are plain xarray datasets, so they are recognised by their variables. A function that is given the wrong kind can
 then tell the user what to do.
@@ -40,6 +40,11 @@ def is_tuning(result: Any) -> bool:
     """Return whether it is a result of `tune`, with all its variables. It is the summary of a sweep too."""
     has_scores = _has(result, "score", "feasible", "failure", "chosen_trial", "tuned_score", "fresh_score")
     return has_scores and "space" in result.attrs and {"trial", "seed"} <= set(result.dims)
+
+
+def is_comparison(result: Any) -> bool:
+    """Return whether it is a result of `compare`, or a selection of its cases."""
+    return _has(result, "change", "low", "high", "pairs", "left_out") and "against" in result.attrs
 
 
 def sweep_summary(result: Any) -> xr.Dataset:

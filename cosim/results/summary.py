@@ -11,10 +11,12 @@ import numpy as np
 import xarray as xr
 
 from ..base.errors import InputError, listing
+from .comparison import left_out_runs, reference_name
 from .controllers import at_all_samples, mpc_processes, named_mpcs, processes, select_controller
 from .failures import mostly_failed
-from .kinds import is_estimates, is_margin, is_run, is_sweep, is_tuning, refuse_study, sweep_summary
+from .kinds import is_comparison, is_estimates, is_margin, is_run, is_sweep, is_tuning, refuse_study, sweep_summary
 from .metrics import metrics, stored_metrics
+from .plots.comparison import comparison_table
 from .plots.margin import margin_lines
 from .plots.tuning import tuning_lines
 from .resources import resource_metrics
@@ -29,7 +31,7 @@ def summary(result: xr.Dataset) -> str:
     Parameters
     ----------
     result : xarray.Dataset
-        A result of `simulate`, `sweep`, `find_delay_margin`, `tune` or `estimate`, with all its variables.
+        A result of `simulate`, `sweep`, `compare`, `find_delay_margin`, `tune` or `estimate`, with all its variables.
 
     Returns
     -------
@@ -49,6 +51,8 @@ def summary(result: xr.Dataset) -> str:
     run           complete at 2 s, 3 samples, under schedule, seed 0
     """
     refuse_study(result)
+    if is_comparison(result):
+        return _comparison_text(result)
     if is_estimates(result):
         return _estimates_text(result)
     if not (is_run(result) or is_sweep(result)) or "scenario" not in result.attrs:
@@ -94,6 +98,18 @@ def _sweep_text(sweep: xr.Dataset) -> str:
         shown = cost.to_series()
     values = shown.to_string(max_rows=40, float_format="{:.6g}".format)
     return f"{table(lines)}\n\nmean accumulated cost\n{values}\n"
+
+
+def _comparison_text(comparison: xr.Dataset) -> str:
+    """Describe a comparison: its reference, the runs that were left out, and a table of the changes."""
+    attrs = comparison.attrs
+    lines = [
+        ("scenario", _title(comparison) if {"scenario", "settings"} <= set(attrs) else ""),
+        ("compared", f"{attrs['metric']} against {reference_name(comparison)}, paired by seed"),
+        *(("left out", runs) for runs in left_out_runs(comparison)),
+    ]
+    head = "\n".join(table({title: text}) for title, text in lines if text)
+    return f"{head}\n\n{comparison_table(comparison).to_string(index=False)}\n"
 
 
 def _failed_jobs_warning(sweep: xr.Dataset) -> str:

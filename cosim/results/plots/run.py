@@ -16,8 +16,9 @@ import xarray as xr
 
 from ...base import errors
 from ...base.errors import InputError
-from ..kinds import is_estimates, is_run, is_tuning, refuse_study
+from ..kinds import is_comparison, is_estimates, is_run, is_tuning, refuse_study
 from ..schema import NEGLIGIBLE_VIOLATION
+from .comparison import plot_comparison
 from .estimates import plot_estimates
 from .lanes import choose_lanes, draw_timing
 from .panel import choose_panels, draw_panel, with_mpc_parts
@@ -73,6 +74,8 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
 
     if isinstance(runs, xr.Dataset) and is_tuning(runs):
         return plot_tuning(runs)
+    if isinstance(runs, xr.Dataset) and is_comparison(runs):
+        return plot_comparison(runs)
     labelled = _labelled(runs)
     names = [names] if isinstance(names, str) else names
     every = list(labelled.values())

@@ -1,4 +1,4 @@
-"""The figure of a sweep: a metric as lines against one swept setting, or as heat maps over two."""
+"""The figure of a sweep: a metric as lines against one swept setting, as heat maps over two, or against another."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ import xarray as xr
 from ...base import errors
 from ...base.arrays import Array
 from ...base.errors import InputError
-from ..kinds import is_margin, sweep_summary
+from ..comparison import mean_and_half_width
+from ..kinds import is_comparison, is_margin, sweep_summary
 from ..metrics import metric_names
-from ..resources import RESOURCES
+from .comparison import plot_comparison
 from .margin import plot_margin
 from .style import RED, STYLE, literal, run_colour, with_units
 
@@ -31,7 +32,12 @@ _LOG_RATIO = 20
 
 
 def plot_sweep(
-    summary: xr.Dataset, metric: str = "accumulated_cost", x: str | None = None, y: str | None = None
+    summary: xr.Dataset,
+    metric: str = "accumulated_cost",
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    versus: str | None = None,
 ) -> Figure:
     """Draw a metric as lines against the swept setting ``x``, or as a map over ``x`` and ``y``.
 
@@ -44,11 +50,15 @@ def plot_sweep(
     Parameters
     ----------
     summary : xarray.Dataset
-        A result of `sweep`. One of `find_delay_margin` is by default drawn with its bound and its margin.
+        A result of `sweep`. One of `find_delay_margin` is by default drawn with its bound and its margin, and
+        one of `compare` with its intervals.
     metric : str
         The metric to draw.
     x, y : str, optional
         The swept settings along the horizontal and the vertical axis.
+    versus : str, optional
+        Another metric, for the horizontal axis. Each case is then a point at the two means, with their 95 % confidence
+        intervals, and a line joins the points along ``x``.
 
     Returns
     -------
@@ -73,8 +83,10 @@ def plot_sweep(
     >>> cosim.plot_sweep(summary, x="nlp_latency").axes[0].get_ylabel()
     'accumulated_cost'
     """
+    if is_comparison(summary):
+        return plot_comparison(summary)
     summary = sweep_summary(summary)
-    if is_margin(summary) and not (x or y) and metric in ("accumulated_cost", summary.attrs["metric"]):
+    if is_margin(summary) and not (x or y or versus) and metric in ("accumulated_cost", summary.attrs["metric"]):
         return plot_margin(summary)
     errors.choice("metric", metric, metric_names(summary))
     swept = [str(dim) for dim in summary.status.dims]
@@ -85,6 +97,11 @@ def plot_sweep(
         (dim for dim in swept if dim != y),
         key=lambda dim: (dim == "seed", summary[dim].dtype.kind not in "iuf", -summary.sizes[dim]),
     )
+    if versus is not None:
+        errors.choice("metric", versus, metric_names(summary))
+        if y:
+            raise InputError("Give either y, for a map, or versus, for one metric against another.")
+        return _draw_trade_off(summary, metric, versus, x or ranked[0])
     latencies = [dim for dim in ranked if summary.sizes[dim] > 1 and _is_latency(summary[dim])]
     if y:
         x = x or next(iter(latencies + ranked), y)
@@ -101,6 +118,68 @@ def _is_latency(setting: xr.DataArray) -> bool:
     return setting.dtype.kind != "b" and any(word in name for word in ("latenc", "delay"))
 
 
+def _lines(values: xr.DataArray, x: str) -> list[dict[Any, Any]]:
+    """Return the selection for each line along ``x``: every combination of the other dimensions but the seed."""
+    others = [dim for dim in values.dims if dim not in (x, "seed")]
+    lines = list(itertools.product(*(values[dim].values.tolist() for dim in others)))
+    if len(lines) > _MOST_LINES:
+        raise InputError(f"That would be {len(lines)} lines. Select some with summary.sel(...) in Python first.")
+    return [dict(zip(others, line)) for line in lines]
+
+
+def _line_label(line: dict[Any, Any]) -> str:
+    return literal(", ".join(str(value) if dim == "scheme" else f"{dim}={value}" for dim, value in line.items()))
+
+
+def _has_failed(status: xr.DataArray) -> xr.DataArray:
+    """A complete run has not failed even if its metric is NaN, and nor has one that is still to be made."""
+    return (status != "complete") & (status != "missing")
+
+
+def _draw_trade_off(summary: xr.Dataset, metric: str, versus: str, x: str) -> Figure:
+    """Draw one metric against another, with a point for each case, labelled with its value of ``x``.
+
+    A case that lacks a value on any seed has no point, since the mean of the other seeds would flatter it. Such cases
+    are named below the axes.
+    """
+    import matplotlib.pyplot as plt
+
+    is_numeric = summary[x].dtype.kind in "iuf"
+    if is_numeric:
+        summary = summary.sortby(x)
+    across, up = xr.broadcast(summary[versus], summary[metric])
+    if x == "seed":
+        # Each run is a point of its own.
+        x = "run"
+        across, up = (values.rename(seed=x).expand_dims("seed") for values in (across, up))
+        is_numeric = False
+    is_whole = (np.isfinite(across) & np.isfinite(up)).all("seed")
+    not_drawn = []
+    with plt.rc_context(STYLE):
+        figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
+        for i, line in enumerate(_lines(up, x)):
+            x_mean, x_error = mean_and_half_width(across.where(is_whole).sel(line))
+            y_mean, y_error = mean_and_half_width(up.where(is_whole).sel(line))
+            colour = run_colour(i)
+            style = "osD^v"[i % 5] + ("-" if is_numeric else "")
+            ax.plot(x_mean, y_mean, style, color=colour, markersize=5, label=_line_label(line))
+            ax.errorbar(x_mean.values, y_mean.values, y_error.values, x_error.values, "none", ecolor=colour, alpha=0.4)
+            for value, *point in zip(up[x].values.tolist(), x_mean.values, y_mean.values):
+                if np.isnan(point[0]):
+                    not_drawn.append(f"({_line_label(line | {x: value})})")
+                    continue
+                label = f"{value:.4g}" if is_numeric else literal(value)
+                ax.annotate(label, (point[0], point[1]), (4, 4), textcoords="offset points", color=colour, fontsize=8)
+        title = f"{summary.attrs.get('scenario', '')}\npoints by {x}, with 95 % intervals over seeds"
+        ax.set(xlabel=literal(versus), ylabel=literal(metric), title=literal(title.strip()))
+        if not_drawn:
+            note = f"Not drawn, as a run failed or has no value: {errors.listing(not_drawn, 3)}"
+            figure.supxlabel(note, color=RED, fontsize="small", wrap=True)
+        if ax.get_legend_handles_labels()[0]:
+            figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
 def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
     """Draw the metric against ``x``, with a line for each combination of the other settings."""
     import matplotlib.pyplot as plt
@@ -108,18 +187,14 @@ def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
     values = summary[metric]
     if summary[x].dtype.kind in "iuf":
         values = values.sortby(x)
-    others = [dim for dim in values.dims if dim not in (x, "seed")]
-    lines = list(itertools.product(*(values[dim].values.tolist() for dim in others)))
-    if len(lines) > _MOST_LINES:
-        raise InputError(f"That would be {len(lines)} lines. Select some with summary.sel(...) in Python first.")
+    lines = _lines(values, x)
     with plt.rc_context(STYLE):
         figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
         across = values[x].values if values[x].dtype.kind in "iuf" else np.array([literal(v) for v in values[x].values])
         for i, line in enumerate(lines):
-            seeds = values.sel(dict(zip(others, line))).transpose(x, ...).values.reshape(len(across), -1)
+            seeds = values.sel(line).transpose(x, ...).values.reshape(len(across), -1)
             colour = run_colour(i)
             mean = seeds.mean(axis=1)
-            label = ", ".join(str(v) if dim == "scheme" else f"{dim}={v}" for dim, v in zip(others, line))
             # Markers shrink from line to line, so that lines that coincide can still be told apart.
             (line_drawn,) = ax.plot(
                 across,
@@ -129,16 +204,14 @@ def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
                 markersize=max(10 - 1.5 * i, 4),
                 markerfacecolor="none",
                 linestyle=("-", "--", "-.", ":")[i % 4],
-                label=literal(label),
+                label=_line_label(line),
             )
             ax.fill_between(across, seeds.min(axis=1), seeds.max(axis=1), color=colour, alpha=0.2, linewidth=0)
-            is_failed = np.isnan(mean)
-            if any(str(dim).removesuffix("_name") in RESOURCES for dim in others):
-                # A case that merely lacks this link, bus or processor has not failed, and needs no entry in the legend.
-                status = summary["status"].broadcast_like(values).sel({x: values[x], **dict(zip(others, line))})
-                is_failed &= (status != "complete").transpose(x, ...).values.reshape(len(across), -1).any(axis=1)
-                if np.isnan(seeds).all() and not is_failed.any():
-                    line_drawn.set_label("")
+            status = summary["status"].broadcast_like(values).sel({x: values[x], **line})
+            is_failed = _has_failed(status).transpose(x, ...).values.reshape(len(across), -1).any(axis=1)
+            if np.isnan(seeds).all() and not is_failed.any():
+                # A case that merely lacks this output, link, bus or processor needs no entry in the legend.
+                line_drawn.set_label("")
             failed = across[is_failed]
             ax.plot(
                 failed, np.full(len(failed), 0.97 - 0.03 * i), "x", color=colour, transform=ax.get_xaxis_transform()
@@ -151,7 +224,7 @@ def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
             ylabel=metric,
             title=literal(summary.attrs.get("scenario", "")),
         )
-        if others:
+        if ax.get_legend_handles_labels()[0]:
             figure.legend(loc="outside right upper", frameon=False)
     return figure
 
@@ -167,7 +240,7 @@ def _draw_maps(summary: xr.Dataset, metric: str, x: str, y: str) -> Figure:
     summary = summary.sortby([dim for dim in (x, y) if summary[dim].dtype.kind in "iuf"])
     over = [] if "seed" in (x, y) else ["seed"]
     values = summary[metric].mean(over, skipna=False)
-    failed = (summary["status"] != "complete").any(over)
+    failed = _has_failed(summary["status"]).any(over)
     others = [dim for dim in values.dims if dim not in (x, y)]
     cases = [dict(zip(others, case)) for case in itertools.product(*(range(values.sizes[dim]) for dim in others))]
     if len(cases) > _MOST_MAPS:
