@@ -16,7 +16,7 @@ from scipy.special import stdtrit
 
 from ..base import errors
 from ..modeling.model import Model
-from ..results.plots.style import COLOURS, STYLE, literal
+from ..results.plots.style import COLOURS, literal, new_figure
 from ..results.recorder import storable, text, versions
 from ..results.schema import FORMAT_VERSION
 from .diagnostics import correlations
@@ -192,8 +192,6 @@ def _aligned(rows: list[Any]) -> str:
 
 def picture(fit: xr.Dataset, names: Sequence[str] = ()) -> Figure:
     """A fit as a figure: outputs on the left, their residuals on the right, and the inputs beneath, two in a row."""
-    import matplotlib.pyplot as plt
-
     outputs = fit.output.values.tolist()
     inputs = fit.input.values.tolist()
     names = [names] if isinstance(names, str) else names
@@ -206,8 +204,7 @@ def picture(fit: xr.Dataset, names: Sequence[str] = ()) -> Figure:
         inputs = [name for name in inputs if np.ptp(fit.u.sel(input=name).values)][:_MAX_INPUTS]
     experiments = [fit.isel(step=fit.experiment.values == i) for i in np.unique(fit.experiment)]
     heights = [2.0] * len(outputs) + [1.2] * ((len(inputs) + 1) // 2)
-    with plt.rc_context(STYLE):
-        figure = plt.figure(figsize=(11, sum(heights) + 1.0), layout="constrained")
+    with new_figure(11, sum(heights) + 1.0) as figure:
         axes = figure.subplots(len(heights), 2, sharex=True, squeeze=False, height_ratios=heights)
         for i, part in enumerate(experiments):
             colour = COLOURS[i % len(COLOURS)]

@@ -6,6 +6,7 @@ import contextlib
 import logging
 import sys
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from time import monotonic
 
 from rich.console import Console
@@ -17,6 +18,10 @@ _LONG_RUN = 180.0
 _LARGE = 2000
 # The time of one solve, measured on the scenario reactor-column. It is only used for that first guess.
 _GEKKO_SECONDS_PER_VARIABLE = 1.2e-3
+# A notebook's bar: its width in characters, and the seconds before it appears unasked and between two updates.
+_NOTEBOOK_WIDTH = 30
+_NOTEBOOK_DELAY = 1.0
+_NOTEBOOK_INTERVAL = 0.25
 _log = logging.getLogger("cosim")
 
 
@@ -24,8 +29,13 @@ _log = logging.getLogger("cosim")
 def bar(title: str, total: float, shown: bool | None) -> Iterator[Callable[[float], None]]:
     """Show a progress bar, and yield a function that takes the amount done out of ``total``.
 
-    If ``shown`` is None, the bar is shown on a terminal only.
+    If ``shown`` is None, the bar is shown on a terminal, and in a notebook once the work has taken a second.
     """
+    if shown is not False and _in_notebook():
+        with contextlib.closing(_NotebookBar(title, total, is_requested=bool(shown))) as notebook_bar:
+            yield notebook_bar.update
+            notebook_bar.update(total)
+        return
     if not (sys.stderr.isatty() if shown is None else shown):
         yield lambda done: None
         return
@@ -40,6 +50,53 @@ def bar(title: str, total: float, shown: bool | None) -> Iterator[Callable[[floa
     with Progress(*columns, console=Console(file=sys.stderr), transient=True, speed_estimate_period=600) as progress:
         task = progress.add_task(title, total=total)
         yield lambda done: progress.update(task, completed=done)
+
+
+def _in_notebook() -> bool:
+    """Return whether this is a Jupyter kernel. IPython is loaded already if so, and is never imported otherwise."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+class _NotebookBar:
+    """A line of text in a cell's output that is updated in place. Rich's bar would need the package ipywidgets.
+
+    A bar that ``is_requested`` appears at once and stays. Any other appears late and is erased at the end, so that a
+    loop of runs does not fill the notebook.
+    """
+
+    def __init__(self, title: str, total: float, is_requested: bool) -> None:
+        self._title = title
+        self._total = total
+        self._is_requested = is_requested
+        self._done = 0.0
+        self._began = monotonic()
+        self._next_drawing = self._began + (0.0 if is_requested else _NOTEBOOK_DELAY)
+        self._output = sys.modules["IPython.display"].DisplayHandle()
+        self._is_visible = False
+        self.update(0.0)
+
+    def update(self, done: float) -> None:
+        self._done = done
+        now = monotonic()
+        if now >= self._next_drawing:
+            self._next_drawing = now + _NOTEBOOK_INTERVAL
+            remaining = (now - self._began) * max(self._total / done - 1, 0) if done else None
+            self._draw("" if remaining is None else f"{timedelta(seconds=round(remaining))} remaining")
+
+    def close(self) -> None:
+        if self._is_requested:
+            self._draw(f"in {timedelta(seconds=round(monotonic() - self._began))}")
+        elif self._is_visible:
+            self._output.update({"text/plain": ""}, raw=True)
+
+    def _draw(self, remark: str) -> None:
+        share = min(self._done / self._total, 1.0) if self._total else 1.0
+        filled = "█" * round(_NOTEBOOK_WIDTH * share)
+        line = f"{self._title} {filled:░<{_NOTEBOOK_WIDTH}} {share:4.0%} {remark}"
+        show = self._output.update if self._is_visible else self._output.display
+        show({"text/plain": line}, raw=True)
+        self._is_visible = True
 
 
 @contextlib.contextmanager

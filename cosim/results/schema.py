@@ -19,8 +19,6 @@ MPC_PROCESSES = ("estimator", "modifiers", "nlp", "update")
 UNNAMED_MPC = "nlp"
 # A run stores the metrics that its scenario defines under this prefix.
 METRIC_PREFIX = "metric_"
-# A smaller violation is not reported.
-NEGLIGIBLE_VIOLATION = 1e-6
 
 
 class Variable(NamedTuple):

@@ -20,7 +20,8 @@ from .plots.comparison import comparison_table
 from .plots.margin import margin_lines
 from .plots.tuning import tuning_lines
 from .resources import resource_metrics
-from .schema import NEGLIGIBLE_VIOLATION, NO_MPC
+from .schema import NO_MPC
+from .violation import significant_violation, time_in_violation
 
 _NO_COST = "not recorded; give cost= in the plant's names"
 
@@ -132,6 +133,7 @@ def _run_text(run: xr.Dataset) -> str:
         "run": f"{attrs['status']} at {float(run.time_plant[-1]):g} {unit}, {run.sizes['time']} samples, "
         f"{_controllers(run)}, seed {attrs['seed']}",
         "message": attrs["message"],
+        "warm-up": _warm_up(run, unit),
         "cost": _cost(run),
     }
     if run.sizes["time"]:
@@ -141,9 +143,7 @@ def _run_text(run: xr.Dataset) -> str:
         lines["optimum"] = f"{_named_values(run.u_optimum[-1])}, cost {float(run.cost_optimum[-1]):.6g}"
         late = float(metrics(run).mean_loss)
         lines["loss"] = f"{_percent(float(run.loss[-1]))} at the end, {_percent(late)} over the last third"
-    if "violation" in run and float(run.violation.max()) > NEGLIGIBLE_VIOLATION:
-        worst = run.violation.max("time_plant")
-        lines["violation"] = f"{float(worst.max()):.3g} at most, of {worst.idxmax().item()}"
+    lines["violation"] = _violation(run)
     own = {name: value.values for name, value in stored_metrics(run).items()}
     lines["metrics"] = ", ".join(f"{name} = {' '.join(f'{v:.5g}' for v in value.flat)}" for name, value in own.items())
     status = run.job_status.values
@@ -170,7 +170,7 @@ def _mpc_lines(run: xr.Dataset) -> list[tuple[str, str]]:
         part = select_controller(run, name)
         facts = [_controllers(part), f"{part.sizes['time']} samples"]
         if f"{name}_accumulated_cost" in run:
-            facts.append(f"cost {float(part.accumulated_cost[-1]):.6g}")
+            facts.append(f"cost {_accumulated_cost(part):.6g}")
         estimates = _parameter_estimates(part)
         if estimates:
             facts.append(f"estimated {estimates}")
@@ -228,10 +228,40 @@ def _controllers(run: xr.Dataset) -> str:
     return f"{method} with {listing(others, 8)}" if others else method
 
 
+def _warm_up(run: xr.Dataset, unit: str) -> str:
+    if "warm_up" not in run:
+        return ""
+    if run.time_plant[-1] <= run.warm_up:
+        return f"the run ended within the first {run.warm_up.item():g} {unit}, so nothing is scored"
+    return f"cost and violation count from {run.warm_up.item():g} {unit} on"
+
+
 def _cost(run: xr.Dataset) -> str:
     if run.stage_cost.isnull().all():
         return _NO_COST
-    return f"{float(run.accumulated_cost[-1]):.6g} accumulated, {float(run.stage_cost[-1]):.6g} at the end"
+    return f"{_accumulated_cost(run):.6g} accumulated, {float(run.stage_cost[-1]):.6g} at the end"
+
+
+def _accumulated_cost(run: xr.Dataset) -> float:
+    return float(metrics(run).accumulated_cost if "warm_up" in run else run.accumulated_cost[-1])
+
+
+def _violation(run: xr.Dataset) -> str:
+    """Give the largest violation after the warm-up, and the share of that time in violation. Round-off is left out."""
+    start = run.warm_up.item() if "warm_up" in run else 0.0
+    times = run.time_plant.values
+    if "violation" not in run or (start and times[-1] <= start):
+        return ""
+    # As in the metrics, the value at the end of the warm-up is interpolated.
+    peaks = [
+        np.max(values[times > start], initial=np.interp(start, times, values))
+        for values in significant_violation(run).values.T
+    ]
+    if not any(peaks):
+        return ""
+    worst = f"{max(peaks):.3g} at most, of {run.constraint.values[np.argmax(peaks)]}"
+    share = time_in_violation(run, start)
+    return worst if np.isnan(share) else f"{worst}; {100 * share:.3g} % of the time in violation"
 
 
 def _percent(fraction: float) -> str:

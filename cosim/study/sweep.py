@@ -72,7 +72,7 @@ def sweep(
     workers : int, optional
         How many local workers. By default, one for each core.
     progress : bool, optional
-        Whether to show a progress bar. By default, only on a terminal.
+        Whether to show a progress bar. By default, on a terminal and in a notebook.
     plans : bool
         Store the MPC's plans in each run, as `simulate` does. Stored runs that lack them are made again.
 

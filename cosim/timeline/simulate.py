@@ -105,7 +105,7 @@ def simulate(
     out : path, optional
         A NetCDF file that is saved as the run goes, and however it ends.
     progress : bool, optional
-        Whether to show a progress bar. By default, on a terminal.
+        Whether to show a progress bar. By default, on a terminal and in a notebook.
     attrs : dict, optional
         More attributes for the dataset.
     links : dict, optional

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...base import errors
-from .style import AMBER, STYLE, Legend, add_legend, run_colour, with_units
+from .style import AMBER, Legend, add_legend, new_figure, run_colour, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +28,6 @@ def plot_estimates(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> F
     An output shares the panel of a state of the same name. ``names`` selects panels. By default, the first few of each
     kind are drawn.
     """
-    import matplotlib.pyplot as plt
-
     every = list(results.values())
     groups = [list(dict.fromkeys(name for some in group for name in some)) for group in zip(*map(_groups, every))]
     for name in names:
@@ -38,8 +36,7 @@ def plot_estimates(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> F
     columns = 1 if len(names) < 4 else 2
     rows = math.ceil(len(names) / columns)
     legend: Legend = {}
-    with plt.rc_context(STYLE):
-        figure = plt.figure(figsize=(5 + 3 * columns, 1.9 * rows + 0.9), layout="constrained")
+    with new_figure(5 + 3 * columns, 1.9 * rows + 0.9) as figure:
         for i, name in enumerate(names):
             ax = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
             for index, result in enumerate(every):

@@ -20,7 +20,7 @@ from ..controllers import named_mpcs, select_controller
 from ..metrics import setpoints
 from ..schema import UNNAMED_MPC
 from .bounds import draw_bounds, draw_zones, mark_violations
-from .style import AMBER, COLOURS, REFERENCE, Legend, literal, run_colour, with_units
+from .style import AMBER, COLOURS, GREY, REFERENCE, Legend, literal, run_colour, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +41,7 @@ _SOURCES = {
 _CORRECTIONS = ("disturbance", "modifier_entry")
 _UNMEASURED = ("plant_state", "plant_algebraic")
 _SETPOINT: Any = REFERENCE | {"linestyle": ":", "linewidth": 1.1}
+_ESTIMATE: Any = {"linestyle": (0, (3, 1)), "linewidth": 1.2, "drawstyle": "steps-post"}
 # For each kind of marked input, the values of ``u_source`` that it covers and the marker's style.
 _MOVES: dict[str, tuple[tuple[str, ...], Any]] = {
     "fallback input": (("fallback", "held"), {"marker": "x", "color": AMBER}),
@@ -124,7 +125,7 @@ def choose_panels(plotted: Sequence[PlottedRun], names: Sequence[str]) -> list[P
         groups = [inputs, outputs, others, parameters]
         if any(len(run.parts) > 1 for run in plotted):
             groups += corrections
-        return [panel for group in groups for panel in group[:_MOST_PANELS]]
+        names = list(dict.fromkeys(panel.name for group in groups for panel in group[:_MOST_PANELS]))
     for name in names:
         errors.choice("signal", name, dimension)
     return [Panel(dimension[name], name) for name in names]
@@ -132,6 +133,8 @@ def choose_panels(plotted: Sequence[PlottedRun], names: Sequence[str]) -> list[P
 
 def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legend) -> None:
     """Draw one variable from all the runs that have it."""
+    from matplotlib.lines import Line2D
+
     # For each run that has the variable: the dataset that holds it, its dimension there, the colour, and the parts.
     shown = []
     for index, (whole, parts) in enumerate(runs):
@@ -146,6 +149,11 @@ def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legen
     for (run, dimension, colour, parts), (times, values) in zip(shown, trajectories):
         held = dimension not in ("output", *_UNMEASURED)
         ax.plot(times, values, color=colour, linewidth=1.2, drawstyle="steps-post" if held else "default")
+        for part in parts.values():
+            if dimension != "parameter" and dimension_in(part, Panel("parameter", name)):
+                # This variable of the plant is an estimated parameter in the controller's model.
+                ax.plot(*trajectory(part, "parameter", name), color=colour, **_ESTIMATE)
+                legend["estimate"] = Line2D([], [], color=colour if alone else GREY, **_ESTIMATE)
         _draw_references(ax, run, Panel(dimension, name), None if alone else colour, legend)
         if dimension == "output":
             # Each of several MPCs has its readings at its own samples.
@@ -186,9 +194,11 @@ def draw_panel(ax: Axes, runs: Sequence[PlottedRun], panel: Panel, legend: Legen
 def dimension_in(run: xr.Dataset, panel: Panel) -> str | None:
     """Return the dimension along which this run has the panel's variable, or None.
 
-    A variable that is an input in one run may be a value that an outer loop writes in another.
+    The dimension may differ from run to run. An output of one may be an unmeasured state of another, and an input may
+    be a value that an outer loop writes.
     """
-    options = (panel.dimension, "written_name")
+    # A run that does not estimate a parameter may have its true value as a signal, which would pass for an estimate.
+    options = ["parameter"] if panel.dimension == "parameter" else [panel.dimension, *_SOURCES]
     return next((dim for dim in options if dim in run.dims and panel.name in run[dim].values), None)
 
 

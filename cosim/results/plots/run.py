@@ -17,12 +17,12 @@ import xarray as xr
 from ...base import errors
 from ...base.errors import InputError
 from ..kinds import is_comparison, is_estimates, is_run, is_tuning, refuse_study
-from ..schema import NEGLIGIBLE_VIOLATION
+from ..violation import significant_violation
 from .comparison import plot_comparison
 from .estimates import plot_estimates
 from .lanes import choose_lanes, draw_timing
 from .panel import choose_panels, draw_panel, with_mpc_parts
-from .style import RED, REFERENCE, STYLE, Legend, add_legend, literal, run_colour, shortened
+from .style import GREY, RED, REFERENCE, Legend, add_legend, literal, new_figure, run_colour, shortened
 from .tuning import plot_tuning
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
 
     A variable's panel shows the bounds that are near, marks violations and inputs that were fallbacks or relaxed, and
     has the controller's plans if the run was made with ``plans=True``. Each process, processor, link and bus has a
-    lane in the timing chart.
+    lane in the timing chart. The run's ``warm_up`` is hatched.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
     Returns
     -------
     matplotlib.figure.Figure
-        The figure, which is neither shown nor saved.
+        The figure, which is not saved. Only a notebook shows it without being asked.
 
     Raises
     ------
@@ -70,8 +70,6 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
     >>> [ax.get_ylabel() for ax in figure.axes[:2]]
     ['u', 'x']
     """
-    import matplotlib.pyplot as plt
-
     if isinstance(runs, xr.Dataset) and is_tuning(runs):
         return plot_tuning(runs)
     if isinstance(runs, xr.Dataset) and is_comparison(runs):
@@ -93,9 +91,8 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
     # The heights of the strips in inches, which grow with their lanes: the violations, then the two timing charts.
     strips = [0.2 + 0.25 * min(len(peaks), _MOST_VIOLATED)] if peaks else []
     strips += [0.5 + max(len(lanes), 2) * (0.1 + 0.1125 * len(every))] * 2
-    with plt.rc_context(STYLE):
-        titles_height = 1.1 if peaks else 0.7
-        figure = plt.figure(figsize=(11, _PANEL_HEIGHT * rows + sum(strips) + titles_height), layout="constrained")
+    titles_height = 1.1 if peaks else 0.7
+    with new_figure(11, _PANEL_HEIGHT * rows + sum(strips) + titles_height) as figure:
         grid = figure.add_gridspec(rows + len(strips), 2, height_ratios=[_PANEL_HEIGHT] * rows + strips)
         # The costs fill the one or two cells that the variables leave free.
         costs = ["stage_cost", "accumulated_cost"][: 2 * rows - len(panels)] if has_cost else []
@@ -114,6 +111,7 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
             _draw_cost(ax, every, cost, legend)
         for ax in violation_strip:
             _draw_violations(ax, every, peaks)
+        _shade_warm_up([*axes, *violation_strip], every, legend)
         draw_timing(whole, detail, every, lanes, legend)
         detail.set_xlabel(literal(f"time ({units.pop()})"))
         add_legend(figure, list(labelled), legend)
@@ -146,12 +144,24 @@ def _draw_cost(ax: Axes, runs: Sequence[xr.Dataset], cost: str, legend: Legend) 
     ax.set_ylabel(cost.replace("_", " "))
 
 
+def _shade_warm_up(axes: Sequence[Axes], runs: Sequence[xr.Dataset], legend: Legend) -> None:
+    """Hatch the time that the metrics leave out. If the runs differ in it, each one's is in its own colour."""
+    ends = [run.warm_up.item() if "warm_up" in run else 0.0 for run in runs]
+    spans = [(ends[0], GREY)] if len(set(ends)) == 1 else [(end, run_colour(i)) for i, end in enumerate(ends)]
+    for ax in axes:
+        for end, colour in spans:
+            if end:
+                # The hatching tells it from the plain grey beyond a bound.
+                style: Any = {"facecolor": (colour, 0.07), "edgecolor": (colour, 0.35), "hatch": "//", "linewidth": 0}
+                legend["warm-up"] = ax.axvspan(0, end, zorder=0.4, **style)
+
+
 def _peak_violations(runs: Sequence[xr.Dataset]) -> dict[str, float]:
     """Return the largest violation of each violated constraint over all runs, the worst first."""
     peaks: dict[str, float] = {}
     for run in (run for run in runs if "violation" in run):
-        for name, peak in zip(run.constraint.values.tolist(), np.fmax.reduce(run.violation.values).tolist()):
-            if peak > peaks.get(name, NEGLIGIBLE_VIOLATION):
+        for name, peak in zip(run.constraint.values.tolist(), significant_violation(run).values.max(axis=0).tolist()):
+            if peak > peaks.get(name, 0.0):
                 peaks[name] = peak
     return dict(sorted(peaks.items(), key=lambda item: -item[1]))
 
@@ -163,9 +173,9 @@ def _draw_violations(ax: Axes, runs: Sequence[xr.Dataset], peaks: dict[str, floa
         colour = RED if len(runs) == 1 else run_colour(index)
         for lane, name in enumerate(names):
             if "violation" in run and name in run.constraint.values:
-                fraction = run.violation.sel(constraint=name).values / peaks[name]
+                fraction = significant_violation(run).sel(constraint=name).values / peaks[name]
                 # The outline keeps a short violation visible in a long run.
-                around = np.convolve(fraction > 1e-3, np.ones(3))[1:-1] > 0
+                around = np.convolve(fraction > 0, np.ones(3))[1:-1] > 0
                 base = lane + 0.4
                 ax.fill_between(run.time_plant, base, base - 0.8 * fraction, around, color=colour, alpha=0.6, lw=0.7)
     short = [shortened(name, 20) for name in names]

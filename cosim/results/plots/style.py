@@ -1,8 +1,10 @@
-"""What all figures share: colours, Matplotlib settings, escaped labels, and a legend of what was drawn."""
+"""What all figures share: how they are opened, colours, escaped labels, and a legend of what was drawn."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,6 +23,39 @@ GREY = "#888888"
 REFERENCE: Any = {"color": "black", "linestyle": "--", "linewidth": 0.9, "drawstyle": "steps-post"}
 # The legend's entries: a Matplotlib artist for each label. Each drawing function adds those that it has used.
 Legend = dict[str, Any]
+
+
+@contextlib.contextmanager
+def new_figure(width: float, height: float) -> Iterator[Figure]:
+    """Open a figure of this size in inches, to be drawn in the shared style. It is closed if the drawing fails."""
+    import matplotlib.pyplot as plt
+
+    # The figure comes first. It may load the backend, and leaving `rc_context` would undo what the backend sets.
+    figure = shown_once(plt.figure(figsize=(width, height), layout="constrained"))
+    try:
+        with plt.rc_context(STYLE):
+            yield figure
+    except BaseException:
+        plt.close(figure)
+        raise
+
+
+def shown_once(figure: Figure) -> Figure:
+    """Return the figure, so prepared that a notebook shows it once.
+
+    A notebook shows the value of a cell's last line, and then every figure that is still open. So this figure closes
+    when IPython asks how to display it. It offers no format of its own, and is displayed as any figure is.
+    """
+    figure._repr_mimebundle_ = functools.partial(_close_if_inline, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _close_if_inline(figure: Figure, **formats: object) -> None:
+    import matplotlib.pyplot as plt
+
+    # A window or an interactive widget must stay open.
+    if plt.get_backend().endswith("inline"):
+        plt.close(figure)
 
 
 def run_colour(index: int) -> str:

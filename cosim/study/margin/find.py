@@ -83,7 +83,7 @@ def find_delay_margin(
     workers : int, optional
         How many local workers. By default, one for each core.
     progress : bool, optional
-        Whether to show a progress bar. By default, only on a terminal.
+        Whether to show a progress bar. By default, on a terminal and in a notebook.
 
     Returns
     -------
