@@ -23,6 +23,7 @@ import xarray as xr
 from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
+from ..base.readable import ConstructorCall, Readable
 from ..dynamics.prediction import Stretch
 from ..estimation.estimator import Estimate, forecast
 from ..solvers.backend import explain
@@ -81,7 +82,7 @@ class _Memory:
 
 
 @dataclass(frozen=True)
-class ControllerState:
+class ControllerState(Readable):
     """A controller after a sample. It is immutable: `MPC.step` returns the next one.
 
     Attributes
@@ -104,6 +105,10 @@ class ControllerState:
     status: str
     message: str
     _memory: _Memory = field(repr=False)
+
+    def _shown_as(self) -> ConstructorCall:
+        names = ("status", "message", "inputs", "estimate", "parameters")
+        return ControllerState, {name: getattr(self, name) for name in names if getattr(self, name)}
 
     def __deepcopy__(self, memo: Any) -> ControllerState:
         return self

@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 from ..base import errors
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..estimation.custom import CustomEstimator
 from ..estimation.estimator import Estimator
 from ..modeling.linear.channels import for_control
@@ -48,7 +49,7 @@ _RUN_OPTIONS = (
 
 
 @dataclass(frozen=True, eq=False)
-class MPC:
+class MPC(Readable):
     """A model predictive controller. It holds no state, so it can be used for any number of runs.
 
     Most controllers need only the first group of arguments.

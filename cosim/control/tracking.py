@@ -20,6 +20,7 @@ from scipy.linalg import null_space, orth
 from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..dynamics.invariants import beyond_control
 from ..modeling.equations import Equations
 from ..modeling.variables import Layout
@@ -35,7 +36,7 @@ _SPARE_MOVE_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Tracking:
+class Tracking(Readable):
     """A ``cost=`` that steers variables to set-points. It is summed over the ends of the intervals.
 
     Each weight is one number for all, or a dict by name.

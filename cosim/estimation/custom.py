@@ -17,12 +17,13 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..base.user_methods import State, call, checked, initial_state
 from ..dynamics.prediction import Predictor, Stretch
 from .estimator import Estimate, Estimator, Offsets, forecast
 
 
-class CustomEstimator(ABC):
+class CustomEstimator(Readable, ABC):
     """The base class for a state estimator of your own, for ``MPC(estimator=)`` and `estimate`.
 
     Write `initial`, `predict` and `correct`. Each returns the estimator's state. That is a dict, in which two entries

@@ -21,6 +21,7 @@ import numpy as np
 from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..dynamics.prediction import Predictor, Stretch
 from ..modeling.equations import Equations
 from ..modeling.parameters import entries
@@ -85,7 +86,7 @@ class Offsets(NamedTuple):
     parameters: bool = False
 
 
-class Estimator(ABC):
+class Estimator(Readable, ABC):
     """The base class of the built-in estimators. A subclass writes `check` and `correct`, and may replace the rest."""
 
     @property

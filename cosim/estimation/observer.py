@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import ConstructorCall
 from ..dynamics.prediction import Predictor
 from .augmented import STABILITY_LIMIT, check_detectable, disturbance_model, linearisations, pad_disturbances
 from .estimator import Estimate, Estimator, Offsets
@@ -129,3 +130,6 @@ class OutputDisturbance(AugmentedObserver):
 
     def __init__(self, gain: float = 1.0) -> None:
         super().__init__(Bd=0.0, Cd=1.0, Kx=0.0, Kd=gain)
+
+    def _shown_as(self) -> ConstructorCall:
+        return type(self), {"gain": self.Kd}

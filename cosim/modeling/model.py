@@ -13,6 +13,7 @@ from typing import Any
 
 from ..base import errors
 from ..base.errors import InputError, unknown
+from ..base.readable import ConstructorCall, Readable, attributes_for
 from .equations import Equations, ModelDescription
 from .parameters import replaced, set_free
 from .sizes import own_scales
@@ -20,7 +21,7 @@ from .variables import Var
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Model(ModelDescription):
+class Model(Readable, ModelDescription):
     """A continuous-time or discrete-time system.
 
     Every function takes one argument, ``v``, which holds each variable and parameter under its name.
@@ -88,6 +89,10 @@ class Model(ModelDescription):
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the traced form when the model is copied or pickled. The copy traces its functions again."""
         return {name: value for name, value in vars(self).items() if name != "_equations"}
+
+    def _shown_as(self) -> ConstructorCall:
+        # The subclasses only add other realisations of the same system.
+        return Model, attributes_for(Model, self)
 
     def with_parameters(self, /, **values: Any) -> Model:
         """The same model with other values for some parameters.

@@ -18,11 +18,12 @@ from numpy.typing import ArrayLike
 from ..base import errors, limits
 from ..base.arrays import Array, column
 from ..base.errors import InputError
+from ..base.readable import Readable
 from .tracing.symbols import unwrap, wrap
 
 
 @dataclass(frozen=True, eq=False)
-class Var:
+class Var(Readable):
     """A state, an input or an algebraic variable.
 
     Its arguments are checked when a `Model` is built from it.

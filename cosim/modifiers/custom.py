@@ -17,11 +17,12 @@ from numpy.typing import ArrayLike
 from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..base.user_methods import State, call, checked, initial_state
 from .modifier import ModifierContext, ModifierEstimator, Modifiers, Samples
 
 
-class CustomModifiers(ABC):
+class CustomModifiers(Readable, ABC):
     """The base class for a modifier estimator of your own, for ``MPC(modifiers=)``.
 
     Set ``every`` and write `update`, which gets one steady operating point at a time and returns the method's state.

@@ -21,6 +21,7 @@ import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.readable import Readable
 from ..dynamics.equilibrium import Equilibrium
 from ..modeling.equations import Equations
 from ..problems.criteria import Criteria, Instant, Term
@@ -212,7 +213,7 @@ class ModifierContext:
         return self.equilibrium.gain(samples.anchor, samples.signals, samples.x_model)
 
 
-class ModifierEstimator(ABC):
+class ModifierEstimator(Readable, ABC):
     """The base class of the methods that estimate Λ.
 
     The updates are due at the samples ``first``, ``first + every``, ``first + 2 * every`` and so on.
@@ -230,7 +231,7 @@ class ModifierEstimator(ABC):
         """The sample of the first update."""
         return self.every
 
-    def check(self, model: Equations) -> None:  # noqa: B027
+    def check(self, model: Equations) -> None:
         """Raise `InputError` if the settings do not fit the model."""
 
     def init(self, context: ModifierContext) -> Modifiers:

@@ -15,12 +15,13 @@ import numpy as np
 
 from ..base import errors
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..modeling.tracing.symbols import Relation
 from ..modeling.tracing.trace import call
 
 
 @dataclass(frozen=True, eq=False)
-class Soft:
+class Soft(Readable):
     """A soft constraint: it may be violated, and ``weight`` × the violation is added to the cost.
 
     This is an exact penalty. With a large enough weight, the constraint is violated only when it cannot be met.

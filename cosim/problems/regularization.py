@@ -15,13 +15,14 @@ import numpy as np
 from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..modeling.equations import Equations
 from .criteria import Instant, Term
 from .stage import Stage
 
 
 @dataclass(frozen=True, eq=False)
-class Regularization:
+class Regularization(Readable):
     """A quadratic term in an MPC's cost: the sum of weight × (value − center)² over states and inputs.
 
     It is added once for each control interval, for that interval's inputs and the state at its end. `gershgorin`

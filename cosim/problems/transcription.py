@@ -18,13 +18,14 @@ import numpy as np
 
 from ..base import errors, limits
 from ..base.arrays import Array, column
+from ..base.readable import Readable
 from ..modeling.equations import Equations
 from .scaling.functions import sensitivity
 from .stage import Stage
 
 
 @dataclass(frozen=True)
-class Collocation:
+class Collocation(Readable):
     """Orthogonal collocation on finite elements, as the discretisation of a continuous-time model.
 
     Parameters
@@ -63,7 +64,7 @@ class Collocation:
 
 
 @dataclass(frozen=True)
-class Euler:
+class Euler(Readable):
     """One Euler step for each control interval, as the discretisation of a continuous-time model.
 
     Parameters

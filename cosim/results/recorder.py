@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from ..base.arrays import Array
+from ..base.readable import stored_text
 from .schema import FORMAT_VERSION, TABLES, VARIABLES
 
 # Fixed-width strings are all as long as the longest, so longer ones are stored with a variable width.
@@ -144,7 +145,7 @@ def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
+    return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else stored_text(item))
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.readable import ConstructorCall, Readable
 from ..results.schema import FORMAT_VERSION
 from .covering import Grid
 from .polytope import Polytope
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class InvariantSet:
+class InvariantSet(Readable):
     """A robust control invariant set, as a union of cells. Obtain one from `invariant_set` or `from_dataset`.
 
     Parameters
@@ -68,6 +69,11 @@ class InvariantSet:
         self._grid = grid
         self._kept = kept
         self._inner = inner
+
+    def _shown_as(self) -> ConstructorCall:
+        cells = int(self._kept.sum())
+        bounds = self.bounds() if cells else None
+        return InvariantSet, {"bounds": bounds, "cells": cells, "volume": self.volume, "polytope": self._inner}
 
     @property
     def polytope(self) -> Polytope:

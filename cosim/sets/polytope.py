@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..base import errors
 from ..base.arrays import Array, largest
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..base.stopwatch import stopped
 
 _TOLERANCE = 1e-9
@@ -22,7 +23,7 @@ _TOLERANCE = 1e-9
 _MAX_EXPONENT = 500
 
 
-class Polytope:
+class Polytope(Readable):
     """The set of points v with ``normals @ v <= offsets``. It may be unbounded.
 
     Parameters
@@ -64,7 +65,7 @@ class Polytope:
         if self._minimiser(np.zeros(len(self.names))) is None:
             raise InputError(f"The zone of {errors.listing(self.names)} is empty: its limits contradict each other.")
 
-    def __repr__(self) -> str:
+    def _in_full(self) -> str:
         return f"Polytope({self.names}, {self.normals.round(9).tolist()}, {self.offsets.round(9).tolist()})"
 
     def contains(self, points: ArrayLike) -> Any:

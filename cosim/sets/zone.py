@@ -13,13 +13,14 @@ import numpy as np
 
 from ..base import errors
 from ..base.errors import InputError
+from ..base.readable import Readable
 from ..problems.criteria import Criteria, Instant, Term
 from ..problems.stage import Stage
 from .polytope import Polytope, Region, polytope
 
 
 @dataclass(frozen=True, eq=False)
-class Zone:
+class Zone(Readable):
     """A penalty in an MPC's cost for leaving a region of states or outputs.
 
     The penalty is the least value of ``l1``·‖e‖₁ + ``l2``·‖e‖₂², where e is the difference between the predicted

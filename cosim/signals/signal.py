@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from ..base import errors, units
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
+from ..base.readable import ConstructorCall, Readable
 from ..base.units import short_name
 from .courses import Function, GaussMarkov, RandomWaveform, Table, Uniform, Waveform
 from .series import PathLike, TimeSeries, read_array, read_column, read_variable
@@ -27,7 +28,7 @@ Known = Literal["ahead", "now", "hidden"]
 _READ_OPTIONS = ("time", "missing", "timezone", "dayfirst", "decimal", "time_units")
 
 
-class Signal:
+class Signal(Readable):
     """A parameter that varies with time, given as a table. Use it in place of a parameter's number.
 
     Parameters
@@ -377,6 +378,23 @@ class Signal:
         settings: dict[str, Any] = {"units": series.units[name], "time_units": series.time_units}
         settings |= {key: value for key, value in options.items() if key not in _READ_OPTIONS}
         return cls(series.times, values, **settings)
+
+    def _shown_as(self) -> ConstructorCall:
+        source = self._source
+        shared = {"known": self.known, "units": self.units}
+        if isinstance(source, Uniform):
+            return Signal.uniform, {"low": source.low, "high": source.high, "period": source.period} | shared
+        if isinstance(source, GaussMarkov):
+            spread = {"mean": source.mean, "sd": source.sd, "period": source.period}
+            with np.errstate(divide="ignore"):
+                correlation_time = abs(source.period / np.log(source.correlation))
+            return Signal.normal, spread | {"correlation_time": correlation_time} | shared
+        if isinstance(source, Function):
+            return Signal.from_function, {"function": source.function} | shared | {"nominal": self.nominal}
+        assert isinstance(source, Table)
+        table = {"times": source.times, "values": source.values, "interpolation": "hold" if source.held else "linear"}
+        nominal = None if self.nominal == source.value(0.0) else self.nominal
+        return Signal, table | shared | {"nominal": nominal, "time_units": self._time_units}
 
     def __call__(self, time: ArrayLike) -> Any:
         """The value at a time, or the values at several. Times are in the signal's own unit: seconds for dates."""

@@ -16,6 +16,7 @@ import numpy as np
 from ..base import errors, limits
 from ..base.arrays import column, compile_dense
 from ..base.errors import InputError, NumericalError
+from ..base.readable import ConstructorCall, Readable
 from ..modeling.tracing.symbols import unwrap
 from ..modeling.tracing.trace import call
 from ..modeling.variables import Layout, Var
@@ -31,7 +32,7 @@ from .solver import Solver
 
 
 @dataclass(frozen=True)
-class ParametricSolution:
+class ParametricSolution(Readable):
     """A point of a `ParametricNLP`, as its methods return it.
 
     Attributes
@@ -63,7 +64,7 @@ class ParametricSolution:
     _point: Point = field(repr=False, compare=False)
 
 
-class ParametricNLP:
+class ParametricNLP(Readable):
     """Minimise ``cost(v)`` over the ``variables``, subject to ``constraints(v)``, for given ``parameters``.
 
     The linear algebra is dense in the variables, so this suits small problems.
@@ -114,6 +115,13 @@ class ParametricNLP:
     ) -> None:
         self._variables = layout = Layout("variable", variables)
         self._parameters = Layout("parameter", parameters)
+        self._arguments = {
+            "variables": variables,
+            "parameters": parameters,
+            "cost": cost,
+            "constraints": constraints,
+            "solver": solver,
+        }
         stage = Stage()
         if not len(layout):
             raise InputError("A problem needs at least one variable.")
@@ -152,6 +160,9 @@ class ParametricNLP:
             raise InputError(f"The name {next(name for name in names if names.count(name) > 1)!r} is used twice.")
         self._problem = stage.finish(scales.cost)
         self._solver = Solver(self._problem, self._data(None, None), solver)
+
+    def _shown_as(self) -> ConstructorCall:
+        return type(self), self._arguments
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> ParametricSolution:
         """Find a local minimum, starting from the variables' initial values.

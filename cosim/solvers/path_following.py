@@ -14,6 +14,7 @@ import numpy as np
 from ..base import errors, limits
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
+from ..base.readable import Readable
 from ..problems.stage import Data
 from .backend import Budget
 from .qp.linearization import InfeasibleQP, Linearization, Method, QPStep
@@ -25,7 +26,7 @@ _CONVERGENT_RESIDUAL = 0.1
 
 
 @dataclass(frozen=True)
-class PathFollowing:
+class PathFollowing(Readable):
     """How a prepared solution is corrected for new data, such as a measured state.
 
     Parameters

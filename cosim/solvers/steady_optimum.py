@@ -16,6 +16,7 @@ import numpy as np
 from ..base import errors
 from ..base.arrays import Array
 from ..base.errors import InputError, NumericalError
+from ..base.readable import Readable
 from ..dynamics.evaluation import Evaluator
 from ..dynamics.invariants import conserved
 from ..modeling.model import Model, equations
@@ -30,7 +31,7 @@ from .solver import Solver
 
 
 @dataclass(frozen=True)
-class SteadyState:
+class SteadyState(Readable):
     """A steady state, as `steady_optimum` returns it.
 
     Attributes

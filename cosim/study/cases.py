@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import errors, limits
 from ..base.errors import InputError
+from ..base.readable import stored_text
 from .catalog import ScenarioFactory
 from .folder.manifest import run_file
 from .scenario import Scenario
@@ -100,5 +101,5 @@ def coordinate(values: list[Any]) -> Any:
         if numbers.dtype != object and (kinds != {int} or numbers.dtype.kind in "iu"):
             return numbers
     return np.array(
-        ["none" if value is None else f"{value:g}" if type(value) is float else str(value) for value in values]
+        ["none" if value is None else f"{value:g}" if type(value) is float else stored_text(value) for value in values]
     )

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from ..base import errors
+from ..base.readable import ConstructorCall, Readable
 from ..control.mpc import MPC
 from ..control.periodic.base import Periodic
 from ..control.schemes import AdvancedStep, Compensated, Plain, RealTimeIteration, Scheme
@@ -47,7 +48,7 @@ class TimingLatencies(dict[str, Any]):
     kept: tuple[str, ...] = ()
 
 
-class Scenario:
+class Scenario(Readable):
     """A plant, its controllers and the other arguments of `simulate`, kept to be run later.
 
     A scenario function takes settings as keyword arguments and returns one of these. `sweep`, `find_delay_margin` and
@@ -87,6 +88,9 @@ class Scenario:
         self.plant = plant
         self.controller: Any = controller
         self.options: dict[str, Any] = {"until": errors.positive("until", until)} | options
+
+    def _shown_as(self) -> ConstructorCall:
+        return type(self), {"plant": self.plant, "controller": self.controller} | self.options
 
     def with_timing(self, scheme: str, nlp_latency: Any = _NOT_GIVEN, update_latency: Any = _NOT_GIVEN) -> Scenario:
         """Return the same scenario with all its MPCs under a named scheme and with these latencies.

@@ -115,7 +115,9 @@ def test_a_set_is_saved_read_back_and_drawn(tmp_path):
     found = zone_cstr.economic_zone(10.0)
     cosim.save(found.to_dataset(), tmp_path / "set.nc")
     again = cosim.InvariantSet.from_dataset(cosim.load(tmp_path / "set.nc"))
-    assert (again.bounds(), again.volume, repr(again.polytope)) == (found.bounds(), found.volume, repr(found.polytope))
+    assert (again.bounds(), again.volume, again.polytope.names) == (found.bounds(), found.volume, found.polytope.names)
+    assert again.polytope.normals == pytest.approx(found.polytope.normals, abs=1e-9)
+    assert again.polytope.offsets == pytest.approx(found.polytope.offsets, abs=1e-9)
     outline = again.plot(names=["T", "c_A"]).lines[0].get_xydata()
     assert (outline[:, 0].min(), outline[:, 0].max()) == pytest.approx(found.polytope.bounds()["T"])
     assert (

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from ...base import errors
+from ...base.readable import Readable
 from ...modeling.variables import Layout
 from ...signals.signal import Signal
 from .fresh import FreshStart
@@ -32,7 +33,7 @@ class Surroundings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Periodic(ABC):
+class Periodic(Readable, ABC):
     """A controller with one job in each ``period``. `Task` explains ``name`` and ``priority``."""
 
     period: float

@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple
 
 from ...base.arrays import Array
 from ...base.errors import NumericalError
+from ...base.readable import Readable
 from ..law import Command, ControlLaw, PlanOrigin, Ready
 from ..planning.instances import Situation
 from ..planning.plan import Plan
@@ -52,19 +53,19 @@ class Fallback(NamedTuple):
     send: int | None = None
 
 
-class Scheme(ABC):
+class Scheme(Readable, ABC):
     """When a controller computes. ``feedback_process`` and ``background_process`` name the processes of its jobs."""
 
     feedback_process: ClassVar[str] = "nlp"
     background_process: ClassVar[str | None] = None
 
-    def _check(self, problem: ControlProblem) -> None:  # noqa: B027
+    def _check(self, problem: ControlProblem) -> None:
         """Refuse a problem that this scheme cannot solve."""
 
-    def _check_truncation(self) -> None:  # noqa: B027
+    def _check_truncation(self) -> None:
         """Refuse ``max_iterations`` if this scheme cannot work from a plan that has not converged."""
 
-    def _check_delay(self, periods: float) -> None:  # noqa: B027
+    def _check_delay(self, periods: float) -> None:
         """Refuse a fixed delay, from the start of a feedback job to the plant, that this scheme cannot work with."""
 
     @abstractmethod

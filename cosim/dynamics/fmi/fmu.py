@@ -16,6 +16,7 @@ from typing import Any
 
 from ...base import errors
 from ...base.errors import InputError
+from ...base.readable import ConstructorCall, Readable
 from ...base.units import is_time_unit, seconds
 from ...signals.series import PathLike
 from ...signals.signal import Signal
@@ -35,7 +36,7 @@ _ERROR = 3
 _FATAL = 4
 
 
-class FMU:
+class FMU(Readable):
     """A plant from an FMU file, whose variables are matched to the controller's model by name.
 
     Where both state a variable's unit, values are converted. An FMU holds compiled code, which runs with your rights:
@@ -121,6 +122,15 @@ class FMU:
         for name in self.signals:
             if not self._variables[name].is_input:
                 raise InputError(f"The FMU's {name!r} is no input or tunable parameter, so it cannot follow a signal.")
+
+    def _shown_as(self) -> ConstructorCall:
+        return type(self), {
+            "path": self._file.path,
+            "outputs": self._outputs,
+            "parameters": self._constants | self.signals,
+            "time_units": self.time_units,
+            "max_step": self._max_step,
+        }
 
     def _time_unit(self, given: str) -> tuple[str, float]:
         """The unit of the durations that `advance` takes, and the length in that unit of one unit of the FMU's time."""

@@ -18,6 +18,7 @@ import numpy as np
 
 from ...base import errors
 from ...base.errors import InputError
+from ...base.readable import Readable
 from ...base.streams import stream
 from ..scheduling.clock import Clock, Phase, priority
 from ..scheduling.latency import Latency, latency
@@ -26,7 +27,7 @@ Action = Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Bus:
+class Bus(Readable):
     """A medium that several links share, like CAN. It carries one frame at a time, and never interrupts one.
 
     Of the frames that are waiting, the one whose link has the highest ``priority`` goes next, and among equals the
@@ -62,7 +63,7 @@ class Bus:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Link:
+class Link(Readable):
     """The way of a reading, a plant input or a written name to all who read it, for ``simulate(links=)``.
 
     Packets may overtake each other. A receiver keeps the one that was sent last, and an estimator uses every reading

@@ -17,13 +17,14 @@ import numpy as np
 from ...base import errors
 from ...base.arrays import Array
 from ...base.errors import InputError
+from ...base.readable import Readable
 from ...base.streams import stream
 from ...modeling.variables import Layout
 from ..scheduling.clock import Clock
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sensor:
+class Sensor(Readable):
     """How one output is measured.
 
     Parameters

@@ -13,11 +13,12 @@ import simpy
 
 from ...base import errors
 from ...base.errors import InputError
+from ...base.readable import Readable
 from .clock import Clock
 
 
 @dataclass(frozen=True)
-class Processor:
+class Processor(Readable):
     """A computer that several processes share, for ``simulate(processors=)``.
 
     Parameters
