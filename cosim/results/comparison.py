@@ -17,6 +17,7 @@ import xarray as xr
 
 from ..base import errors
 from ..base.errors import InputError
+from ..base.readable import stored_text
 from .kinds import sweep_summary
 from .metrics import metric_names
 from .schema import FORMAT_VERSION
@@ -179,7 +180,7 @@ def _reference_place(status: xr.DataArray, against: Mapping[str, Any]) -> dict[s
         errors.choice("swept setting", name, [str(dim) for dim in status.dims if dim != "seed"])
         labels = status[name].values.tolist()
         # A setting whose values are not all numbers has them as text.
-        key = str(wanted) if isinstance(labels[0], str) else wanted
+        key = stored_text(wanted) if isinstance(labels[0], str) else wanted
         if not isinstance(key, (str, Real, np.bool_)) or key not in labels:
             raise InputError(f"{name}={wanted!r} was not swept. Its values are {errors.listing([*map(str, labels)])}.")
         place[name] = labels.index(key)

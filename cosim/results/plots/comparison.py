@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...base.errors import InputError
 from ..comparison import case_name, comparison_rows, is_reference, reference_name
-from .style import COLOURS, RED, STYLE, literal, shortened
+from .style import COLOURS, RED, literal, new_figure, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,15 +31,13 @@ def comparison_table(comparison: xr.Dataset) -> pd.DataFrame:
 
 def plot_comparison(comparison: xr.Dataset) -> Figure:
     """Draw each case's change as a point on its confidence interval. A case with fewer pairs than seeds says so."""
-    import matplotlib.pyplot as plt
-
     cases = _compared_cases(comparison)
     if len(cases) > _MOST_ROWS:
         raise InputError(f"That would be {len(cases)} rows. Select some with comparison.sel(...) in Python first.")
     attrs = comparison.attrs
     scale = 100 if attrs["relative"] else 1
-    with plt.rc_context(STYLE):
-        figure, ax = plt.subplots(figsize=(8, 1.6 + 0.32 * len(cases)), layout="constrained")
+    with new_figure(8, 1.6 + 0.32 * len(cases)) as figure:
+        ax = figure.subplots()
         ax.axvline(0, color="black", linewidth=0.9)
         for i, (_, row) in enumerate(cases):
             is_whole = row["pairs"] == attrs["seeds"]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from .style import COLOURS, RED, STYLE, literal, with_units
+from .style import COLOURS, RED, literal, new_figure, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,13 +36,11 @@ def margin_lines(result: xr.Dataset) -> list[tuple[str, str]]:
 
 def plot_margin(result: xr.Dataset) -> Figure:
     """Draw the metric against the latency, with its bound and the margin, in a panel for each entry of the metric."""
-    import matplotlib.pyplot as plt
-
     names = _entries_to_show(result)
     setting = result.attrs["setting"]
-    with plt.rc_context(STYLE):
-        count = max(len(names), 1)
-        figure, axes = plt.subplots(count, figsize=(8, 2.4 + 2.2 * count), sharex=True, layout="constrained")
+    count = max(len(names), 1)
+    with new_figure(8, 2.4 + 2.2 * count) as figure:
+        axes = figure.subplots(count, sharex=True)
         panels = np.atleast_1d(axes)
         for ax, name in zip(panels, names):
             _panel(ax, result.sel(entry=name), setting)

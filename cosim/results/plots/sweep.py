@@ -17,7 +17,7 @@ from ..kinds import is_comparison, is_margin, sweep_summary
 from ..metrics import metric_names
 from .comparison import plot_comparison
 from .margin import plot_margin
-from .style import RED, STYLE, literal, run_colour, with_units
+from .style import RED, literal, new_figure, run_colour, shown_once, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,8 +142,6 @@ def _draw_trade_off(summary: xr.Dataset, metric: str, versus: str, x: str) -> Fi
     A case that lacks a value on any seed has no point, since the mean of the other seeds would flatter it. Such cases
     are named below the axes.
     """
-    import matplotlib.pyplot as plt
-
     is_numeric = summary[x].dtype.kind in "iuf"
     if is_numeric:
         summary = summary.sortby(x)
@@ -155,8 +153,8 @@ def _draw_trade_off(summary: xr.Dataset, metric: str, versus: str, x: str) -> Fi
         is_numeric = False
     is_whole = (np.isfinite(across) & np.isfinite(up)).all("seed")
     not_drawn = []
-    with plt.rc_context(STYLE):
-        figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
+    with new_figure(8, 4.8) as figure:
+        ax = figure.subplots()
         for i, line in enumerate(_lines(up, x)):
             x_mean, x_error = mean_and_half_width(across.where(is_whole).sel(line))
             y_mean, y_error = mean_and_half_width(up.where(is_whole).sel(line))
@@ -182,14 +180,12 @@ def _draw_trade_off(summary: xr.Dataset, metric: str, versus: str, x: str) -> Fi
 
 def _draw_lines(summary: xr.Dataset, metric: str, x: str) -> Figure:
     """Draw the metric against ``x``, with a line for each combination of the other settings."""
-    import matplotlib.pyplot as plt
-
     values = summary[metric]
     if summary[x].dtype.kind in "iuf":
         values = values.sortby(x)
     lines = _lines(values, x)
-    with plt.rc_context(STYLE):
-        figure, ax = plt.subplots(figsize=(8, 4.8), layout="constrained")
+    with new_figure(8, 4.8) as figure:
+        ax = figure.subplots()
         across = values[x].values if values[x].dtype.kind in "iuf" else np.array([literal(v) for v in values[x].values])
         for i, line in enumerate(lines):
             seeds = values.sel(line).transpose(x, ...).values.reshape(len(across), -1)
@@ -251,7 +247,7 @@ def _draw_maps(summary: xr.Dataset, metric: str, x: str, y: str) -> Figure:
     columns = len(cases) if len(cases) <= 3 else math.ceil(math.sqrt(len(cases)))
     rows = math.ceil(len(cases) / columns)
     width, height = (5.6, 4.2) if len(cases) == 1 else (3.8, 3.0)
-    figure = plt.figure(figsize=(width * columns + 1.2, height * rows + 0.6), layout="constrained")
+    figure = shown_once(plt.figure(figsize=(width * columns + 1.2, height * rows + 0.6), layout="constrained"))
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(cases))]
     crosses = None
     for i, (ax, case) in enumerate(zip(axes, cases)):

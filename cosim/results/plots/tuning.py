@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .style import AMBER, COLOURS, GREY, RED, STYLE, literal
+from .style import AMBER, COLOURS, GREY, RED, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,13 +59,10 @@ def _headline(result: xr.Dataset) -> str:
 
 def plot_tuning(result: xr.Dataset) -> Figure:
     """Draw the score of each trial against the trial's number, and against each tuned setting."""
-    import matplotlib.pyplot as plt
-
     space = json.loads(result.attrs["space"])
     columns = min(len(space), _COLUMNS)
     rows = 1 + -(-len(space) // columns)
-    with plt.rc_context(STYLE):
-        figure = plt.figure(figsize=(9, 1 + 2.6 * rows), layout="constrained")
+    with new_figure(9, 1 + 2.6 * rows) as figure:
         grid = figure.add_gridspec(rows, columns)
         history = figure.add_subplot(grid[0, :])
         history.set_ylim(_score_range(result))

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...base import errors
 from ...base.errors import InputError
+from ...base.readable import Readable
 from ..catalog import ScenarioFactory
 
 # The significant digits of a value that is tried, if its range is wide.
@@ -16,7 +17,7 @@ _DIGITS = 4
 
 
 @dataclass(frozen=True)
-class Range:
+class Range(Readable):
     """The numbers that `tune` may try for a setting. They are whole numbers if the setting is annotated ``int``.
 
     Parameters
