@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -116,6 +117,14 @@ class BackgroundProcess(Process):
         self._driver.offer(result)
 
 
+class _FeedbackAnswer(NamedTuple):
+    """A ``solution``, the newest ``sample`` that it answers, and the tick ``seen`` from which its delay counts."""
+
+    solution: FeedbackResult
+    seen: int
+    sample: int
+
+
 class FeedbackProcess(Process):
     """Answers each sample with an input. ``on_plan`` is called with each job whose plan has been adopted."""
 
@@ -134,7 +143,9 @@ class FeedbackProcess(Process):
         self._controller = self.timing.spec.controller
         self._decisions = run.record.decisions
         self._labels = driver.planner.model.inputs.labels
+        # The newest sample that a plan has answered, and the tick for which the plan had the move that was chosen last.
         self._newest_solved = -1
+        self._last_due = 0
         if self.timing.released_by is not None:
             run.network.on_arrival(self.timing.released_by, name, self._on_arrival)
 
@@ -158,28 +169,35 @@ class FeedbackProcess(Process):
     def release(self, sample: int) -> None:
         if self._driver.needs_solve():
             super().release(sample)
-        else:
-            self._send_old_plan(sample, self._driver.fall_back(sample, failed=False), source="plan")
+            return
+        move = self._driver.fall_back(sample, failed=False)
+        if move.send is None:
+            # A plan that arrived in this very period has had its first move sent already.
+            move = move._replace(due=max(move.due, self._last_due + self.period))
+        self._send_old_plan(sample, move, source="plan")
 
-    def compute(self, job: Job) -> tuple[FeedbackResult, int]:
-        """The solution, and the tick of the newest estimate that it answers, from which its feedback delay counts."""
+    def read(self, job: Job) -> int:
+        """The newest sample whose estimate is there. A job that has waited answers that one too."""
+        return (self.last_released or job).sample
+
+    def compute(self, job: Job) -> _FeedbackAnswer:
         driver = self._driver
         seen = max(job.sample * self.period, min(driver.estimates.tick, driver.sample * self.period))
         try:
-            return driver.solve(), seen
+            return _FeedbackAnswer(driver.solve(), seen, job.inputs)
         except NoPreparedPlan as error:
             if driver.law.ready or not driver.start_up_failure:
                 raise
             raise NumericalError(f"{error}: {driver.start_up_failure}".rstrip(".")) from None
 
-    def iterations(self, result: tuple[FeedbackResult, int]) -> int:
-        return result[0].plan.horizon.iterations
+    def iterations(self, result: _FeedbackAnswer) -> int:
+        return result.solution.plan.horizon.iterations
 
-    def publish(self, job: Job, result: tuple[FeedbackResult, int]) -> None:
-        solution, seen = result
-        self._newest_solved = solution.sample
+    def publish(self, job: Job, result: _FeedbackAnswer) -> None:
+        solution, seen, self._newest_solved = result
         self._note_wait()
         self._send(job.sample, self._driver.adopt(solution), seen)
+        self._last_due = self._driver.law.start
         _describe(job, solution.plan)
         self._on_plan(job, solution)
         if self._background is not None:
@@ -199,6 +217,7 @@ class FeedbackProcess(Process):
 
     def _send_old_plan(self, sample: int, fallback: Fallback, source: str) -> None:
         if fallback.send is None:
+            self._last_due = fallback.due
             self._send(sample, self._driver.law.fallback(self._driver.last_move, fallback.due, source))
             return
         self._driver.pending.append(fallback.send)
@@ -211,7 +230,7 @@ class FeedbackProcess(Process):
             self._send_old_plan(sample, fallback._replace(send=None), source)
 
     def _send(self, sample: int, command: Command, seen: int | None = None) -> None:
-        """``seen`` is as in `compute`, and None for a move of an old plan."""
+        """``seen`` is as in `_FeedbackAnswer`, and None for a move of an old plan."""
         driver = self._driver
         values = dict(zip(self._labels, command.u.tolist()))
         decision = Decision(self._controller, sample * self.period, values, command.source, seen or 0)

@@ -259,7 +259,9 @@ class ControlStructure:
             cause = f"{_capitalised(writer.title)} writes what nothing reads."
             if writer.model is not None and name not in writer.plans:
                 cause = "The plant lacks an input of the model."
-            raise InputError(f"{cause} {errors.unknown('input', name, useful)}")
+            kind = "parameter" if name in writer.plans else "input"
+            valid = [name for item in self.modelled for name in item.writable] if name in writer.plans else useful
+            raise InputError(f"{cause} {errors.unknown(kind, name, valid)}")
         for name in plant_inputs:
             if name not in writers:
                 subject = "The model lacks" if self.is_single_loop else "No controller writes"

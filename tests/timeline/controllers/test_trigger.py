@@ -115,3 +115,21 @@ def test_a_disturbance_estimate_fires_the_trigger():
 def test_an_impossible_trigger_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         regulator(**options)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "latency"),
+    [
+        (cosim.Plain(), {"estimator": 0.6, "nlp": 0.6}),
+        (cosim.Plain(), {"estimator": 1.0, "nlp": 0.2}),
+        (cosim.Compensated(), {"estimator": 0.6, "nlp": 0.6}),
+        (cosim.Compensated(), {"estimator": 1.0, "nlp": 0.2}),
+    ],
+)
+def test_a_plan_is_followed_move_by_move_when_its_estimate_was_slow(scheme, latency):
+    store = cosim.Model(states={"x": 1.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.u})
+    cost = cosim.Tracking({"x": 0.0}, input_weights=3)
+    mpc = cosim.MPC(store, cost, period=1, horizon=6, scheme=scheme, trigger={"x": 10}, solver="sqp")
+    run = cosim.simulate(store, mpc, until=4, latency=latency, plans=True)
+    assert run.u_source.values.tolist() == ["solve", *["plan"] * 4]
+    assert run.u.values == pytest.approx(run.u_plan.values[0, :5])
