@@ -7,6 +7,7 @@ BIN = $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/cosim run williams-otto --out data/runs/williams-otto.nc
 	$(BIN)/cosim plot data/runs/williams-otto.nc --out data/runs/williams-otto.png
+	$(BIN)/cosim report data/runs/williams-otto.nc --out data/runs/williams-otto.html
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2
@@ -26,7 +27,7 @@ lint: $(VENV)/installed-dev
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -e .
+	$(BIN)/pip install --quiet -e ".[report]"
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed

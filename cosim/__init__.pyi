@@ -37,6 +37,7 @@ from .problems.constraints import Soft as Soft
 from .problems.regularization import Regularization as Regularization
 from .problems.transcription import Collocation as Collocation
 from .problems.transcription import Euler as Euler
+from .reports.report import report as report
 from .results.comparison import compare as compare
 from .results.controllers import select_controller as select_controller
 from .results.files import save as save

@@ -13,11 +13,12 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *({name} for name in ("base", "signals", "modeling", "dynamics", "problems", "solvers")),
     {"estimation", "modifiers", "sets"},
-    *({name} for name in ("fitting", "control", "timeline", "study", "cli")),
+    *({name} for name in ("fitting", "control", "timeline", "study", "reports", "cli")),
 ]
 MAY_IMPORT = {name: {name}.union(*LAYERS[:i]) for i, layer in enumerate(LAYERS) for name in layer}
 MAY_IMPORT |= {
-    name: MAY_IMPORT[name] | {"results"} for name in ("sets", "fitting", "control", "timeline", "study", "cli")
+    name: MAY_IMPORT[name] | {"results"}
+    for name in ("sets", "fitting", "control", "timeline", "study", "reports", "cli")
 }
 MAY_IMPORT["results"] = MAY_IMPORT["modeling"] | {"results"}
 

@@ -276,3 +276,22 @@ def plot(
             raise InputError("A sweep's summary is drawn on its own, without other files.")
         save_picture(figure, out)
     typer.echo(out)
+
+
+@app.command("report")
+def write_report(
+    sources: Annotated[list[Path], typer.Argument(metavar="FILE.nc...|DIR")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="By default, a new file in this folder.")
+    ] = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Option("--only", metavar="NAME", help="Show this signal, or a study's metric. Repeat for more."),
+    ] = None,
+) -> None:
+    """Write runs, a study, a comparison, a margin, a tuning or a fit as one HTML file that opens offline."""
+    from ..reports.report import report
+
+    with messages():
+        written = report(sources, out or unused_name(sources[0].resolve().stem, ".html"), names or ())
+    typer.echo(f"The report is in {written.resolve()}")
