@@ -24,6 +24,7 @@ _MOST_POINTS = {"lines": 160_000, "markers": 8_000}
 _LONGEST_NAME = 40
 _LONGEST_HOVER_LINE = 200
 _HOVER_WIDTH = 40
+_SHADE = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "fillcolor": "rgba(0,0,0,0.06)", "line": {"width": 0}}
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Chart:
     """One panel. ``title`` and ``note`` are ordinary text, which the page sets above and below it.
 
     ``x_axis`` and ``y_axis`` are Plotly's settings of the axes. Charts that are ``on_time_axis`` zoom together.
+    ``shaded`` has the ends of stretches of the x-axis that get a grey background.
     """
 
     title: str
@@ -40,6 +42,7 @@ class Chart:
     x_axis: dict[str, Any] = field(default_factory=dict)
     y_axis: dict[str, Any] = field(default_factory=dict)
     annotations: list[dict[str, Any]] = field(default_factory=list)
+    shaded: list[tuple[float, float]] = field(default_factory=list)
     height: int = 230
     note: str = ""
 
@@ -65,6 +68,7 @@ class Chart:
             "hovermode": "closest",
             "barmode": "overlay",
             "annotations": self.annotations,
+            "shapes": [_SHADE | {"x0": start, "x1": end} for start, end in self.shaded],
         }
         return {"data": data, "layout": layout, "onTimeAxis": self.on_time_axis}
 

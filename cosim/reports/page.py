@@ -34,13 +34,17 @@ class ReportTable(NamedTuple):
 
 @dataclass
 class Page:
-    """A report, from top to bottom. ``summaries`` are texts of fixed width, by their captions."""
+    """A report. ``tables`` stand above the charts, and ``details`` below.
+
+    ``summaries`` are texts of fixed width, by their captions.
+    """
 
     title: str
     sentences: list[str]
     tables: list[ReportTable]
     charts: list[Chart]
     settings: list[ReportTable]
+    details: list[ReportTable] = field(default_factory=list)
     summaries: dict[str, str] = field(default_factory=dict)
     chart_note: str = ""
 
@@ -109,6 +113,7 @@ def _body(page: Page) -> Iterator[str]:
     for chart in page.charts:
         caption = _element("figcaption", chart.title)
         yield f'<figure>{caption}<div class="chart"></div>{_element("small", chart.note)}</figure>'
+    yield from map(_table, page.details)
     if page.summaries:
         yield _element("h2", "Summary")
     for caption, text in page.summaries.items():
@@ -120,7 +125,7 @@ def _body(page: Page) -> Iterator[str]:
 def _table(table: ReportTable) -> str:
     if not table.rows:
         return ""
-    rows = ["".join(_element("th", name) for name in table.header)]
+    rows = ["".join(_element("th", name) for name in table.header)] if table.header else []
     for row in table.rows[:_MOST_ROWS]:
         rows.append("".join(_element("td", number(cell) if isinstance(cell, float) else cell) for cell in row))
     caption = table.caption

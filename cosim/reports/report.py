@@ -12,9 +12,10 @@ import xarray as xr
 from ..base.errors import InputError
 from ..fitting.result import Fit
 from ..results import files
-from ..results.kinds import is_margin, is_run, is_sweep, refuse_study
+from ..results.kinds import is_comparison, is_margin, is_run, is_sweep, is_tuning, refuse_study
 from ..study.folder.manifest import MARGIN
 from ..study.reading.load import load
+from .decisions import comparison_page, tuning_page
 from .fits import fit_page
 from .page import Page, plotly_source, to_html
 from .runs import runs_page
@@ -34,8 +35,8 @@ def report(
     Parameters
     ----------
     source : xarray.Dataset, Fit, str, Path, list or dict
-        A result of `simulate`, `sweep`, `find_delay_margin` or `fit`, or the file or folder that holds one. Several
-        runs can be given as a list, or as a dict by their labels.
+        A result of `simulate`, `sweep`, `compare`, `find_delay_margin`, `tune` or `fit`, or the file or folder that
+        holds one. Several runs can be given as a list, or as a dict by their labels.
     path : str or Path
         The file to write. Missing folders are made.
     names : list of str, optional
@@ -116,6 +117,10 @@ def _page(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
     (result,) = results.values()
     if "y_fit" in result and "standard_error" in result:
         return fit_page(result, names)
+    if is_comparison(result):
+        return comparison_page(result)
+    if is_tuning(result):
+        return tuning_page(result)
     if is_margin(result):
         return margin_page(result, names)
     if is_sweep(result):

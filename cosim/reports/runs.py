@@ -16,8 +16,8 @@ from ..results.failures import mostly_failed
 from ..results.metrics import metrics, setpoints
 from ..results.plots.bounds import limits, near_trajectory
 from ..results.plots.panel import Panel, PlottedRun, choose_panels, dimension_in, trajectory, with_mpc_parts
+from ..results.plots.run import peak_violations
 from ..results.plots.style import AMBER, RED, run_colour
-from ..results.schema import NEGLIGIBLE_VIOLATION
 from ..results.summary import summary
 from .charts import Chart, Trace, dots, line, thin_signals, with_units
 from .page import Page, ReportTable, counted, number, settings_tables
@@ -41,11 +41,18 @@ def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
     is_thinned = thin_signals(charts)
     charts.append(timing_chart(runs, x_label))
     end = max(max(float(run.time_plant[-1]), run.attrs["period"]) for run in runs.values())
+    warm_ups = {run.warm_up.item() for run in runs.values() if "warm_up" in run}
     for chart in charts:
         chart.x_axis["range"] = [-0.005 * end, 1.005 * end]
+        chart.shaded = [(0.0, warm_up) for warm_up in warm_ups]
     scores = {label: metric_entries(metrics(run)) for label, run in runs.items()}
     scenarios = list(dict.fromkeys(filter(None, (run.attrs["scenario"] for run in runs.values()))))
     subject = "Run" if len(runs) == 1 else counted(len(runs), "run")
+    notes = ["All charts share the time axis."]
+    if warm_ups:
+        notes.append("The warm-up, which the metrics leave out, is shaded.")
+    if is_thinned:
+        notes.append(THINNED)
     return Page(
         title=f"{subject} of {listing(scenarios)}" if scenarios else subject,
         sentences=list(_of_several(runs, scores) if len(runs) > 1 else _of_one(*runs.values(), *scores.values())),
@@ -53,7 +60,7 @@ def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
         charts=charts,
         settings=settings_tables(runs),
         summaries={label: summary(run) for label, run in runs.items()},
-        chart_note=f"All charts share the time axis. {THINNED if is_thinned else ''}",
+        chart_note=" ".join(notes),
     )
 
 
@@ -105,8 +112,9 @@ def _of_several(runs: Mapping[str, xr.Dataset], scores: Mapping[str, Mapping[str
             yield f"In “{label}”: {mostly_failed(run)}"
     costs = {label: scores[label]["accumulated_cost"].item() for label in complete}
     ranked = sorted((label for label in costs if np.isfinite(costs[label])), key=costs.__getitem__)
-    if len({float(runs[label].time_plant[-1]) for label in ranked}) > 1:
-        yield "They differ in length, so their accumulated costs cannot be compared."
+    spans = {(float(runs[label].get("warm_up", 0)), float(runs[label].time_plant[-1])) for label in ranked}
+    if len(spans) > 1:
+        yield "They differ in length or warm-up, so their accumulated costs cannot be compared."
     elif len(ranked) > 1:
         lowest, highest = (f"{number(costs[label])} in “{label}”" for label in (ranked[0], ranked[-1]))
         yield f"The accumulated cost of those runs ranges from {lowest} to {highest}."
@@ -145,6 +153,9 @@ def _variable_chart(runs: Mapping[str, PlottedRun], panel: Panel, x_label: str) 
         chart.traces += _references(run, Panel(dimension, name), "black" if is_alone else colour)
         for part in parts.values():
             chart.traces += _samples(part, Panel(dimension, name), colour)
+            if dimension != "parameter" and dimension_in(part, Panel("parameter", name)):
+                # This variable of the plant is an estimated parameter in the controller's model.
+                chart.traces.append(line("estimate", *trajectory(part, "parameter", name), colour, "longdash", "hv"))
             if name in part.indexes.get("zoned", ()):
                 ends = whole.time_plant.values[[0, -1]]
                 edges = (part[side].sel(zoned=name).item() for side in ("zone_min", "zone_max"))
@@ -204,22 +215,19 @@ def _add_bounds(chart: Chart, bounds: list[Trace]) -> None:
 def _score_charts(runs: Mapping[str, xr.Dataset], x_label: str) -> list[Chart]:
     """Return charts of the costs, and of the constraints that were violated most."""
     series: dict[str, dict[str, xr.DataArray]] = {"stage cost": {}, "accumulated cost": {}}
-    peaks: dict[str, float] = {}
+    worst = list(peak_violations(list(runs.values())))[:_MOST_VIOLATED]
+    series |= {f"violation of {name}": {} for name in worst}
     for label, run in runs.items():
         if run.stage_cost.notnull().any():
             series["stage cost"][label] = run.stage_cost
             series["accumulated cost"][label] = run.accumulated_cost
-        for name in run.constraint.values if "violation" in run else ():
-            title = f"violation of {name}"
-            values = run.violation.sel(constraint=name)
-            series.setdefault(title, {})[label] = values
-            if values.max() > peaks.get(title, NEGLIGIBLE_VIOLATION):
-                peaks[title] = float(values.max())
-    worst = sorted(peaks, key=peaks.__getitem__, reverse=True)[:_MOST_VIOLATED]
+        for name in worst:
+            if name in run.indexes.get("constraint", ()):
+                series[f"violation of {name}"][label] = run.violation.sel(constraint=name)
     colours = {label: run_colour(index) for index, label in enumerate(runs)}
     charts = []
-    for title in ("stage cost", "accumulated cost", *worst):
-        lines = [line(label, values.time_plant, values, colours[label]) for label, values in series[title].items()]
+    for title, by_label in series.items():
+        lines = [line(label, values.time_plant, values, colours[label]) for label, values in by_label.items()]
         if lines:
             charts.append(Chart(title, x_label, lines, on_time_axis=True, height=190))
     return charts

@@ -61,7 +61,7 @@ def margin_page(result: xr.Dataset, names: Sequence[str]) -> Page:
             *result.attrs["remarks"].splitlines(),
         ],
         tables=[
-            ReportTable("Result", ["", ""], [row for row in lines if row[0] != "note"]),
+            ReportTable("Result", [], [row for row in lines if row[0] != "note"]),
             _cases_table(result, entries),
             failures_table(result),
         ],

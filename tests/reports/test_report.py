@@ -144,6 +144,29 @@ def test_what_a_release_stored_is_reported(written, stored, words):
     assert words in written(RELEASE / "1053e3e" / stored).text
 
 
+def test_a_comparison_calls_a_case_different_only_if_its_interval_excludes_zero(written):
+    costs = [[10.0, 50.0, 90.0], [8.0, 47.0, 86.0], [9.0, 53.0, 91.0]]
+    cost = xr.DataArray(costs, {"law": ["pi", "mpc", "pid"], "seed": [0, 1, 2]})
+    page = written(cosim.compare(xr.Dataset({"accumulated_cost": cost}), against={"law": "pi"}, relative=False))
+    # The differences are −3 ± 1, and Student's quantile is 4.303.
+    assert "At law=mpc it is lower (change: -3; 95 % interval: -5.4841 to -0.51586)." in page.text
+    assert "At law=pid it is not shown to differ" in page.text
+
+
+def level(gain: float = 1.0):
+    tank = cosim.Model(states={"h": 1.0}, inputs={"q": 0.0}, ode=lambda v: {"h": v.q})
+    law = cosim.Task(lambda time, values: {"q": -gain * values["h"]}, period=1, writes=["q"])
+    return cosim.Scenario(tank, law, until=3, cost=lambda v: v.h**2)
+
+
+def test_a_tuning_is_reported_from_its_folder(written, tmp_path):
+    cosim.tune(level, {"gain": [0.2, 1.0, 2.5]}, trials=8, scheduler="synchronous", out=tmp_path / "tuning")
+    page = written(tmp_path / "tuning")
+    # The deadbeat gain empties the tank in one period, at the cost ∫(1 − t)² dt.
+    assert "The best setting is gain=1.0. It scores 0.333333 on the tuning's seeds, 0.333333 on fresh" in page.text
+    assert page.values("mean accumulated_cost against gain", "best", "x").tolist() == [1.0]
+
+
 def test_a_fit_shows_its_parameters_and_readings(written):
     decay = cosim.Model(states={"c": 1.0}, inputs={}, parameters={"k": 1.0}, ode=lambda v: {"c": -v.k * v.c})
     readings = [1.0, 0.61, 0.36, 0.22]

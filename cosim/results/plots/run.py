@@ -84,7 +84,7 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
         return plot_estimates(labelled, names)
     plotted = [with_mpc_parts(run) for run in every]
     panels = choose_panels(plotted, names)
-    peaks = _peak_violations(every)
+    peaks = peak_violations(every)
     lanes = choose_lanes(every)
     has_cost = any(run.stage_cost.notnull().any() for run in every)
     rows = len(panels) // 2 + 1 if has_cost else (len(panels) + 1) // 2
@@ -156,7 +156,7 @@ def _shade_warm_up(axes: Sequence[Axes], runs: Sequence[xr.Dataset], legend: Leg
                 legend["warm-up"] = ax.axvspan(0, end, zorder=0.4, **style)
 
 
-def _peak_violations(runs: Sequence[xr.Dataset]) -> dict[str, float]:
+def peak_violations(runs: Sequence[xr.Dataset]) -> dict[str, float]:
     """Return the largest violation of each violated constraint over all runs, the worst first."""
     peaks: dict[str, float] = {}
     for run in (run for run in runs if "violation" in run):

@@ -65,7 +65,7 @@ def plot_tuning(result: xr.Dataset) -> Figure:
     with new_figure(9, 1 + 2.6 * rows) as figure:
         grid = figure.add_gridspec(rows, columns)
         history = figure.add_subplot(grid[0, :])
-        history.set_ylim(_score_range(result))
+        history.set_ylim(score_range(result))
         history.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         _panel(history, result, "trial")
         running = np.fmax if result.attrs["higher_is_better"] else np.fmin
@@ -82,7 +82,7 @@ def plot_tuning(result: xr.Dataset) -> Figure:
     return figure
 
 
-def _score_range(result: xr.Dataset) -> tuple[float, float]:
+def score_range(result: xr.Dataset) -> tuple[float, float]:
     """Return limits for the y-axis that show the better trials, and always the best setting's two scores."""
     scores = result["score"].dropna("trial").values
     if not scores.size:
