@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ...base.arrays import Array
+from ..violation import significant_violation
 from .style import GREY, Legend
 
 if TYPE_CHECKING:
@@ -53,6 +54,9 @@ def mark_violations(ax: Axes, run: xr.Dataset, name: str, values: Array, legend:
     if not known.size:
         return
     beyond = excess > max(_VISIBLE * np.ptp(known), 1e-6 * np.abs(known).max())
+    if "violation" in run and name not in run.input.values:
+        # What the metrics take for round-off is not marked, however small the trajectory's range is.
+        beyond &= significant_violation(run).values.any(axis=1)
     if beyond.any():
         held = "steps-post" if name in run.input.values else "default"
         (legend["violation"],) = ax.plot(run.time_plant, np.where(beyond, values, np.nan), drawstyle=held, **_HALO)

@@ -1,8 +1,12 @@
 """What a real Jupyter kernel shows: one picture for each plot, and a progress bar that needs no widgets."""
 
 import os
+import re
+from pathlib import Path
 
 import pytest
+
+import cosim
 
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
@@ -19,6 +23,13 @@ PLOTS = {
     "figure = cosim.plot(run, ['h'])": 1,
     "figure": 1,
 }
+
+
+def test_no_plot_opens_a_figure_in_its_own_way():
+    """Only `new_figure` and `shown_once` prepare one for a notebook. A plot that returns axes needs neither."""
+    opening = re.compile(r"rc_context|figure(, \w+)? = plt\.")
+    files = Path(cosim.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if opening.search(file.read_text(encoding="utf-8"))] == ["style.py"]
 
 
 def test_a_notebook_shows_a_bar_and_each_plot_once():

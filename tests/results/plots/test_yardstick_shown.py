@@ -58,7 +58,9 @@ def test_round_off_is_relative_to_the_constraints_scale(scale, is_shown):
     run = decay()
     run = run.assign(violation=run.violation * min(scale, 1)).assign_coords(constraint_scale=("constraint", [scale]))
     assert ("at most" in cosim.summary(run)) == is_shown
-    assert any("violations" in ax.get_title("left") for ax in cosim.plot(run).axes) == is_shown
+    figure = cosim.plot(run)
+    assert any("violations" in ax.get_title("left") for ax in figure.axes) == is_shown
+    assert ("violation" in legend(figure)) == is_shown
 
 
 def test_a_state_is_drawn_from_each_run_whether_or_not_it_is_measured():
