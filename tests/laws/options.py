@@ -152,6 +152,11 @@ def trace(s):
     return [s.time(periods) for periods in s.random.permutation([0, 0.23, 0.61, 1.42])]
 
 
+def release_on_arrival(s):
+    """A bare "estimator" would also name that of a second MPC, which does not read x1."""
+    s.run["release"] = {"main.estimator" if s.is_named else s.first_process(): "x1"}
+
+
 def sensor(make):
     return lambda s: s.run["sensors"].update(x1=make(s))
 
@@ -361,7 +366,7 @@ TIMING = {
     "release": {
         "periodic": nothing,
         "offset": conditions(release=lambda s: {s.first_process(): s.time(0.17)}),
-        "arrival": conditions(release=lambda s: {s.first_process(): "x1"}),
+        "arrival": release_on_arrival,
     },
     "publish": {"end": nothing, "deadline": conditions(publish=lambda s: {s.last_process(): "deadline"})},
     "noise": {"none": nothing, "noise": lambda s: s.run["noise"].update(dict.fromkeys(s.outputs, 0.02 * s.x_unit))},
