@@ -28,6 +28,7 @@ from .folder.index import read_entry, write_entry
 from .folder.manifest import SUMMARY
 from .scenario import Scenario
 from .table import add_extra_metrics, case_row, indexed_row, summarise
+from .yardstick import yardstick_warnings
 
 
 def sweep(
@@ -47,7 +48,8 @@ def sweep(
     """Run a scenario for every combination of settings and seeds, in parallel, and return the metrics.
 
     Each run is saved in ``out/runs`` when it ends, and the result as ``out/summary.nc``. Calling again runs only what
-    is missing, and may add values and seeds or leave some out. A folder takes one sweep at a time.
+    is missing, and may add values and seeds or leave some out. A folder takes one sweep at a time. There is a
+    `RuntimeWarning` if a swept setting changes the cost or the constraints by which the runs are scored.
 
     Parameters
     ----------
@@ -115,8 +117,10 @@ def sweep(
         summary = summarise(rows, axes | {"seed": seeds}, about, built._time_units)
         files.save(summary, folder.path / SUMMARY)
     folder.warn_of_older_runs(row["file"] for row in rows)
-    for mistake in dict.fromkeys(mistake for row in rows for mistake in row["mistakes"]):
-        warnings.warn(mistake, RuntimeWarning, stacklevel=2)
+    mistakes = dict.fromkeys(mistake for row in rows for mistake in row["mistakes"])
+    with_runs = [case for case, row in zip(cases, rows) if row["file"]]
+    for message in (*mistakes, *yardstick_warnings(factory, with_runs, axes)):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return summary
 
 

@@ -37,7 +37,8 @@ class TuningRecord:
     """A tuning as far as it has got.
 
     ``about`` and ``time_units`` are as for `summarise`. ``planned`` is the number of trials asked for. ``fresh`` is the
-    best setting's trial on the ``fresh_seeds``, once that has been run.
+    best setting's trial on the ``fresh_seeds``, once that has been run. ``yardstick_remarks`` name the settings that
+    change the cost or the constraints.
     """
 
     space: Space
@@ -49,6 +50,7 @@ class TuningRecord:
     time_units: str
     trials: list[Trial] = dataclasses.field(default_factory=list)
     fresh: Trial | None = None
+    yardstick_remarks: list[str] = dataclasses.field(default_factory=list)
 
     def dataset(self) -> xr.Dataset:
         """Return the result. It needs at least one trial."""
@@ -121,6 +123,7 @@ class TuningRecord:
 
     def _remarks(self) -> Iterator[str]:
         """Yield whatever makes the result doubtful, in sentences."""
+        yield from self.yardstick_remarks
         outcome = self._outcome()
         if outcome == "unfinished":
             yield f"The tuning is unfinished, after {len(self.trials)} of {self.planned} trials. Run it again to go on."

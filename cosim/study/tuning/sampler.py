@@ -30,7 +30,9 @@ class TrialSampler:
         try:
             import optuna
         except ImportError:
-            raise InputError('Tuning needs Optuna. Install it with: pip install "cosim-mpc[tune]"') from None
+            raise InputError(
+                'Tuning needs Optuna. Install cosim with the extra "tune", or: pip install optuna'
+            ) from None
         self._space = space
         self._sign = -1 if higher_is_better else 1
         self._pending: list[Any] = []

@@ -26,6 +26,7 @@ from ..folder.manifest import TUNING
 from ..scenario import Scenario
 from ..sweep import collect
 from ..table import chosen_metric
+from ..yardstick import yardstick_warnings
 from .dataset import NAMES, TuningRecord
 from .sampler import BATCH, TrialSampler
 from .space import Range, Space, check_space, listed_values
@@ -164,6 +165,8 @@ def tune(
                 with contextlib.suppress(OSError, InputError):
                     files.save(record.dataset(), folder.path / TUNING)
             raise
+        with_runs = [Case(base | trial.values, seeds[0]) for trial in record.trials if trial.rows[0]["file"]]
+        record.yardstick_remarks = yardstick_warnings(factory, with_runs, checked)
         result = record.dataset()
         if out is None:
             result["file"] = xr.full_like(result["file"], "")
