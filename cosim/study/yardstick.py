@@ -136,6 +136,10 @@ class _NamedSymbols(dict[str, Any]):
         self._digest = Digest(scenario, until)
         plants = [equations(scenario.plant)] if isinstance(scenario.plant, Model) else []
         self._add_parameters(objective.parameters)
+        # A name that a controller writes follows a schedule, or else is a variable whose course only a run can tell.
+        for law in scenario._periodic.values():
+            self.update({name: Symbol(ca.SX.sym(name)) for name in law._written})
+            self._add_parameters({name: law._signals[name] for name in law._written if name in law._signals})
         # As in a run, the plant's meaning of a name comes before a controller's.
         for plant in plants:
             self._add_parameters(plant.constants | plant.signals)

@@ -5,6 +5,7 @@ import warnings
 import pytest
 
 import cosim
+from cosim.models import quadruple_tank
 from cosim.study.cases import Case
 from cosim.study.catalog import ScenarioFactory
 from cosim.study.yardstick import yardstick_warnings
@@ -55,8 +56,8 @@ def loop(
     return cosim.Scenario(tank(3.0), controller, until=until, **own)
 
 
-def changed(name, values, **settings):
-    factory = ScenarioFactory(loop)
+def changed(name, values, scenario=loop, **settings):
+    factory = ScenarioFactory(scenario)
     cases = [Case(factory.settings(settings | {name: value}), 0) for value in values]
     return [message.split()[1] for message in yardstick_warnings(factory, cases, [name])]
 
@@ -90,6 +91,19 @@ def test_an_unused_parameter_does_not_count():
 
 def test_a_pi_loop_has_the_cost_of_a_tracking_mpc_but_not_its_constraints():
     assert changed("kind", ["pi", "tracking"]) == ["constraints"]
+
+
+def test_set_points_that_a_planner_writes_are_the_same_for_an_mpc_and_pi_loops():
+    assert changed("structure", ["mpc", "pi"], quadruple_tank.scenario) == []
+
+
+def test_a_scheduled_set_point_counts():
+    def scheduled(level=1.0):
+        base = loop()
+        schedule = cosim.Schedule({"h setpoint": level}, period=1)
+        return cosim.Scenario(base.plant, [schedule, base.controller], until=2)
+
+    assert changed("level", [1, 2], scheduled) == ["cost"]
 
 
 @pytest.mark.parametrize("study", [cosim.sweep, cosim.tune])
