@@ -22,7 +22,7 @@ from ..modifier import ModifierContext, ModifierEstimator, Modifiers, Samples, i
 from .excitation import best_experiment
 from .gaussian_process import Hyperparameters, MismatchPosterior
 from .steering import modifiers_for_goal
-from .surrogate import ScaledSteadyModel, SurrogateProblem, penalty_weights
+from .surrogate import MIN_SAVING, ScaledSteadyModel, SurrogateProblem, penalty_weights
 from .training_data import NOMINAL_FILTER, TIME_CONSTANTS, FilterBank, TrainingData, estimate_noise
 from .watchdog import CostWatchdog, PeriodMean
 
@@ -223,7 +223,7 @@ class RobustModifiers(ModifierEstimator):
             note = note or "exciting"
         else:
             saving, saving_std = surrogate.saving(baseline, optimum)
-            if saving <= _SIGNIFICANT_SAVING * (1 - exploration) * saving_std:
+            if saving <= _SIGNIFICANT_SAVING * (1 - exploration) * saving_std + MIN_SAVING * model.cost_scale:
                 return _switched_off(state, note or "no significant gain")
         gradient, matrix, cost_modifier = modifiers_for_goal(surrogate, goal, self.trust)
         return state._replace(matrix=matrix, raw=gradient, accepted=True, note=note, cost_modifier=cost_modifier)

@@ -18,6 +18,7 @@ from scipy.special import ndtri
 
 from ...base.arrays import Array
 from .surrogate import (
+    MIN_SAVING,
     NEARLY_ACTIVE,
     CorrectedProblem,
     KKTConditions,
@@ -46,8 +47,6 @@ _TANGENT_COSINE = 0.1
 _ON_LIMIT = 0.02
 # The finite-difference step for the cost's curvature in the outputs, in output scales.
 _OUTPUT_STEP = 1e-3
-# An experiment must promise at least this net saving, in scales of the cost.
-_MIN_SAVING = 1e-7
 # Added to a denominator that may be exactly zero.
 _TINY = 1e-300
 
@@ -128,7 +127,7 @@ def best_experiment(
     affordable = extra_costs <= budget * _expected_improvements(candidates, covariances).max()
     net_costs = np.where(affordable, net_costs, np.inf)
     best = net_costs.argmin()
-    if net_costs[best] < net_costs[0] - _MIN_SAVING * surrogate.model.cost_scale:
+    if net_costs[best] < net_costs[0] - MIN_SAVING * surrogate.model.cost_scale:
         return trials[best]
     return optimum
 

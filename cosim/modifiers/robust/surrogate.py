@@ -38,6 +38,8 @@ _ACTIVE_BOUND = 1e-9
 _HELD_BY_FEEDBACK = 0.01
 # Within this distance, a constraint may become active by chance.
 NEARLY_ACTIVE = 0.1
+# A smaller predicted saving, in scales of the cost, counts as none, so that round-off decides nothing.
+MIN_SAVING = 1e-7
 # The penalty weight of a hard constraint, and the cost of a point without a steady state, in scales of the cost.
 _HARD_PENALTY = 100.0
 _NO_STEADY_STATE_PENALTY = 1e3

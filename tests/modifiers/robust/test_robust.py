@@ -49,6 +49,24 @@ def test_a_right_model_ends_up_left_alone():
     assert late(result) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("limit", [1.1, 1.2, 1.3, 1.4])
+def test_round_off_is_not_taken_for_a_saving(limit):
+    """With a right model and exact readings there is nothing to gain, and the prediction of that has no variance."""
+    model = tank(lambda a: a)
+    parts = {"estimator": cosim.OutputDisturbance(), "modifiers": cosim.RobustModifiers(every=3, noise=0, excitation=0)}
+    controller = cosim.MPC(
+        model,
+        lambda v: (v.y - 2) ** 2,
+        constraints=lambda v: [v.y <= limit],
+        period=1,
+        horizon=3,
+        solver="sqp",
+        **parts,
+    )
+    result = cosim.simulate(model, controller, until=9, progress=False)
+    assert set(result.modifier_note.values) == {"no significant gain"}
+
+
 def test_a_hard_limit_that_is_much_flatter_than_modelled_is_held_without_chatter():
     plant, model = tank(lambda a: 0.7 + 0.3 * a), tank(lambda a: a)
     result = run(plant, model, lambda v: (v.a - 3) ** 2, gain=0.3, constraints=lambda v: [v.y <= 1.15])
