@@ -28,7 +28,10 @@ class TrialSampler:
 
     def __init__(self, space: Space, higher_is_better: bool) -> None:
         try:
-            import optuna
+            with warnings.catch_warnings():
+                # In a notebook, Optuna's own progress bar asks for ipywidgets. That bar is never used.
+                warnings.filterwarnings("ignore", "IProgress not found")
+                import optuna
         except ImportError:
             raise InputError(
                 'Tuning needs Optuna. Install cosim with the extra "tune", or: pip install optuna'
