@@ -117,6 +117,8 @@ def _page(results: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
     (result,) = results.values()
     if "y_fit" in result and "standard_error" in result:
         return fit_page(result, names)
+    if names and (is_comparison(result) or is_tuning(result)):
+        raise InputError("A comparison or a tuning has one metric, so there are no names to choose from.")
     if is_comparison(result):
         return comparison_page(result)
     if is_tuning(result):

@@ -18,6 +18,7 @@ from ..results.plots.bounds import limits, near_trajectory
 from ..results.plots.panel import Panel, PlottedRun, choose_panels, dimension_in, trajectory, with_mpc_parts
 from ..results.plots.run import peak_violations
 from ..results.plots.style import AMBER, RED, run_colour
+from ..results.schema import METRIC_PREFIX, UNNAMED_MPC
 from ..results.summary import summary
 from .charts import Chart, Trace, dots, line, thin_signals, with_units
 from .page import Page, ReportTable, counted, number, settings_tables
@@ -27,6 +28,9 @@ THINNED = "The signals are thinned: each short interval keeps its highest and it
 # The dimensions of the variables that change continuously. All others are held between their points.
 _CONTINUOUS = ("output", "plant_state", "plant_algebraic")
 _MOST_VIOLATED = 4
+# The rows of the opening table. A trouble is there only if some run had it.
+_HEADLINES = ("status", "accumulated_cost", "time_in_violation", "iae", "mean_loss", "feedback_delay_p95")
+_TROUBLES = ("max_violation", "late_jobs", "failed_jobs", "skipped_jobs", "fallback_inputs", "lost_packets")
 
 
 def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
@@ -46,6 +50,7 @@ def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
         chart.x_axis["range"] = [-0.005 * end, 1.005 * end]
         chart.shaded = [(0.0, warm_up) for warm_up in warm_ups]
     scores = {label: metric_entries(metrics(run)) for label, run in runs.items()}
+    table = _metrics_table(runs, scores)
     scenarios = list(dict.fromkeys(filter(None, (run.attrs["scenario"] for run in runs.values()))))
     subject = "Run" if len(runs) == 1 else counted(len(runs), "run")
     notes = ["All charts share the time axis."]
@@ -56,8 +61,9 @@ def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
     return Page(
         title=f"{subject} of {listing(scenarios)}" if scenarios else subject,
         sentences=list(_of_several(runs, scores) if len(runs) > 1 else _of_one(*runs.values(), *scores.values())),
-        tables=[_metrics_table(runs, scores)],
+        tables=[ReportTable("Result", table.header, [row for row in table.rows if _is_headline(row, runs)])],
         charts=charts,
+        details=[table],
         settings=settings_tables(runs),
         summaries={label: summary(run) for label, run in runs.items()},
         chart_note=" ".join(notes),
@@ -122,6 +128,9 @@ def _of_several(runs: Mapping[str, xr.Dataset], scores: Mapping[str, Mapping[str
     violating = [f"“{label}” ({100 * share:.3g} % of the time)" for label, share in shares.items() if share > 0]
     if violating:
         yield f"A limit was violated in {listing(violating, 8)}."
+    troubled = [f"“{label}”" for label, run in runs.items() if (run.job_status.values != "ok").any()]
+    if troubled:
+        yield f"Jobs were late, failed or were skipped in {listing(troubled, 8)}."
     yield "Each is a single run, so a difference may be due to noise."
 
 
@@ -131,7 +140,15 @@ def _metrics_table(runs: Mapping[str, xr.Dataset], scores: Mapping[str, Mapping[
         values = [float(score.get(name, np.nan)) for score in scores.values()]
         if not np.isnan(values).all():
             rows.append([name, *values])
-    return ReportTable("Metrics", ["metric", *(label or "value" for label in runs)], rows)
+    return ReportTable("All metrics", ["metric", *(label or "value" for label in runs)], rows)
+
+
+def _is_headline(row: Sequence[Any], runs: Mapping[str, xr.Dataset]) -> bool:
+    """Return whether a row of the metrics belongs at the top of the page, as a user's own metric does."""
+    entry, *values = row
+    name = entry.partition("[")[0]
+    is_own = any(METRIC_PREFIX + name in run for run in runs.values())
+    return is_own or name in _HEADLINES or (name in _TROUBLES and any(value > 0 for value in values))
 
 
 def _variable_chart(runs: Mapping[str, PlottedRun], panel: Panel, x_label: str) -> Chart:
@@ -188,10 +205,11 @@ def _samples(part: xr.Dataset, panel: Panel, colour: str) -> Iterator[Trace]:
         readings = part.y.sel(output=name).values
         true = np.interp(part.time.values, part.time_plant.values, part.y_plant.sel(output=name).values)
         if (np.isfinite(readings) & ~np.isclose(readings, true, atol=0)).any():
-            yield dots("reading", part.time, readings, colour, size=3) | {"opacity": 0.45}
+            yield dots("reading", part.time, readings, colour, size=4) | {"opacity": 0.5}
     if dimension == "input" and name in part.input.values:
-        is_fallback = part.u_source.values == "fallback"
-        if is_fallback.any():
+        is_fallback = np.isin(part.u_source.values, ("fallback", "held"))
+        is_of_mpc = "input_controller" not in part or part.input_controller.sel(input=name) == UNNAMED_MPC
+        if is_of_mpc and is_fallback.any():
             yield dots("fallback input", part.time[is_fallback], part.u.sel(input=name)[is_fallback], AMBER, "x")
 
 

@@ -22,7 +22,7 @@ from .page import number
 from .thinning import fair_share, largest_per_interval
 
 _TROUBLE_COLOURS = {"late": AMBER, "failed": RED, "skipped": GREY, "lost": RED}
-_MOST_ORDINARY = 4_000
+_MOST_ORDINARY = 3_000
 _MOST_TROUBLED = 8_000
 # The columns that a hover label shows, with their words.
 _TIMES = {
@@ -51,8 +51,9 @@ class _Events(NamedTuple):
 def timing_chart(runs: Mapping[str, xr.Dataset], x_label: str) -> Chart:
     """Return the chart of the labelled runs."""
     every = list(runs.values())
-    lanes = [lane for lane in choose_lanes(every) if lane.kind in ("process", "link")]
-    groups = [group for index, run in enumerate(every) for group in _events(index, run, lanes)]
+    groups = [group for index, run in enumerate(every) for group in _events(index, run)]
+    used = dict.fromkeys(group.lane for group in groups)
+    lanes = [lane for lane in dict.fromkeys([*choose_lanes(every), *used]) if lane in used]
     lane_pixels = 28 + 10 * min(len(runs), 8)
     title = "jobs and packets" if any(lane.kind == "link" for lane in lanes) else "jobs"
     chart = Chart(title, x_label, on_time_axis=True, height=80 + lane_pixels * max(len(lanes), 1))
@@ -82,7 +83,7 @@ def timing_chart(runs: Mapping[str, xr.Dataset], x_label: str) -> Chart:
     return chart
 
 
-def _events(index: int, run: xr.Dataset, lanes: list[Lane]) -> Iterator[_Events]:
+def _events(index: int, run: xr.Dataset) -> Iterator[_Events]:
     """Group a run's jobs and packets. The columns ``from`` and ``length`` give their bars."""
     columns = [str(name) for name in run.data_vars if run[name].dims == ("job",)]
     jobs = pd.DataFrame({name.removeprefix("job_"): run[name].values for name in columns})
@@ -90,8 +91,7 @@ def _events(index: int, run: xr.Dataset, lanes: list[Lane]) -> Iterator[_Events]
     jobs["from"] = jobs["start"].fillna(jobs["release"])
     jobs["length"] = (jobs["end"] - jobs["from"]).fillna(0.0)
     for (task, status), rows in jobs.groupby(["task", "status"]):
-        if Lane("process", task) in lanes:
-            yield _Events(index, Lane("process", task), status, rows)
+        yield _Events(index, Lane("process", task), status, rows)
     for link, packets in (packets_by_link(run) if "link" in run.dims else {}).items():
         bars = {"from": packets["sent"], "length": (packets["arrival"] - packets["sent"]).fillna(0.0)}
         for is_lost, rows in packets.assign(**bars).groupby("lost"):

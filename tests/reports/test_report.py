@@ -79,7 +79,7 @@ def test_a_failed_run_says_so_first(written):
     model = cosim.Model(states={"x": 1.0}, inputs={"u": 0.0}, ode=lambda v: {"x": v.x**2 + v.u})
     with pytest.warns(RuntimeWarning, match="The plant failed"):
         failed = cosim.simulate(model, cosim.Schedule({"u": 0.0}, period=0.3), until=3)
-    opening = written(failed).text.partition("Metrics")[0]
+    opening = written(failed).text.partition("Result")[0]
     assert "ended early" in opening
     assert failed.attrs["message"] in opening
 
@@ -104,7 +104,8 @@ def test_a_long_run_stays_small_and_keeps_its_peaks_and_troubles(written, run, t
     status = np.full(100_000, "ok", object)
     status[::5] = "late"
     status[[12_346, 12_347, 99_998]] = "failed"
-    page = written(long.assign(job_status=("job", status)))
+    messages = np.where(status == "ok", "", "The solver gave up, and says why at length. " * 10).astype(object)
+    page = written(long.assign(job_status=("job", status), job_message=("job", messages)))
     assert (tmp_path / "report.html").stat().st_size < 15e6
     points = dict(zip(page.values("x", "x", "x"), page.values("x", "x")))
     assert len(points) < 100_000
@@ -263,7 +264,7 @@ def test_in_a_browser_the_charts_zoom_together_and_a_job_has_its_details(tab, ru
     tab.mouse.move(*pixel(jobs, 3.15, lane + 0.25))
     details = jobs.locator(".hovertext").text_content()
     assert all(text in details for text in ("job of nlp: ok", "started at 3 s", "ended at 3.25 s", "solver sqp"))
-    jobs.locator(".modebar-btn[data-title^='Reset']").click()
+    tab.mouse.dblclick(*pixel(jobs, 3.6, lane + 0.25), delay=20)
     wait_for_range(0, 8)
     tab.set_viewport_size({"width": 360, "height": 700})
     tab.wait_for_function("() => document.documentElement.scrollWidth <= 360")
