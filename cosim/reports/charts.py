@@ -21,6 +21,8 @@ from .thinning import corners, envelope, fair_share
 Trace = dict[str, Any]
 # Of all the signals of a page together. A point takes 21 bytes. The browser draws a dot more slowly than a line.
 _MOST_POINTS = {"lines": 160_000, "markers": 8_000}
+# A line of more points is one pixel wide, which browsers draw faster.
+_DENSE = 2_000
 _LONGEST_NAME = 40
 _LONGEST_HOVER_LINE = 200
 _HOVER_WIDTH = 40
@@ -57,11 +59,15 @@ class Chart:
             data.append(packed | shown | {"legendgroup": name})
             names.add(name)
         axis = {"type": "linear", "zeroline": False, "gridcolor": "#e8e8e8", "exponentformat": "e"}
+        x_axis = {
+            "title": {"text": plain(self.x_label), "standoff": 6},
+            "tickformat": ".10~g" if self.on_time_axis else "",
+        }
         layout = {
             "height": self.height + 8 * len(names),
             # Equal margins keep the time axes in line.
             "margin": {"l": 62, "r": 12, "t": 28, "b": 42},
-            "xaxis": axis | {"title": {"text": plain(self.x_label), "standoff": 6}} | self.x_axis,
+            "xaxis": axis | x_axis | self.x_axis,
             "yaxis": axis | self.y_axis,
             "showlegend": len(names) > 1,
             "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "tracegroupgap": 0},
@@ -121,6 +127,8 @@ def thin_signals(charts: Sequence[Chart]) -> bool:
         for trace in traces:
             is_thinned |= len(trace["x"]) > most
             _keep(trace, envelope(trace["x"], trace["y"], most))
+            if mode == "lines" and len(trace["x"]) > _DENSE:
+                trace["line"]["width"] = 1
     return is_thinned
 
 

@@ -67,7 +67,8 @@ def timing_chart(runs: Mapping[str, xr.Dataset], x_label: str) -> Chart:
     for is_trouble, total in ((False, _MOST_ORDINARY), (True, _MOST_TROUBLED)):
         chosen = [group for group in groups if (group.status in _TROUBLE_COLOURS) == is_trouble]
         most = fair_share([len(group.rows) for group in chosen], total)
-        for group in chosen:
+        # The rarest status is drawn last, on top of the others.
+        for group in sorted(chosen, key=lambda group: -len(group.rows) if is_trouble else 0):
             rows = group.rows
             if len(rows) > most:
                 rows = rows.iloc[largest_per_interval(rows["from"].values, rows["length"].values, most)]
