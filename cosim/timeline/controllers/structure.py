@@ -260,8 +260,8 @@ class ControlStructure:
             if writer.model is not None and name not in writer.plans:
                 cause = "The plant lacks an input of the model."
             kind = "parameter" if name in writer.plans else "input"
-            valid = [name for item in self.modelled for name in item.writable] if name in writer.plans else useful
-            raise InputError(f"{cause} {errors.unknown(kind, name, valid)}")
+            writable = [own for item in self.modelled for own in item.writable]
+            raise InputError(f"{cause} {errors.unknown(kind, name, writable if name in writer.plans else useful)}")
         for name in plant_inputs:
             if name not in writers:
                 subject = "The model lacks" if self.is_single_loop else "No controller writes"
