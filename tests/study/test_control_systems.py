@@ -41,7 +41,9 @@ def test_the_solver_and_the_timing_apply_to_every_mpc():
 
 def test_a_sweep_whose_cases_differ_in_their_links_and_controllers(tmp_path):
     grid = {"link": ["none", "ua", "a"], "second": ["mpc", "pid"]}
-    summary = cosim.sweep(system, grid, solver="sqp", out=tmp_path, scheduler="synchronous")
+    # Beside an MPC, the error of a PID is not part of the cost.
+    with pytest.warns(RuntimeWarning, match="cost that scores the runs changes with second,"):
+        summary = cosim.sweep(system, grid, solver="sqp", out=tmp_path, scheduler="synchronous")
     lost = summary.lost_packets.sel(seed=0, second="mpc", link_name=["ua", "a"])
     np.testing.assert_array_equal(lost, [[np.nan, np.nan], [2, np.nan], [np.nan, 2]])
     np.testing.assert_allclose(summary.processor_load, 4 * 0.1 / 2)
