@@ -30,6 +30,7 @@ CHANGED_IN = {
         "with jobs on shared processors; "
         "with late jobs, or a fallback under Compensated; "
         "with modifiers and a dead time, a latency, or late, slow or lost readings; "
+        "with RobustModifiers that predicted no saving beyond round-off; "
         "with an update that had to be relaxed; "
         "with constraints on differences of moves, or dead times in a cost or constraint; "
         "with integer inputs, or a solve that reached time_limit; "
