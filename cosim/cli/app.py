@@ -145,7 +145,7 @@ def sweep(
     from ..study.sweep import sweep as run_sweep
 
     with messages():
-        axes = {key: [value.strip() for value in values.split(",")] for key, values in pairs("--grid", grid).items()}
+        axes = _axes("--grid", grid)
         fixed = pairs("--set", settings)
         where: dict[str, Any] = {"out": out, "scheduler": scheduler, "workers": workers}
         result = run_sweep(scenario, axes, settings=fixed, seeds=seeds, solver=solver, plans=plans, **where)
@@ -171,6 +171,12 @@ def margin(
     ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", help="Local workers; one per core by default.")] = None,
+    higher_is_better: Annotated[
+        bool, typer.Option("--higher-is-better", help="The metric is a profit, which may fall by --within.")
+    ] = False,
+    over: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,...", help="Find a margin for each value. Repeat for more.")
+    ] = None,
 ) -> None:
     """Find the largest latency that keeps a metric within a bound, to an accuracy of 2 %."""
     from ..results.summary import summary, table
@@ -194,6 +200,8 @@ def margin(
             out=out,
             scheduler=scheduler,
             workers=workers,
+            higher_is_better=higher_is_better,
+            over=_axes("--over", over),
         )
     typer.echo(f"{summary(result)}\n{table({'file': str(out / MARGIN)})}")
     raise typer.Exit(1 if result.attrs["outcome"] in ("error", "no reference") else 0)
@@ -201,6 +209,11 @@ def margin(
 
 app.command()(tune)
 app.command()(fit)
+
+
+def _axes(option: str, given: list[str] | None) -> dict[str, list[str]]:
+    """Parse the KEY=A,B,... texts of a repeated ``option``."""
+    return {key: [value.strip() for value in values.split(",")] for key, values in pairs(option, given).items()}
 
 
 def _load(path: Path, controller: str | None) -> Any:

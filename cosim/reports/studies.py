@@ -15,7 +15,7 @@ import xarray as xr
 from ..base import errors
 from ..results.kinds import sweep_summary
 from ..results.metrics import metric_names
-from ..results.plots.margin import margin_lines
+from ..results.plots.margin import margin_cases, margin_lines
 from ..results.plots.style import COLOURS, RED, run_colour
 from ..results.summary import summary
 from .charts import Chart, dots, line, plain, with_intervals, with_units
@@ -51,19 +51,30 @@ def margin_page(result: xr.Dataset, names: Sequence[str]) -> Page:
     """Return the report of a margin search. The metrics ``names`` are drawn besides the one that was searched."""
     lines = margin_lines(result)
     entries = _chosen_metrics(result, names)
-    searched = result["entry"].values[:_MOST_METRICS] if "bound" in result else []
-    charts = [_margin_chart(result.sel(entry=entry)) for entry in searched]
+    searches = margin_cases(result)
+    charts = [
+        _margin_chart(search.sel(entry=entry), label)
+        for label, search in searches.items()
+        for entry in (search["entry"].values[:_MOST_METRICS] if "bound" in search else [])
+    ]
     charts += [_metric_chart(name, values) for name, values in entries.items() if names]
     return Page(
         title=titled("Delay margin", result),
         sentences=[
-            *(f"The {title} is {text}." for title, text in lines if title in ("margin", "criterion")),
+            *(
+                f"With {label}, the margin is {dict(margin_lines(search))['margin']}."
+                if label
+                else f"The margin is {dict(lines)['margin']}."
+                for label, search in searches.items()
+            ),
+            f"The criterion is {dict(lines)['criterion']}.",
             *result.attrs["remarks"].splitlines(),
         ],
         tables=[
             ReportTable("Result", [], [row for row in lines if row[0] != "note"]),
             _cases_table(result, entries),
-            failures_table(result),
+            # A value that only another search of ``over`` has tried is no failure.
+            failures_table(result.assign(status=result["status"].where(result["status"] != "missing", "complete"))),
         ],
         charts=charts,
         settings=settings_tables({"": result}),
@@ -193,14 +204,18 @@ def _metric_chart(name: str, values: xr.DataArray) -> Chart:
     return interval_chart(name, values.mean("seed", skipna=False), values.min("seed"), values.max("seed"))
 
 
-def _margin_chart(entry: xr.Dataset) -> Chart:
+def _margin_chart(entry: xr.Dataset, label: str) -> Chart:
     """Draw one entry of the searched metric, with the y-axis scaled to the region near its bound."""
     values = entry["searched"]
-    chart = _metric_chart(entry["entry"].item(), values)
+    chart = _metric_chart(f"{entry['entry'].item()} {label}".strip(), values)
     latencies = entry[entry.attrs["setting"]].values
     bound = float(entry["bound"])
     low = float(values.min())
-    top = min(max(float(values.max()), bound), bound + 2 * abs(bound - low))
+    top = float(values.max())
+    if entry.attrs.get("higher_is_better"):
+        low = max(min(low, bound), bound - 2 * abs(top - bound))
+    else:
+        top = min(max(top, bound), bound + 2 * abs(bound - low))
     chart.traces.append(line("bound", [latencies.min(), latencies.max()], [bound, bound], "black", "dash"))
     chart.traces.append(line("margin", [float(entry["margin"])] * 2, [low, top], COLOURS[1]))
     failed = latencies[values.isnull().any("seed").values]

@@ -8,6 +8,7 @@ metrics of several runs, and `replay` extracts a run's latencies so that it can 
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -211,6 +212,7 @@ def delay_margin(
     metric: str = "accumulated_cost",
     latency: str = "nlp_latency",
     relative: bool = True,
+    higher_is_better: bool = False,
 ) -> xr.DataArray:
     """Return the largest swept latency up to which a cost stays near the ideal one, for each scheme.
 
@@ -229,12 +231,14 @@ def delay_margin(
         The swept setting, which may be the latency of any controller, or a delay.
     relative : bool
         Whether ``within`` is a fraction of the ideal cost, or else in the cost's own units.
+    higher_is_better : bool
+        Whether the metric is a profit. ``within`` is then how far it may fall.
 
     Returns
     -------
     xarray.DataArray
         One of the swept latencies, for each combination of the other swept settings. It is NaN if even the smallest
-        latency is too much.
+        latency is too much. If even the largest is not, that is only a lower limit, and a `RuntimeWarning` says so.
 
     Raises
     ------
@@ -263,8 +267,35 @@ def delay_margin(
         ideal = cost.sel({latency: 0}, drop=True)
     else:
         raise InputError(f"A delay margin needs an ideal to compare with: sweep scheme=ideal, or {latency}=0.")
-    beyond = ~(cost - ideal <= within * (np.abs(ideal) if relative else 1.0))
-    return cost[latency].where(beyond.cumsum(latency) == 0).max(latency).rename("delay_margin")
+    worsening = ideal - cost if higher_is_better else cost - ideal
+    allowance = within * (np.abs(ideal) if relative else 1.0)
+    beyond = ~(worsening <= allowance)
+    margin = cost[latency].where(beyond.cumsum(latency) == 0).max(latency).rename("delay_margin")
+    is_open = ~beyond.any(latency)
+    if "scheme" in is_open.coords:
+        # The ideal ignores latency, so it is no news that it never leaves the bound.
+        is_open &= is_open["scheme"] != "ideal"
+    if is_open.any():
+        cases = [
+            " ".join(f"{dim}={is_open[dim].values[i]}" for dim, i in zip(is_open.dims, index))
+            for index in np.argwhere(is_open.values)
+        ]
+        which = f" for {errors.listing(cases, 8)}" if is_open.ndim else ""
+        message = (
+            f"The margin lies beyond the range{which}: the bound still holds at "
+            f"{latency}={cost[latency].values[-1]:g}, so that is only a lower limit."
+        )
+        if (is_open & (-worsening > allowance).isel({latency: -1})).any():
+            message += f" {wrong_direction(metric, latency, higher_is_better)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return margin
+
+
+def wrong_direction(metric: str, setting: str, higher_is_better: bool) -> str:
+    """Return the advice for a metric that seems to improve with the setting, by more than it is allowed to worsen."""
+    if higher_is_better:
+        return f"{metric} rises with {setting}. If it is a cost, leave out higher_is_better."
+    return f"{metric} falls with {setting}, and lower is taken to be better. For a profit, set higher_is_better."
 
 
 def metric_names(summary: xr.Dataset) -> list[str]:

@@ -34,7 +34,8 @@ def test_one_seed_of_a_summary_is_a_summary(swept):
     one = swept[0].sel(seed=0)
     assert cosim.plot_sweep(one).axes[0].lines[0].get_ydata() == pytest.approx([1, 0.75])
     assert "2 (1 seed × 2 latency): 0 failed" in cosim.summary(one)
-    assert cosim.delay_margin(one, 0, latency="latency") == 0.25
+    with pytest.warns(RuntimeWarning, match="only a lower limit"):
+        assert cosim.delay_margin(one, 0, latency="latency") == 0.25
     with pytest.raises(InputError, match="with its seeds"):
         cosim.plot_sweep(swept[0].mean("seed"))
 

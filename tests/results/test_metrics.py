@@ -40,6 +40,13 @@ def test_a_broken_metric_loses_no_run(tmp_path):
     assert cosim.load(tmp_path / "a.nc").status == "complete"
 
 
+def test_the_delay_margin_of_a_profit_ends_where_it_has_fallen_too_far():
+    swept = summary([[100] * 4, [100, 99.5, 80, 60], [100, 101, 99.5, 90]])
+    assert cosim.delay_margin(swept, 0.01, higher_is_better=True).values.tolist() == [3, 1, 2]
+    with pytest.warns(RuntimeWarning, match="beyond the range for scheme=plain.* lower limit.* set higher_is_better"):
+        cosim.delay_margin(swept, 0.01)
+
+
 def test_the_delay_margin_ends_at_the_first_latency_that_costs_too_much_or_fails():
     swept = summary([[-10] * 4, [-10, -9.6, -9, -10], [-10, -10, -10, np.nan]])
     assert cosim.delay_margin(swept, 0.05).values.tolist() == [3, 1, 2]

@@ -160,7 +160,8 @@ def test_files_of_format_version_1_open_whole():
     assert cosim.replay(run)["nlp"] == 0.1
     assert len(cosim.plot(run).axes) == 6
     assert "4 (2 scheme × 2 nlp_latency × 1 seed)" in cosim.summary(sweep)
-    assert cosim.delay_margin(sweep, 10).values.tolist() == [0.05, 0.05]
+    with pytest.warns(RuntimeWarning, match="only a lower limit"):
+        assert cosim.delay_margin(sweep, 10).values.tolist() == [0.05, 0.05]
     assert cosim.InvariantSet.from_dataset(cosim.load(FIXTURES / "1" / "set.nc")).polytope.contains([0.5, 350])
 
 

@@ -24,7 +24,7 @@ def comparison_table(comparison: xr.Dataset) -> pd.DataFrame:
     for case, row in _compared_cases(comparison):
         change, low, high = (_amount(comparison, row[name]) for name in ("change", "low", "high"))
         interval = f"{low} to {high}" if np.isfinite(row["low"]) else "none"
-        cells = [*case.values(), change, interval, row["pairs"]]
+        cells = [*(f"{v:.6g}" if isinstance(v, float) else v for v in case.values()), change, interval, row["pairs"]]
         rows.append(dict(zip([*case, "change", "95 % interval", "pairs"], map(str, cells))))
     return pd.DataFrame(rows)
 
@@ -51,7 +51,7 @@ def plot_comparison(comparison: xr.Dataset) -> Figure:
         ax.set_ylim(len(cases) - 0.5, -0.5)
         units = " (%)" if attrs["relative"] else ""
         ax.set_xlabel(literal(f"change in {attrs['metric']}{units}, with its 95 % interval"))
-        ax.set_title(literal(f"{attrs.get('scenario', '')} against {reference_name(comparison)}".strip()))
+        figure.suptitle(literal(f"{attrs.get('scenario', '')} against {reference_name(comparison)}".strip()))
     return figure
 
 

@@ -45,7 +45,8 @@ def plot(runs: xr.Dataset | Mapping[str, xr.Dataset], names: Sequence[str] = ())
     Parameters
     ----------
     runs : xarray.Dataset or dict
-        A result of `simulate`, or several by their labels. Results of `estimate`, and one of `tune`, are drawn too.
+        A result of `simulate`, or several by their labels. Results of `estimate`, and one of `tune` or
+        `compare`, are drawn too.
     names : list of str, optional
         The inputs, outputs, plant states, estimated parameters, signals or written values to draw. By default, the
         first five each of the inputs, the outputs, the other variables with a set-point, and the parameters. An MPC's

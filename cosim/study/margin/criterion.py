@@ -49,9 +49,22 @@ class MarginCriterion:
 
     A run that ended early, as by diverging, counts as infinitely bad. A case without a result counts as NaN: it is out
     of bounds too, but shows nothing about the loop.
+
+    Lower is better in every array here. The metric is multiplied by ``sign``, which is −1 if ``higher_is_better``.
+    ``setting`` is the name of what is searched, for the messages.
     """
 
-    def __init__(self, rows: CaseRows, seeds: Sequence[int], metric: str, within: float, relative: bool) -> None:
+    def __init__(
+        self,
+        rows: CaseRows,
+        seeds: Sequence[int],
+        metric: str,
+        within: float,
+        relative: bool,
+        higher_is_better: bool = False,
+        setting: str = "latency",
+    ) -> None:
+        self.sign = -1 if higher_is_better else 1
         self._rows = rows
         self._metric = metric
         self._within = within
@@ -59,7 +72,7 @@ class MarginCriterion:
         self._values: dict[tuple[float, int], Array] = {}
         mistakes = [mistake for seed in seeds for mistake in rows[0, seed]["mistakes"]]
         if mistakes:
-            raise InputError(f"At zero latency: {mistakes[0]}")
+            raise InputError(f"At zero {setting}: {mistakes[0]}")
         at_zero = [entries(rows[0, seed]) for seed in seeds]
         for found in at_zero:
             errors.choice("metric", metric, found)
@@ -68,7 +81,7 @@ class MarginCriterion:
         ]
         if not self.names:
             advice = "Give the scenario cost=, or choose" if metric == "accumulated_cost" else "Choose"
-            raise InputError(f"The metric {metric} is not a finite number at zero latency. {advice} another metric.")
+            raise InputError(f"The metric {metric} is not a finite number at zero {setting}. {advice} another metric.")
 
     def mean(self, latency: float, seeds: Sequence[int]) -> Array:
         """Return the metric's mean over ``seeds`` at a latency."""
@@ -83,6 +96,15 @@ class MarginCriterion:
     def beyond(self, latency: float, seeds: Sequence[int]) -> Array:
         """Return, for each entry, whether its mean is out of bounds at this latency."""
         return ~(self.mean(latency, seeds) - self.mean(0, seeds) <= self.allowance(seeds))
+
+    def excess(self, latency: float, seeds: Sequence[int]) -> Array:
+        """Return, by seed and entry, the rise from zero latency less that seed's share of the allowance.
+
+        The mean over the seeds is positive where the metric is `beyond` its bound.
+        """
+        at_zero = np.array([self._of_run(0, seed) for seed in seeds])
+        allowed = self._within * (np.sign(at_zero.mean(axis=0)) * at_zero if self._relative else 1.0)
+        return np.array([self._of_run(latency, seed) for seed in seeds]) - at_zero - allowed
 
     def unknown(self, latency: float, seeds: Sequence[int]) -> bool:
         """Return whether the latency is out of bounds only because a result is missing."""
@@ -127,7 +149,7 @@ class MarginCriterion:
         if (latency, seed) not in self._values:
             row = self._rows[latency, seed]
             found = entries(row).get(self._metric, {})
-            values = [np.inf if ended_early(row) else found.get(name, np.nan) for name in self.names]
+            values = [np.inf if ended_early(row) else self.sign * found.get(name, np.nan) for name in self.names]
             self._values[latency, seed] = np.array(values)
         return self._values[latency, seed]
 

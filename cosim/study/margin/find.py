@@ -16,8 +16,8 @@ from ...base import errors
 from ...base.errors import InputError
 from ...results import files
 from ...results.metrics import check_metrics
+from ...results.plots.margin import CASE_ATTRIBUTES
 from ...results.progress import bar
-from ...results.schema import METRIC_PREFIX
 from ..cases import Case, check_axes, first_that_builds
 from ..catalog import ScenarioFactory
 from ..cluster.workers import Workers
@@ -25,9 +25,9 @@ from ..folder.folder import StudyFolder
 from ..folder.manifest import MARGIN
 from ..scenario import Scenario
 from ..sweep import collect
-from ..table import summarise
 from .criterion import MarginCriterion
 from .findings import NAMES, MarginFindings
+from .result import margin_result, with_case_names
 from .search import SCAN, LatencyGrid, search
 
 # For the progress bar only: the usual number of bisections.
@@ -49,6 +49,8 @@ def find_delay_margin(
     scheduler: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
+    higher_is_better: bool = False,
+    over: Mapping[str, Collection[Any]] | None = None,
 ) -> xr.Dataset:
     """Search, to 2 %, for the largest latency up to which a metric stays near its value at zero latency.
 
@@ -84,14 +86,20 @@ def find_delay_margin(
         How many local workers. By default, one for each core.
     progress : bool, optional
         Whether to show a progress bar. By default, on a terminal and in a notebook.
+    higher_is_better : bool
+        Whether the metric is a profit. ``within`` is then how far it may fall.
+    over : dict, optional
+        The values of other settings, such as ``{"scheme": ["plain", "advanced-step"]}``. Each combination gets its own
+        search and margin, in the same folder.
 
     Returns
     -------
     xarray.Dataset
-        The summary of a sweep over the latencies tried, with ``margin``, and ``margin_low`` and ``margin_high`` for the
-        range of the seeds' own margins. Its attribute ``outcome`` is ``"found"``, ``"beyond range"``, ``"below
-        range"``, ``"error"`` or ``"no reference"``. Whatever makes the margin doubtful is in the attribute ``remarks``,
-        and in a `RuntimeWarning`.
+        The summary of a sweep over the latencies tried, with ``margin``, its 95 % confidence interval from
+        ``margin_ci_low`` to ``margin_ci_high``, and the range of the seeds' own margins from ``margin_low`` to
+        ``margin_high``. Its attribute ``outcome`` is ``"found"``, ``"beyond range"``, ``"below range"``, ``"error"`` or
+        ``"no reference"``. Whatever makes the margin doubtful is in the attribute ``remarks``, and in a
+        `RuntimeWarning`. With ``over``, all of these are variables along its settings.
 
     Raises
     ------
@@ -114,24 +122,28 @@ def find_delay_margin(
     latencies = _latency_grid(factory, setting, up_to)
     # The search starts with a scan of evenly spaced latencies above zero, and then bisects.
     scan = latencies.spread(latencies.points[-1], SCAN)
-    seeds = check_axes(factory, {setting: scan}, settings, seeds)[1]
+    axes, seeds = check_axes(factory, {**_check_over(over, setting), setting: scan}, settings, seeds)
+    del axes[setting]
     name = metric if isinstance(metric, str) else _metric_name(metric)
     extra = check_metrics({} if isinstance(metric, str) else {name: metric})
-    base = factory.settings(dict(settings or {}) | {setting: 0})
-    # One case is built here, so that the folder can tell whether its stored runs are of the same scenario. Zero is the
-    # last choice, since a scenario at zero latency would not show an edit to how it uses the setting.
+    # The settings of each search. Without ``over`` there is one.
+    bases = [
+        factory.settings(dict(settings or {}) | dict(zip(axes, values)) | {setting: 0})
+        for values in itertools.product(*axes.values())
+    ]
+    # The example case identifies the study. Zero is tried last, since it would hide how the scenario uses the setting.
     example, built = first_that_builds(
-        factory, [Case(base | {setting: at}, seeds[0]) for at in (*scan, latencies.points[0])]
+        factory, [Case(base | {setting: at}, seeds[0]) for at in (*scan, latencies.points[0]) for base in bases]
     )
-    rows: dict[tuple[float, int], dict[str, Any]] = {}
+    searches: list[MarginFindings] = []
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(Workers(factory, solver, scheduler, workers))
         path = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         folder = stack.enter_context(StudyFolder(path, factory, solver))
-        _register(folder, example, built, setting, seeds)
+        _register(folder, example, built, axes, setting, seeds)
         show = stack.enter_context(bar("Searching", 1, progress))
 
-        def run(wanted: Sequence[tuple[float, int]]) -> None:
+        def run(base: dict[str, Any], rows: dict[Any, Any], wanted: Sequence[tuple[float, int]]) -> None:
             """Add to ``rows`` the result of each pair of a latency and a seed that is not there yet."""
             new = [case for case in wanted if case not in rows]
             done = len(rows)
@@ -141,42 +153,50 @@ def find_delay_margin(
             cases = [Case(base | {setting: latency}, seed) for latency, seed in new]
             # A local cluster starts with the first batch, and needs enough workers for the scan that comes later.
             on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
-            found = collect(folder, cases, on_cluster, extra, lambda count: show((done + count) / expected))
-            rows.update(zip(new, found))
 
-        # The runs at zero latency come first, since they set the bound.
-        criterion = None
-        run([(latencies.points[0], seed) for seed in seeds])
-        if all(row["status"] == "complete" for row in rows.values()):
-            criterion = MarginCriterion(rows, seeds, name, within, relative)
-            search(criterion, latencies, seeds, run)
-        findings = MarginFindings(rows, seeds, setting, criterion)
-        tried = [latencies.points[0]] if criterion is None else criterion.tried(seeds)
-        table = [rows[case] for case in itertools.product(tried, seeds)]
-        about = {"scenario": factory.name, "settings": base, "solver": solver or built._solver}
-        result = summarise(table, {setting: tried, "seed": seeds}, about, built._time_units)
-        # A user's metric must not collide with the variables that are added next.
-        result = result.rename({key: METRIC_PREFIX + key for key in NAMES if key in result})
-        if factory.numbers(setting) is int:
-            # A setting in whole numbers may count samples, so it is not given the time units.
-            result[setting].attrs.pop("units", None)
-        result = result.assign(findings.variables(result[setting].attrs.get("units", "")))
+            def advance(count: int) -> None:
+                show((len(searches) + (done + count) / expected) / len(bases))
+
+            rows.update(zip(new, collect(folder, cases, on_cluster, extra, advance)))
+
+        for base in bases:
+            rows: dict[tuple[float, int], dict[str, Any]] = {}
+            # The runs at zero latency come first, since they set the bound.
+            criterion = None
+            run(base, rows, [(latencies.points[0], seed) for seed in seeds])
+            if all(row["status"] == "complete" for row in rows.values()):
+                criterion = MarginCriterion(rows, seeds, name, within, relative, higher_is_better, setting)
+                search(criterion, latencies, seeds, functools.partial(run, base, rows))
+            searches.append(MarginFindings(rows, seeds, setting, criterion))
+        about = {"scenario": factory.name, "settings": bases[0], "solver": solver or built._solver}
+        result = margin_result(searches, axes, about, built._time_units, factory.numbers(setting) is int)
         asked = {
             "setting": setting,
             "metric": name,
             "within": within,
             "relative": int(bool(relative)),
+            "higher_is_better": int(bool(higher_is_better)),
             "up_to": float(up_to),
         }
-        result.attrs |= asked | findings.attributes()
+        result.attrs |= asked
         if out is None:
             result["file"] = xr.full_like(result["file"], "")
         else:
             files.save(result, folder.path / MARGIN)
-    folder.warn_of_older_runs(row["file"] for row in rows.values())
-    if findings.warnings:
-        warnings.warn(" ".join(findings.warnings), RuntimeWarning, stacklevel=2)
+    folder.warn_of_older_runs(row["file"] for found in searches for row in found.rows.values())
+    doubts = with_case_names([found.warnings for found in searches], axes)
+    if doubts:
+        warnings.warn(" ".join(doubts), RuntimeWarning, stacklevel=2)
     return result
+
+
+def _check_over(over: Any, setting: str) -> Mapping[str, Any]:
+    for name in errors.mapping("over", over):
+        if name == setting:
+            raise InputError(f"{setting} is the setting that is searched, so it cannot be in over too.")
+        if name in (*NAMES, *CASE_ATTRIBUTES):
+            raise InputError(f"A setting called {name!r} cannot be in over: the result uses that name.")
+    return over or {}
 
 
 def _latency_grid(factory: ScenarioFactory, setting: str, up_to: float) -> LatencyGrid:
@@ -197,11 +217,13 @@ def _metric_name(metric: Any) -> str:
     return name if name.isidentifier() else "metric"
 
 
-def _register(folder: StudyFolder, example: Case, built: Scenario, setting: str, seeds: list[int]) -> None:
+def _register(
+    folder: StudyFolder, example: Case, built: Scenario, axes: Mapping[str, list[Any]], setting: str, seeds: list[int]
+) -> None:
     """Register the search as a sweep over all the latencies and seeds that any search in this folder has tried."""
     grid, earlier_seeds = folder.earlier_axes()
     kind = type(example.settings[setting])
     # The manifest has every number as a float, but the setting may take integers.
     earlier = [kind(v) if isinstance(v, float) and kind(v) == v else v for v in grid.get(setting, [])]
     values = earlier or [example.settings[setting]]
-    folder.register(example, built, {setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))
+    folder.register(example, built, {**axes, setting: values}, list(dict.fromkeys(earlier_seeds + seeds)))

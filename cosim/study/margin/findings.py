@@ -9,19 +9,25 @@ import numpy as np
 import xarray as xr
 
 from ...base.errors import listing
+from ...results.metrics import wrong_direction
 from ...results.recorder import text
 from .criterion import CaseRows, MarginCriterion, ended_early
+from .interval import confidence_interval
 from .search import bracket
 
 MEANINGS = {
-    "margin": "largest latency up to which the mean over seeds is within the bound",
-    "first_beyond": "next latency tried, at which it is not",
+    "margin": "largest value up to which the mean over seeds is within the bound",
+    "first_beyond": "next value tried, at which it is not",
     "margin_low": "smallest margin of any seed",
     "margin_high": "largest margin of any seed",
     "seed_margin": "margin of one seed alone",
+    "margin_ci_low": "lower end of the margin's 95 % confidence interval",
+    "margin_ci_high": "upper end of the margin's 95 % confidence interval",
 }
 # The names that the result adds to those of a sweep's summary.
 NAMES = (*MEANINGS, "searched", "bound", "entry")
+# From the most conclusive to the least.
+OUTCOMES = ("found", "beyond range", "below range", "error", "no reference")
 
 
 class MarginFindings:
@@ -38,12 +44,14 @@ class MarginFindings:
     """
 
     def __init__(self, rows: CaseRows, seeds: Sequence[int], setting: str, criterion: MarginCriterion | None) -> None:
-        self._rows = rows
-        self._seeds = seeds
-        self._setting = setting
+        self.rows = rows
+        self.seeds = seeds
+        self.setting = setting
         self.margin = np.nan
         self._first_beyond = np.nan
         self._seed_margins = [np.nan] * len(seeds)
+        self._interval = (np.nan, np.nan)
+        self.tried = [latency for latency, _ in rows][:1] if criterion is None else criterion.tried(seeds)
         if criterion is None:
             seed = next(seed for seed in seeds if rows[0, seed]["status"] != "complete")
             self.outcome = "no reference"
@@ -54,6 +62,7 @@ class MarginFindings:
         self._criterion = criterion
         self.margin, high = bracket(criterion.verdicts(seeds))
         self._first_beyond = np.nan if high is None else high
+        self._interval = confidence_interval(criterion, seeds)
         self._brackets = {seed: bracket(criterion.verdicts([seed])) for seed in seeds}
         self._seed_margins = [low for low, _ in self._brackets.values()]
         if high is None:
@@ -81,7 +90,7 @@ class MarginFindings:
         """Return the variables that the result adds to a sweep's summary. ``units`` are those of the latency."""
         # A metric that is not monotone can put the mean's margin outside those of the seeds.
         every = [self.margin, *self._seed_margins]
-        values = [self.margin, self._first_beyond, np.min(every), np.max(every), self._seed_margins]
+        values = [self.margin, self._first_beyond, np.min(every), np.max(every), self._seed_margins, *self._interval]
         about = {"units": units} if units else {}
         margins = {
             name: xr.Variable("seed" if np.ndim(value) else (), np.array(value, float), {"long_name": meaning} | about)
@@ -90,30 +99,30 @@ class MarginFindings:
         if self.outcome == "no reference":
             return margins
         criterion = self._criterion
-        seeds = self._seeds
+        seeds = self.seeds
         searched = np.array([[criterion.mean(at, [seed]) for seed in seeds] for at in criterion.tried(seeds)])
         return margins | {
             "entry": xr.Variable("entry", text(criterion.names)),
             "searched": xr.Variable(
-                (self._setting, "seed", "entry"),
-                np.where(np.isfinite(searched), searched, np.nan),
+                (self.setting, "seed", "entry"),
+                np.where(np.isfinite(searched), criterion.sign * searched, np.nan),
                 {"long_name": "the metric that is searched"},
             ),
             "bound": xr.Variable(
                 "entry",
-                criterion.mean(0, seeds) + criterion.allowance(seeds),
-                {"long_name": "its largest mean allowed"},
+                criterion.sign * (criterion.mean(0, seeds) + criterion.allowance(seeds)),
+                {"long_name": "its worst mean allowed"},
             ),
         }
 
     def attributes(self) -> dict[str, Any]:
         """Return the result's attributes: the outcome, the counts of runs, and the remarks, one to a line."""
-        failed = [row for row in self._rows.values() if row["status"] != "complete"]
+        failed = [row for row in self.rows.values() if row["status"] != "complete"]
         diverged = sum(map(ended_early, failed))
         return {
             "outcome": self.outcome,
             "monotone": int(self.monotone),
-            "runs": len(self._rows),
+            "runs": len(self.rows),
             "diverged_runs": diverged,
             "error_runs": len(failed) - diverged,
             "remarks": "\n".join(" ".join(remark.split()) for remark in self.warnings + self.notes),
@@ -121,12 +130,15 @@ class MarginFindings:
 
     def _outcome_warnings(self) -> Iterator[str]:
         criterion = self._criterion
-        seeds = self._seeds
-        setting = self._setting
+        seeds = self.seeds
+        setting = self.setting
         if self.outcome == "beyond range":
             yield f"The margin lies beyond the range: the bound still holds at {setting}={self.margin:g}."
             if all((criterion.mean(at, seeds) == criterion.mean(0, seeds)).all() for at in criterion.tried(seeds)):
-                yield f"The metric is the same at every {setting}. Under the scheme ideal, no latency has any effect."
+                hint = " Under the scheme ideal, no latency has any effect." if "latency" in setting else ""
+                yield f"The metric is the same at every {setting}.{hint}"
+            elif (criterion.mean(0, seeds) - criterion.mean(self.margin, seeds) > criterion.allowance(seeds)).any():
+                yield wrong_direction("The metric", setting, criterion.sign < 0)
         elif self.outcome == "below range":
             yield f"The margin is below anything tried: the bound is broken even at {setting}={self._first_beyond:g}."
         elif self.outcome == "error":
@@ -137,21 +149,23 @@ class MarginFindings:
 
     def _non_monotone_warnings(self) -> Iterator[str]:
         caution = "The margin ends at the first crossing found; a narrow one may be missed."
-        reentry = self._criterion.reentry(self._seeds)
-        fall = self._criterion.fall(self._seeds)
+        reentry = self._criterion.reentry(self.seeds)
+        fall = self._criterion.fall(self.seeds)
         if reentry:
             outside, inside = reentry
             yield (
-                f"The metric is not monotone: it is out of bounds at {self._setting}={outside:g}, "
+                f"The metric is not monotone: it is out of bounds at {self.setting}={outside:g}, "
                 f"but within them again at {inside:g}. {caution}"
             )
         elif fall:
             yield f"{self._describe_fall(*fall)} {caution}"
 
     def _describe_fall(self, name: str, first: float, higher: float, second: float, lower: float) -> str:
+        sign = self._criterion.sign
+        moves = "falls" if sign > 0 else "rises"
         return (
-            f"The metric is not monotone: {name} falls from {higher:.6g} at {self._setting}={first:g} "
-            f"to {lower:.6g} at {second:g}."
+            f"The metric is not monotone: {name} {moves} from {sign * higher:.6g} at {self.setting}={first:g} "
+            f"to {sign * lower:.6g} at {second:g}."
         )
 
     def _seed_warnings(self) -> Iterator[str]:
@@ -165,13 +179,13 @@ class MarginFindings:
             yield f"The interval over seeds may reach higher: no end was found for seed {listing(unbounded, 8)}."
 
     def _error_warnings(self) -> Iterator[str]:
-        cases = [case for case in sorted(self._rows) if self._criterion.unknown(case[0], [case[1]])]
+        cases = [case for case in sorted(self.rows) if self._criterion.unknown(case[0], [case[1]])]
         if cases:
             first = self._describe_failure(cases[0])
             yield f"An error left {self._describe_count(cases)} without a result. The first {first}"
 
     def _divergence_notes(self) -> Iterator[str]:
-        cases = [case for case in sorted(self._rows) if ended_early(self._rows[case])]
+        cases = [case for case in sorted(self.rows) if ended_early(self.rows[case])]
         if cases:
             yield (
                 f"The loop diverged or the plant failed in {self._describe_count(cases)}, which are out of bounds. "
@@ -185,21 +199,21 @@ class MarginFindings:
         """
         cases = [
             case
-            for case, row in sorted(self._rows.items())
+            for case, row in sorted(self.rows.items())
             if not case[0] > self._first_beyond and row["status"] == "complete" and row["metrics"]["failed_jobs"] > 0
         ]
         if cases:
             latency, seed = cases[0]
             yield (
                 f"Jobs failed in {self._describe_count(cases)} up to the margin's end, "
-                f"first at {self._setting}={latency:g} with seed {seed}. "
+                f"first at {self.setting}={latency:g} with seed {seed}. "
                 "The margin is that of the controller with these failures."
             )
 
     def _describe_count(self, cases: list[Any]) -> str:
-        return f"{len(cases)} of {len(self._rows)} runs"
+        return f"{len(cases)} of {len(self.rows)} runs"
 
     def _describe_failure(self, case: tuple[float, int]) -> str:
-        row = self._rows[case]
+        row = self.rows[case]
         message = row["message"] or next(iter(row["mistakes"]), "the metric is not a number.")
-        return f"failed at {self._setting}={case[0]:g} with seed {case[1]}: {message}"
+        return f"failed at {self.setting}={case[0]:g} with seed {case[1]}: {message}"

@@ -113,7 +113,8 @@ def test_a_sweep_over_structures_and_a_loops_latency(tmp_path):
         alone = cosim.metrics(cascade(structure).run()).iae
         swept = found.iae.sel(structure=structure, flow_latency=0, seed=0, output=alone.output)
         np.testing.assert_allclose(swept, alone)
-    assert (cosim.delay_margin(found, 0.05, latency="flow_latency") == 0.01).all()
+    with pytest.warns(RuntimeWarning, match="only a lower limit"):
+        assert (cosim.delay_margin(found, 0.05, latency="flow_latency") == 0.01).all()
     again = cosim.sweep(cascade, grid | {"structure": ["mpc", "pi"]}, out=tmp_path, workers=1)
     xr.testing.assert_equal(again.accumulated_cost.sel(structure=["pi", "mpc"]), found.accumulated_cost)
 

@@ -63,6 +63,33 @@ def test_the_margin_of_a_sampled_loop_is_that_of_its_exact_cost(first):
     xr.testing.assert_identical(found, xr.load_dataset(folder / "margin.nc"))
 
 
+def test_a_profit_has_a_margin_for_each_value_of_another_setting(tmp_path):
+    def profit(run):
+        return -run.accumulated_cost[-1]
+
+    options = {"metric": profit, "higher_is_better": True, "over": {"gain": [1.6, 1.3]}}
+    found = cosim.find_delay_margin(level, 1.0, up_to=0.8, out=tmp_path, **options, **HERE)
+    for gain in (1.6, 1.3):
+        exact = brentq(lambda latency, gain: exact_cost(latency, gain) - 2 * exact_cost(0, gain), 0.1, 0.8, (gain,))
+        case = found.sel(gain=gain)
+        assert case.outcome == "found" and case.margin <= exact < case.first_beyond
+        assert case.bound.item() == pytest.approx(-2 * exact_cost(0, gain))
+        assert f"gain={gain}\nmargin        latency = {case.margin.item():g}" in cosim.summary(case)
+    xr.testing.assert_identical(found, cosim.load(tmp_path / "margin.nc"))
+    assert set(cosim.load(tmp_path).status.values.flat) == {"complete", "missing"}
+    assert len(cosim.plot_sweep(found).axes) == 2
+    before = stamps(tmp_path)
+    xr.testing.assert_identical(found, cosim.find_delay_margin(level, 1.0, up_to=0.8, out=tmp_path, **options, **HERE))
+    assert stamps(tmp_path) == before
+
+
+def test_one_search_without_a_reference_leaves_the_others_their_margins(tmp_path):
+    options = ["--setting", "latency", "--within", 1, "--up-to", 0.01, "--scheduler", "synchronous", "--out", tmp_path]
+    result = command("margin", f"{__file__}:level", "--over", "until=-1,2", *options)
+    assert result.exit_code == 1 and "beyond the range" in result.output
+    assert cosim.load(tmp_path / "margin.nc").outcome.values.tolist() == ["no reference", "beyond range"]
+
+
 def test_a_search_resumes_with_another_bound_and_metric_and_its_folder_opens(first, monkeypatch):
     folder, found = first
     before = stamps(folder)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -55,6 +56,21 @@ def test_the_margin_is_that_of_the_mean_and_each_seed_has_its_own():
     assert found.seed_margin.values.tolist() == [4.0, 1.0, 2.5]
     assert (found.margin_low, found.margin_high, found.warnings) == (1.0, 4.0, [])
     assert "no end was found for seed 0" in searched(lambda lag, seed: 1 + slopes[seed] * lag, 1, 3, slopes).remarks
+
+
+@pytest.mark.parametrize("count", [4, 12])
+def test_the_confidence_interval_is_that_of_the_mean_slope(count):
+    slopes = np.random.default_rng(0).normal(0.5, 0.1, count)
+    found = searched(lambda lag, seed: 10 * seed + slopes[seed] * lag, seeds=range(count), relative=False)
+    low, high = scipy.stats.ttest_1samp(slopes, 0).confidence_interval()
+    assert (found.margin_ci_low, found.margin_ci_high) == pytest.approx((1 / high, 1 / low))
+
+
+def test_the_confidence_interval_ends_at_a_divergence_or_is_open():
+    found = searched(lambda lag, seed: "diverged" if lag > 2 + seed else 1.0, seeds=(0, 1))
+    assert (found.margin_ci_low, found.margin_ci_high) == (2, 2.02)
+    assert searched(lambda lag, seed: 1 + seed * lag, seeds=(0, 1)).margin_ci_high == np.inf
+    assert searched(lambda lag, seed: 1 + lag).margin_ci_low.isnull()
 
 
 def test_a_profit_may_fall_by_a_fraction_of_its_size_or_by_an_amount():
