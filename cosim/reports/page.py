@@ -81,7 +81,9 @@ def plotly_source() -> str:
     try:
         from plotly.offline import get_plotlyjs
     except ImportError:
-        raise InputError("A report needs Plotly. Install it with: pip install 'cosim-mpc[report]'") from None
+        raise InputError(
+            'A report needs Plotly. Install cosim with the extra "report", or: pip install plotly'
+        ) from None
     return str(get_plotlyjs())
 
 

@@ -24,6 +24,8 @@ from .charts import Chart, Trace, dots, line, thin_signals, with_units
 from .page import Page, ReportTable, counted, number, settings_tables
 from .timing import timing_chart
 
+# A result does not store its cost function, so a report cannot check this.
+SAME_COST = "That ranks them only if the same cost function scores them all."
 THINNED = "The signals are thinned: each short interval keeps its highest and its lowest point."
 # The dimensions of the variables that change continuously. All others are held between their points.
 _CONTINUOUS = ("output", "plant_state", "plant_algebraic")
@@ -52,6 +54,7 @@ def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
     scores = {label: metric_entries(metrics(run)) for label, run in runs.items()}
     table = _metrics_table(runs, scores)
     scenarios = list(dict.fromkeys(filter(None, (run.attrs["scenario"] for run in runs.values()))))
+    first = next(iter(runs))
     subject = "Run" if len(runs) == 1 else counted(len(runs), "run")
     notes = ["All charts share the time axis."]
     if warm_ups:
@@ -60,7 +63,7 @@ def runs_page(runs: Mapping[str, xr.Dataset], names: Sequence[str]) -> Page:
         notes.append(THINNED)
     return Page(
         title=f"{subject} of {listing(scenarios)}" if scenarios else subject,
-        sentences=list(_of_several(runs, scores) if len(runs) > 1 else _of_one(*runs.values(), *scores.values())),
+        sentences=list(_of_several(runs, scores) if len(runs) > 1 else _of_one(runs[first], scores[first])),
         tables=[ReportTable("Result", table.header, [row for row in table.rows if _is_headline(row, runs)])],
         charts=charts,
         details=[table],
@@ -124,6 +127,7 @@ def _of_several(runs: Mapping[str, xr.Dataset], scores: Mapping[str, Mapping[str
     elif len(ranked) > 1:
         lowest, highest = (f"{number(costs[label])} in “{label}”" for label in (ranked[0], ranked[-1]))
         yield f"The accumulated cost of those runs ranges from {lowest} to {highest}."
+        yield SAME_COST
     shares = {label: score["time_in_violation"].item() for label, score in scores.items()}
     violating = [f"“{label}” ({100 * share:.3g} % of the time)" for label, share in shares.items() if share > 0]
     if violating:

@@ -7,6 +7,7 @@ mean if one of its runs failed, since the mean of the others would flatter it.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,12 @@ from ..results.plots.style import COLOURS, RED, run_colour
 from ..results.summary import summary
 from .charts import Chart, dots, line, plain, with_intervals, with_units
 from .page import Page, ReportTable, counted, number, settings_tables
-from .runs import metric_entries
+from .runs import SAME_COST, metric_entries
 
 # The standard metrics that come first. Of the others, only those that differ between the runs are shown.
 _LEADING = ("accumulated_cost", "time_in_violation", "iae")
 _DETAILS = ("ise", "itae", "integrated_violation", "feedback_delay_p50", "feedback_delay_max")
+_MARGIN_FACTS = ("margin", "95 % interval", "over seeds", "runs")
 _MOST_METRICS = 10
 _MOST_LINES = 14
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down")
@@ -48,35 +50,33 @@ def sweep_page(result: xr.Dataset, names: Sequence[str]) -> Page:
 
 
 def margin_page(result: xr.Dataset, names: Sequence[str]) -> Page:
-    """Return the report of a margin search. The metrics ``names`` are drawn besides the one that was searched."""
-    lines = margin_lines(result)
-    entries = _chosen_metrics(result, names)
+    """Return the report of a margin search, or of one for each case. The metrics ``names`` are drawn too."""
     searches = margin_cases(result)
-    charts = [
-        _margin_chart(search.sel(entry=entry), label)
-        for label, search in searches.items()
-        for entry in (search["entry"].values[:_MOST_METRICS] if "bound" in search else [])
-    ]
-    charts += [_metric_chart(name, values) for name, values in entries.items() if names]
+    facts = {label: dict(margin_lines(search)) for label, search in searches.items()}
+    sentences = []
+    charts = []
+    details = []
+    for label, search in searches.items():
+        prefix = f"With {label}, the" if label else "The"
+        interval = f" (95 % interval: {facts[label]['95 % interval']})" if "95 % interval" in facts[label] else ""
+        sentences.append(f"{prefix} margin is {facts[label]['margin']}{interval}.")
+        entries = _chosen_metrics(search, names)
+        searched = search["entry"].values[:_MOST_METRICS] if "bound" in search else []
+        own_charts = [_margin_chart(search.sel(entry=entry)) for entry in searched]
+        own_charts += [_metric_chart(name, values) for name, values in entries.items() if names]
+        suffix = f", with {label}" if label else ""
+        charts += [replace(chart, title=chart.title + suffix) for chart in own_charts]
+        tables = (_cases_table(search, entries), failures_table(search))
+        details += [table._replace(caption=table.caption + suffix) for table in tables]
+    sentences.append(f"The criterion is {next(iter(facts.values()))['criterion']}.")
+    columns = [title for title in _MARGIN_FACTS if any(title in found for found in facts.values())]
+    rows = [[title, *(found.get(title, "") for found in facts.values())] for title in columns]
     return Page(
         title=titled("Delay margin", result),
-        sentences=[
-            *(
-                f"With {label}, the margin is {dict(margin_lines(search))['margin']}."
-                if label
-                else f"The margin is {dict(lines)['margin']}."
-                for label, search in searches.items()
-            ),
-            f"The criterion is {dict(lines)['criterion']}.",
-            *result.attrs["remarks"].splitlines(),
-        ],
-        tables=[
-            ReportTable("Result", [], [row for row in lines if row[0] != "note"]),
-            _cases_table(result, entries),
-            # A value that only another search of ``over`` has tried is no failure.
-            failures_table(result.assign(status=result["status"].where(result["status"] != "missing", "complete"))),
-        ],
+        sentences=[*sentences, *result.attrs["remarks"].splitlines()],
+        tables=[ReportTable("Result", ["", *searches] if len(searches) > 1 else [], rows)],
         charts=charts,
+        details=details,
         settings=settings_tables({"": result}),
         chart_note="A point is the mean over the seeds, and its bar spans their lowest and highest value.",
     )
@@ -186,6 +186,8 @@ def _extremes(sweep: xr.Dataset, entries: dict[str, xr.DataArray]) -> Iterator[s
             share = float(sweep["time_in_violation"].isel(case).mean()) if "time_in_violation" in sweep else 0.0
             price = f", which violates a limit for {100 * share:.3g} % of the time" if share > 0 else ""
             yield f"The {word} mean {name} is {number(float(mean.isel(case)))}, at {case_name(mean, case)}{price}."
+        if name == "accumulated_cost":
+            yield SAME_COST
 
 
 def _cases_table(sweep: xr.Dataset, entries: dict[str, xr.DataArray]) -> ReportTable:
@@ -204,23 +206,19 @@ def _metric_chart(name: str, values: xr.DataArray) -> Chart:
     return interval_chart(name, values.mean("seed", skipna=False), values.min("seed"), values.max("seed"))
 
 
-def _margin_chart(entry: xr.Dataset, label: str) -> Chart:
+def _margin_chart(entry: xr.Dataset) -> Chart:
     """Draw one entry of the searched metric, with the y-axis scaled to the region near its bound."""
     values = entry["searched"]
-    chart = _metric_chart(f"{entry['entry'].item()} {label}".strip(), values)
+    chart = _metric_chart(entry["entry"].item(), values)
     latencies = entry[entry.attrs["setting"]].values
     bound = float(entry["bound"])
-    low = float(values.min())
-    top = float(values.max())
-    if entry.attrs.get("higher_is_better"):
-        low = max(min(low, bound), bound - 2 * abs(top - bound))
-    else:
-        top = min(max(top, bound), bound + 2 * abs(bound - low))
+    best = float(values.max() if entry.attrs.get("higher_is_better") else values.min())
+    edge = bound + (bound - best)
     chart.traces.append(line("bound", [latencies.min(), latencies.max()], [bound, bound], "black", "dash"))
-    chart.traces.append(line("margin", [float(entry["margin"])] * 2, [low, top], COLOURS[1]))
+    chart.traces.append(line("margin", [float(entry["margin"])] * 2, [best, edge], COLOURS[1]))
     failed = latencies[values.isnull().any("seed").values]
     if failed.size:
-        chart.traces.append(dots("a run failed", failed, np.full(failed.size, top), RED, "x"))
-    if low < top:
-        chart.y_axis["range"] = [low - 0.05 * (top - low), top + 0.05 * (top - low)]
+        chart.traces.append(dots("a run failed", failed, np.full(failed.size, edge), RED, "x"))
+    if abs(edge - best) > 0:
+        chart.y_axis["range"] = sorted([best - 0.05 * (edge - best), edge + 0.05 * (edge - best)])
     return chart

@@ -72,7 +72,8 @@ def test_several_runs_are_named_by_label_file_or_position(written, run, tmp_path
     cosim.save(run, tmp_path / "stored.nc")
     assert {"stored", "run 2", "set-point"} <= {t["name"] for t in written([tmp_path / "stored.nc", run]).charts["x"]}
     page = written({"low": lag_run(0.4, cost=lambda v: v.u), "high": lag_run(1.0, cost=lambda v: v.u)})
-    assert "from 1.6 in “low” to 4 in “high”. A limit was violated in “high”" in page.text
+    assert "from 1.6 in “low” to 4 in “high”." in page.text
+    assert "A limit was violated in “high” (" in page.text
 
 
 def test_a_failed_run_says_so_first(written):
@@ -168,6 +169,22 @@ def test_a_tuning_is_reported_from_its_folder(written, tmp_path):
     assert page.values("mean accumulated_cost against gain", "best", "x").tolist() == [1.0]
 
 
+def filling(latency: float = 0.0, flow: float = 1.0):
+    """The accumulated cost is 2 − flow × (1 − latency)."""
+    tank = cosim.Model(states={"h": 0.0}, inputs={"q": 0.0}, ode=lambda v: {"h": v.q})
+    law = cosim.Schedule({"q": flow}, period=1)
+    return cosim.Scenario(tank, law, until=1, cost=lambda v: 2 - v.q, latency={"schedule": latency})
+
+
+def test_each_case_of_a_margin_search_has_its_sentence_and_chart(written):
+    options = {"setting": "latency", "up_to": 0.8, "relative": False, "seeds": 2, "scheduler": "synchronous"}
+    page = written(cosim.find_delay_margin(filling, 0.3, over={"flow": [1.0, 2.0]}, **options))
+    for flow in (1.0, 2.0):
+        stated = re.search(rf"With flow={flow}, the margin is latency = ([\d.]+)", page.text)[1]
+        assert float(stated) == pytest.approx(0.3 / flow, rel=0.03)
+        assert page.values(f"accumulated_cost, with flow={flow}", "bound") == pytest.approx(2.3 - flow)
+
+
 def test_a_fit_shows_its_parameters_and_readings(written):
     decay = cosim.Model(states={"c": 1.0}, inputs={}, parameters={"k": 1.0}, ode=lambda v: {"c": -v.k * v.c})
     readings = [1.0, 0.61, 0.36, 0.22]
@@ -206,7 +223,7 @@ def test_the_command_writes_a_report_but_never_over_a_result(run, tmp_path, monk
 
 def test_without_plotly_the_error_has_the_command(run, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly.offline", None)
-    with pytest.raises(cosim.InputError, match=r"pip install 'cosim-mpc\[report\]'"):
+    with pytest.raises(cosim.InputError, match="pip install plotly"):
         cosim.report(run, tmp_path / "report.html")
 
 
