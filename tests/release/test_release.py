@@ -55,6 +55,8 @@ def copy(release, name, tmp_path):
 
 
 @pytest.mark.parametrize(("release", "name"), [(release, name) for release in SWEEPS for name in SWEEPS[release]])
+# The tank's sweep is over the limit in its MPC's constraint, which earns a second warning.
+@pytest.mark.filterwarnings("ignore:The constraints that score the runs change with limit,")
 def test_a_released_sweep_resumes_and_keeps_its_runs(release, name, tmp_path):
     folder = copy(release, name, tmp_path)
     scenario, arguments = SWEEPS[release][name]
@@ -64,7 +66,7 @@ def test_a_released_sweep_resumes_and_keeps_its_runs(release, name, tmp_path):
     for _ in range(2):
         with pytest.warns(RuntimeWarning, match=f"An earlier cosim made {len(before)} of these runs") as caught:
             summary = cosim.sweep(scenario, out=folder, seeds=2, **IN_PROCESS, **arguments)
-        assert len(caught) == 1
+        assert len(caught) == (2 if name == "tank" else 1)
     assert (summary["status"] == "complete").all()
     assert summary.accumulated_cost.sel(seed=[0]).equals(stored.accumulated_cost)
     assert before and all(file.read_bytes() == content for file, content in before.items())

@@ -119,5 +119,6 @@ def _panel(ax: Axes, result: xr.Dataset, name: str) -> None:
     ]
     for label, chosen, heights, style in marks:
         if chosen.any():
-            ax.plot(values[chosen], heights[chosen], linestyle="none", label=label, **{"markersize": 4} | style)
+            style.setdefault("markersize", 4)
+            ax.plot(values[chosen], heights[chosen], linestyle="none", label=label, **style)
     ax.set_xlabel(literal(name))

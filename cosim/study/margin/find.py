@@ -15,7 +15,6 @@ import xarray as xr
 from ...base import errors
 from ...base.errors import InputError
 from ...results import files
-from ...results.metrics import check_metrics
 from ...results.plots.margin import CASE_ATTRIBUTES
 from ...results.progress import bar
 from ..cases import Case, check_axes, first_that_builds
@@ -25,6 +24,7 @@ from ..folder.folder import StudyFolder
 from ..folder.manifest import MARGIN
 from ..scenario import Scenario
 from ..sweep import collect
+from ..table import chosen_metric
 from .criterion import MarginCriterion
 from .findings import NAMES, MarginFindings
 from .result import margin_result, with_case_names
@@ -124,8 +124,7 @@ def find_delay_margin(
     scan = latencies.spread(latencies.points[-1], SCAN)
     axes, seeds = check_axes(factory, {**_check_over(over, setting), setting: scan}, settings, seeds)
     del axes[setting]
-    name = metric if isinstance(metric, str) else _metric_name(metric)
-    extra = check_metrics({} if isinstance(metric, str) else {name: metric})
+    name, extra = chosen_metric(metric)
     # The settings of each search. Without ``over`` there is one.
     bases = [
         factory.settings(dict(settings or {}) | dict(zip(axes, values)) | {setting: 0})
@@ -208,13 +207,6 @@ def _latency_grid(factory: ScenarioFactory, setting: str, up_to: float) -> Laten
     if errors.positive("up_to", up_to) < 1 and kind is int:
         raise InputError(f"The setting {setting} takes whole numbers, so up_to must be at least 1, not {up_to!r}.")
     return LatencyGrid(up_to, kind is int)
-
-
-def _metric_name(metric: Any) -> str:
-    if not callable(metric):
-        raise InputError(f"metric must be a name or a function of the run, not {metric!r}.")
-    name = getattr(metric, "__name__", "")
-    return name if name.isidentifier() else "metric"
 
 
 def _register(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,7 +91,7 @@ class TuningGoal:
         return choose(feasible, key=lambda index: trials[index].score, default=None)
 
 
-def _by_seed(found: list[Mapping[str, dict[str, float]]], metric: str) -> pd.DataFrame:
+def _by_seed(found: Sequence[Mapping[str, dict[str, float]]], metric: str) -> pd.DataFrame:
     """Return a metric with a row for each seed and a column for each entry.
 
     An entry that is NaN throughout, such as the error of an output without a set-point, is left out.
