@@ -121,12 +121,13 @@ def test_2_an_unrelated_loop_changes_nothing(seeds):
 
 
 def has_a_tie(system, run):
-    """Whether a job that takes time ends, or a delayed input arrives, exactly at a release or a reading."""
+    """Whether a job that takes time ends, or a delayed input or packet arrives, exactly at a release or a reading."""
     events = run.job_end.values[run.job_latency.values > 0]
     if "job_published" in run:
         events = np.append(events, run.job_published.values)
     if "packet" in run.dims:
-        events = np.append(events, run.packet_arrival.values)
+        is_delayed = run.packet_arrival.values > run.packet_sent.values
+        events = np.append(events, run.packet_arrival.values[is_delayed])
     if delay := system.run.get("actuator_delay"):
         events = np.append(events, run.job_end.values + delay)
     periods = [system.period, system.mpc.get("estimator_period"), *(s.period for s in system.run["sensors"].values())]
