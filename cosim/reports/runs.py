@@ -96,7 +96,8 @@ def _of_one(run: xr.Dataset, score: Mapping[str, xr.DataArray]) -> Iterator[str]
     yield f"The run {_ending(run)}"
     yield mostly_failed(run)
     if "warm_up" in run and run.warm_up.item():
-        yield f"Cost, errors and violations count from the end of the warm-up, at {run.warm_up.item():g}."
+        end = f"{run.warm_up.item():g} {run.time.attrs['units']}".strip()
+        yield f"Cost, errors and violations count from the end of the warm-up, at {end}."
     if np.isfinite(score["accumulated_cost"]):
         yield f"The accumulated cost is {number(score['accumulated_cost'].item())}."
     if score["time_in_violation"] > 0:
