@@ -61,7 +61,7 @@ def margin_page(result: xr.Dataset, names: Sequence[str]) -> Page:
         interval = f" (95 % interval: {facts[label]['95 % interval']})" if "95 % interval" in facts[label] else ""
         sentences.append(f"{prefix} margin is {facts[label]['margin']}{interval}.")
         entries = _chosen_metrics(search, names)
-        searched = search["entry"].values[:_MOST_METRICS] if "bound" in search else []
+        searched: list[str] = search["entry"].values[:_MOST_METRICS].tolist() if "bound" in search else []
         own_charts = [_margin_chart(search.sel(entry=entry)) for entry in searched]
         own_charts += [_metric_chart(name, values) for name, values in entries.items() if names]
         suffix = f", with {label}" if label else ""
