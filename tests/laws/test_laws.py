@@ -216,6 +216,16 @@ def test_4_only_the_total_delay_counts_when_a_probe_comes_late():
     check(only_the_total_delay_counts, [System(40082, options)], share=1)
 
 
+def test_4_a_failed_solve_applies_the_probe_that_it_started_with():
+    """The terminal equality cannot be met. The probe of sample 1 is ready between the ends of the two solves."""
+    options = {"estimator": "output disturbance", "modifiers": "broyden", "terminal": "equality", "moves": "rate limit"}
+    for solver, actuator in [(0.01, 0.05), (0.05, 0.01)]:
+        system = System(40172, options | {"blocks": "control horizon"})
+        run = system.simulate(latency={"modifiers": 0.03, "nlp": solver}, actuator_delay=actuator)
+        assert (run.job_status[run.job_task == "nlp"][:3] == "failed").all()
+        assert run.u_source.values[:3].tolist() == ["held", "held", "probe"]
+
+
 def timing_does_not_retune_a_filter(system):
     """With a right linear model, the error of the estimate depends on the noise and the gains, but not on the input."""
     errors = []

@@ -15,6 +15,7 @@ from typing import ClassVar, NamedTuple
 from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...base.readable import Readable
+from ...modifiers.modifier import Modifiers
 from ..law import Command, ControlLaw, PlanOrigin, Ready
 from ..planning.instances import Situation
 from ..planning.plan import Plan
@@ -46,11 +47,13 @@ class FeedbackResult(NamedTuple):
 class Fallback(NamedTuple):
     """For a sample without a new plan: send the move that the old plan has for the tick ``due``.
 
-    It is sent at once, or else at the tick ``send``.
+    It is sent at once, or else at the tick ``send``. If the lost job had started, ``modifiers`` are those of that
+    moment, so that the fallback applies the same probe as the job's own move would have.
     """
 
     due: int
     send: int | None = None
+    modifiers: Modifiers | None = None
 
 
 class Scheme(Readable, ABC):

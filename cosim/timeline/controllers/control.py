@@ -146,6 +146,7 @@ class FeedbackProcess(Process):
         # The newest sample that a plan has answered, and the tick for which the plan had the move that was chosen last.
         self._newest_solved = -1
         self._last_due = 0
+        self._modifiers_at_start = driver.law.modifiers
         if self.timing.released_by is not None:
             run.network.on_arrival(self.timing.released_by, name, self._on_arrival)
 
@@ -182,6 +183,7 @@ class FeedbackProcess(Process):
 
     def compute(self, job: Job) -> _FeedbackAnswer:
         driver = self._driver
+        self._modifiers_at_start = driver.law.modifiers
         seen = max(job.sample * self.period, min(driver.estimates.tick, driver.sample * self.period))
         try:
             return _FeedbackAnswer(driver.solve(), seen, job.inputs)
@@ -205,7 +207,10 @@ class FeedbackProcess(Process):
 
     def missed(self, job: Job) -> None:
         self._note_wait()
-        self._send_old_plan(job.sample, self._driver.fall_back(job.sample, job.outcome == "failed"), "fallback")
+        fallback = self._driver.fall_back(job.sample, job.outcome == "failed")
+        if job.start is not None:
+            fallback = fallback._replace(modifiers=self._modifiers_at_start)
+        self._send_old_plan(job.sample, fallback, "fallback")
         if self._background is not None and job.outcome != "skipped":
             self._background.after_feedback()
 
@@ -218,7 +223,10 @@ class FeedbackProcess(Process):
     def _send_old_plan(self, sample: int, fallback: Fallback, source: str) -> None:
         if fallback.send is None:
             self._last_due = fallback.due
-            self._send(sample, self._driver.law.fallback(self._driver.last_move, fallback.due, source))
+            law = self._driver.law
+            if fallback.modifiers is not None:
+                law = law._replace(modifiers=fallback.modifiers)
+            self._send(sample, law.fallback(self._driver.last_move, fallback.due, source))
             return
         self._driver.pending.append(fallback.send)
         self.clock.call(fallback.send, priority(Phase.FALL_BACK), partial(self._send_pending, sample, fallback, source))
