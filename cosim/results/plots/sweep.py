@@ -151,7 +151,7 @@ def _draw_trade_off(summary: xr.Dataset, metric: str, versus: str, x: str) -> Fi
         x = "run"
         across, up = (values.rename(seed=x).expand_dims("seed") for values in (across, up))
         is_numeric = False
-    is_whole = (np.isfinite(across) & np.isfinite(up)).all("seed")
+    is_whole = ((abs(across) < np.inf) & (abs(up) < np.inf)).all("seed")
     not_drawn = []
     with new_figure(8, 4.8) as figure:
         ax = figure.subplots()

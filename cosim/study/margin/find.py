@@ -153,7 +153,7 @@ def find_delay_margin(
             # A local cluster starts with the first batch, and needs enough workers for the scan that comes later.
             on_cluster = functools.partial(cluster.run, later=SCAN * len(seeds))
 
-            def advance(count: int) -> None:
+            def advance(count: float) -> None:
                 show((len(searches) + (done + count) / expected) / len(bases))
 
             rows.update(zip(new, collect(folder, cases, on_cluster, extra, advance)))
