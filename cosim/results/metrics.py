@@ -72,8 +72,10 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     time = run.time_plant.values
     status = run.job_status.values
     violation = run.violation.values.max(axis=1) if "violation" in run else 0 * time
+    warm_up_cost = 0.0
     if warm_up:
         # A run that ended within its warm-up has nothing to be judged by.
+        warm_up_cost = np.interp(warm_up, time, run.accumulated_cost.values, right=np.nan)
         first = np.interp(warm_up, time, violation, right=np.nan)
         violation = np.append(first, violation[time > warm_up])
         time = np.append(warm_up, time[time > warm_up])
@@ -82,7 +84,7 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     delays = delays[np.isfinite(delays)]
     percentiles = np.percentile(delays, (50, 95, 100)) if delays.size else [np.nan] * 3
     values = {
-        "accumulated_cost": run.accumulated_cost.values[-1] - _cost_until(run, warm_up),
+        "accumulated_cost": run.accumulated_cost.values[-1] - warm_up_cost,
         "max_violation": violation.max(),
         "integrated_violation": np.trapezoid(violation, time) if time[-1] > warm_up or not warm_up else np.nan,
         "time_in_violation": time_in_violation(run, warm_up),
@@ -97,23 +99,6 @@ def metrics(run: xr.Dataset) -> xr.Dataset:
     tracking = dict(tracking_errors(run, warm_up).data_vars) if setpoints(run) else {}
     scalars = {name: float(value) for name, value in values.items()}
     return xr.Dataset(scalars | tracking | resource_metrics(run) | stored_metrics(run))
-
-
-def _cost_until(run: xr.Dataset, time: float) -> float:
-    """The accumulated cost at a time, which need not be on the plant's grid."""
-    if not time:
-        return 0.0
-    grid = run.time_plant.values
-    cost = run.accumulated_cost.values
-    if time >= grid[-1]:
-        return np.nan
-    i = int(grid.searchsorted(time, "right")) - 1
-    length = grid[i + 1] - grid[i]
-    fraction = (time - grid[i]) / length
-    gained = cost[i + 1] - cost[i]
-    # Within an interval the cost's rate is taken to be linear, from its stored value at the start.
-    at_first_rate = gained if "plant_period" in run.attrs else run.stage_cost.values[i] * length
-    return float(cost[i] + fraction * at_first_rate + fraction**2 * (gained - at_first_rate))
 
 
 def stored_metrics(run: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -95,6 +95,7 @@ class Run:
             bank,
             record,
             conditions.seed,
+            clock.ticks(conditions.warm_up),
         )
         clock.call(0, priority(Phase.SAMPLE, 1), self._start_setpoints)
         self._fresh = FreshStart(external and external.plant)

@@ -72,7 +72,19 @@ def test_the_metrics_count_from_the_warm_up_and_the_signals_stay_whole(warm_up, 
     assert found.accumulated_cost == pytest.approx(4 - warm_up - shortfall, abs=1e-5)
     assert found.max_violation == pytest.approx(np.exp(-warm_up), rel=2e-3)
     assert found.integrated_violation == pytest.approx(shortfall, rel=2e-3)
-    assert run.accumulated_cost.equals(whole.accumulated_cost)
+    assert run.y.values == pytest.approx(whole.y.values, abs=1e-9)
+    assert run.accumulated_cost[-1] == pytest.approx(whole.accumulated_cost[-1].item())
+
+
+def test_a_warm_up_between_two_points_of_the_grid_neither_invents_nor_hides_a_violation():
+    fast = lag(ode=lambda v: {"x": 20 * (v.u - v.x)})
+    run = cosim.simulate(
+        fast, cosim.Schedule({"u": 1}, period=1), until=3, constraints=lambda v: [v.x >= 0.9], warm_up=0.15
+    )
+    assert cosim.metrics(run).max_violation == 0
+    pulse = cosim.Schedule({"u": Signal([0, 2], [1, 0])}, period=1)
+    run = cosim.simulate(lag(), pulse, until=3, constraints=lambda v: [v.u <= 0.5], warm_up=1.9)
+    assert cosim.metrics(run).max_violation == pytest.approx(0.5)
 
 
 def test_the_tracking_errors_count_from_the_warm_up():

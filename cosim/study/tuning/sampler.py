@@ -8,6 +8,7 @@ the same proposals, and finds their runs in its folder.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ from .trials import Trial
 BATCH = 4
 # Above the inverse hyperbolic sine of any floating-point number.
 _INFEASIBLE = 1000.0
+# If the lists have no more combinations than this, the first trials try every one.
+_FEW_COMBINATIONS = 24
 
 
 class TrialSampler:
@@ -43,6 +46,8 @@ class TrialSampler:
             # A loop's settings interact, so they are modelled jointly. The constant liar spreads a batch out.
             sampler = optuna.samplers.TPESampler(seed=0, multivariate=True, constant_liar=True)
             self._study = optuna.create_study(sampler=sampler)
+            for choices in _first_choices(space):
+                self._study.enqueue_trial(choices)
 
     def propose(self, count: int) -> list[dict[str, Any]]:
         """Return the values of the tuned settings for the next ``count`` trials."""
@@ -79,6 +84,14 @@ class TrialSampler:
         if not trial.is_feasible:
             return _INFEASIBLE + trial.excess
         return math.asinh(self._sign * trial.score)
+
+
+def _first_choices(space: Space) -> list[dict[str, int]]:
+    """The indices of the choices for the first trials, which try each choice. TPE alone may never get to one."""
+    sizes = {name: len(values) for name, values in space.items() if not isinstance(values, Range)}
+    if len(sizes) == len(space) and math.prod(sizes.values()) <= _FEW_COMBINATIONS:
+        return [dict(zip(sizes, indices)) for indices in itertools.product(*map(range, sizes.values()))]
+    return [{name: i % size for name, size in sizes.items()} for i in range(max(sizes.values(), default=0))]
 
 
 @contextlib.contextmanager

@@ -30,7 +30,8 @@ class Drive:
     That row holds the plant's own signals, its delayed values, the rest of the ``signals``, and the ``earlier`` moves
     that the cost names. Each of those is the log of an input, with how many samples to look back. ``on_plant`` has the
     place of each of the plant's inputs among the run's ``inputs``. A signal that is a function of time is approximated
-    in pieces of ``grid`` ticks. The plant is measured at least at every multiple of ``period``.
+    in pieces of ``grid`` ticks. The plant is measured at least at every multiple of ``period``. A piece also ends at
+    the tick ``warm_up``, so that the metrics start from true values.
     """
 
     def __init__(
@@ -43,8 +44,10 @@ class Drive:
         period: int,
         grid: int,
         earlier: Sequence[tuple[MoveLog, int]],
+        warm_up: int,
     ) -> None:
         self._clock = clock
+        self._warm_up = warm_up
         self._plant = plant
         self._signals = signals
         self._inputs = inputs
@@ -88,11 +91,11 @@ class Drive:
 
     def _breaks(self, start: int, end: int) -> list[int]:
         """The ticks from ``start`` to ``end`` between which the row p is smooth."""
-        if not (self._varying_sources or self._earlier or self._longest_piece):
+        if not (self._varying_sources or self._earlier or self._longest_piece or start < self._warm_up < end):
             return [start, end]
         clock = self._clock
         input_count = len(self._on_plant)
-        cuts: set[int] = set()
+        cuts = {self._warm_up}
         for source, delay in self._varying_sources:
             if source < input_count:
                 cuts.update(tick + delay for tick in self._inputs.changes(start - delay, end - delay))

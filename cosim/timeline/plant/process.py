@@ -54,6 +54,7 @@ class PlantProcess:
         sensors: SensorBank,
         record: RunRecord,
         seed: int,
+        warm_up: int,
     ) -> None:
         self.model = plant
         self.is_external = external is not None
@@ -77,7 +78,7 @@ class PlantProcess:
         self._grid = period // POINTS_PER_PERIOD
         earlier = [(network.move_log(label), age) for label, age in plant_cost.earlier]
         self._drive = Drive(
-            self._clock, plant, self.signals, self._inputs, wiring.on_plant, period, self._grid, earlier
+            self._clock, plant, self.signals, self._inputs, wiring.on_plant, period, self._grid, earlier, warm_up
         )
         self._to_plant = index(wiring.on_plant)
         outputs = [plant.outputs.labels.index(name) for name in wiring.outputs.labels]

@@ -216,3 +216,14 @@ def test_sixty_trials_come_within_five_percent_of_a_fine_grid_on_unseen_seeds():
     found = cost(tuned.best_gain.item(), tuned.best_integral_time.item())
     print(f"tuned {found:.5g}, grid {grid.min():.5g}")
     assert found <= 1.05 * grid.min()
+
+
+def test_every_choice_of_a_list_is_tried(tmp_path):
+    def loop(gain: float = 1.0):
+        tank = cosim.Model(states={"h": 0.0}, inputs={"q": 0.0}, ode=lambda v: {"h": v.q})
+        return cosim.Scenario(tank, cosim.PID("h", "q", setpoint=1, gain=gain, period=1), until=3)
+
+    gains = [0.1, 0.2, 0.3, 0.5, 1.9, 1.0]
+    tuned = cosim.tune(loop, {"gain": gains}, metric="iae", trials=6, seeds=1, out=tmp_path, scheduler="synchronous")
+    assert sorted(tuned.gain.values) == sorted(gains)
+    assert tuned.best_gain == 1.0
