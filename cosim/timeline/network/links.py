@@ -269,6 +269,9 @@ class LinkRoute(Route):
             self.bus.queue(packet, self.link.priority, travel)
 
     def settled(self) -> int:
+        if self.is_fixed:
+            # A receiver that knows the delay goes by that, as for a sensor's. It cannot see what is in flight.
+            return super().settled()
         return next(iter(self._in_flight)).sent - 1 if self._in_flight else self._clock.now
 
     def _end(self, packet: Packet, action: Action | None) -> None:
