@@ -467,15 +467,9 @@ UNEQUAL_PATHS = 125
 
 @samples(quick=6, long=200)
 def test_9_a_link_with_a_fixed_delay_is_a_sensors_or_the_actuators_delay(seeds):
-    others = [seed for seed in seeds if seed != UNEQUAL_PATHS]
-    check(a_fixed_link_is_only_a_delay, drawn(others, 10, WITHOUT_DELAYS), share=0.7)
+    check(a_fixed_link_is_only_a_delay, drawn(seeds, 10, WITHOUT_DELAYS), share=0.7)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="The set-point is held back to act with an input that has a link, but not with one that has actuator_delay.",
-)
 def test_9_holds_when_only_some_inputs_of_an_mpc_are_delayed():
     (system,) = drawn([UNEQUAL_PATHS], 10, WITHOUT_DELAYS)
     a_fixed_link_is_only_a_delay(system)

@@ -36,9 +36,10 @@ class _InputPath:
     ``unconfirmed`` has the moves that have not been acknowledged, each with the tick at which it was sent.
     """
 
-    def __init__(self, link: LinkRoute | None, actuator_delay: int) -> None:
+    def __init__(self, link: LinkRoute | None, actuator_delay: int, is_plant_input: bool) -> None:
         self.columns: list[int] = []
         self.actuator_delay = actuator_delay
+        self.is_plant_input = is_plant_input
         self.is_acknowledged = link is not None and bool(link.link.acknowledged)
         self.unconfirmed: deque[tuple[int, dict[int, float]]] = deque()
         self.learnt_delays: deque[int] = deque(maxlen=5)
@@ -70,16 +71,16 @@ class ModelInputs:
         # The last move alone is known without a log.
         self._earlier_slots = problem.earlier_moves.slots if problem.earlier_moves.depth > 1 else []
         self._logs = {i: MoveLog(self.last_move[i]) for i, _ in self._earlier_slots}
-        paths: dict[tuple[LinkRoute | None, int], _InputPath] = {}
+        paths: dict[tuple[LinkRoute | None, int, bool], _InputPath] = {}
         for i, label in enumerate(self._labels):
-            way = (network.links.get(label), network.acting_delays[label])
+            way = (network.links.get(label), network.acting_delays[label], label in network.plant_inputs)
             paths.setdefault(way, _InputPath(*way)).columns.append(i)
         self._paths = list(paths.values())
         for path in self._paths:
             if path.is_acknowledged:
                 network.on_acting([self._labels[i] for i in path.columns], partial(self._acknowledge, path))
         # With a delay that varies, the difference would vary too, and the moves that are held back could change places.
-        links = [link for link, _ in paths if link is not None]
+        links = [link for link, *_ in paths if link is not None]
         self._has_unequal_links = len(paths) > 1 and bool(links) and all(link.is_fixed for link in links)
         self._buffered = [i for i, label in enumerate(self._labels) if _plays_plans(network.links.get(label))]
 
@@ -97,8 +98,8 @@ class ModelInputs:
         values = dict(zip(self._labels, u))
         for path in self._paths:
             move = {i: u[i] for i in path.columns}
-            # A plan is for one instant. So an input whose way is shorter than a link's is held back by the difference.
-            wait = max(lead - path.expected_delay(), 0) if self._has_unequal_links else 0
+            # A plan is for one instant. So a plant input whose way is shorter is held back by the difference.
+            wait = max(lead - path.expected_delay(), 0) if self._has_unequal_links and path.is_plant_input else 0
             sent = now + wait
             if wait:
                 later = {self._labels[i]: values.pop(self._labels[i]) for i in path.columns}

@@ -91,7 +91,8 @@ class Network:
         self.columns = {label: i for i, label in enumerate(wiring.inputs.labels)}
         # By label, the time from an input's arrival until it acts.
         self.acting_delays = dict.fromkeys(self.columns, 0)
-        self.acting_delays |= {wiring.inputs.labels[i]: actuator_delay for i in wiring.on_plant}
+        self.plant_inputs = {wiring.inputs.labels[i] for i in wiring.on_plant}
+        self.acting_delays |= dict.fromkeys(self.plant_inputs, actuator_delay)
         self.signals = {name: WrittenSignal(wiring.initial[name], wiring.units[name]) for name in wiring.followed}
         self.previews = {name: PreviewSignal(wiring.initial[name], wiring.units[name]) for name in wiring.plans}
         # The tick at which the plant was last measured.
