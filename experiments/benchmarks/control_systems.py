@@ -22,8 +22,8 @@ LARGEST_RATIO = 12
 def lags(loops: range) -> cosim.Model:
     """Return a first-order lag for each loop."""
     return cosim.Model(
-        states={f"x{i}": 0.0 for i in loops},
-        inputs={f"u{i}": 0.0 for i in loops},
+        states={f"x{i}": cosim.Var(0.0) for i in loops},
+        inputs={f"u{i}": cosim.Var(0.0) for i in loops},
         ode=lambda v: {f"x{i}": v[f"u{i}"] - v[f"x{i}"] for i in loops},
     )
 

@@ -135,8 +135,8 @@ def scaling() -> Rows:
 def idle_slacks() -> Rows:
     """Time a solve with six soft limits that it never nears against the same limits made hard."""
     tanks = cosim.Model(
-        states={"a": 0.0, "b": 0.0, "c": 0.0},
-        inputs={"u": 0.0},
+        states={"a": cosim.Var(0.0), "b": cosim.Var(0.0), "c": cosim.Var(0.0)},
+        inputs={"u": cosim.Var(0.0)},
         ode=lambda v: {"a": v.u - v.a - 0.1 * v.a**3, "b": v.a - v.b, "c": v.b - v.c},
     )
 
