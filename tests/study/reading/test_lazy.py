@@ -33,7 +33,8 @@ def varied(kind: str = "mpc", nlp_latency: float = 0.3, horizon: int = 3):
 def mixed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     grid = {"kind": ["pid", "mpc", "blows up", "error"], "horizon": [3, 5]}
-    return folder, cosim.sweep(varied, grid, out=folder, plans=True, **HERE)
+    with pytest.warns(RuntimeWarning, match="changes with kind"):
+        return folder, cosim.sweep(varied, grid, out=folder, plans=True, **HERE)
 
 
 def assert_holds(case, run):
