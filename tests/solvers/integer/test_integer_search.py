@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -242,7 +243,8 @@ def test_a_search_in_a_thread_leaves_ctrl_c_alone(cost):
 @pytest.mark.parametrize("move_penalty", [0, 0.01])
 def test_ctrl_c_ends_a_long_search_and_not_the_later_ones(move_penalty):
     script = f"""
-import runpy, signal, cosim
+import runpy, signal, sys, cosim
+sys.path.insert(0, {str(Path(__file__).parents[2])!r})
 heat_pump = runpy.run_path({__file__!r})["heat_pump"]
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
